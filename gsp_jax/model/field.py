@@ -14,9 +14,7 @@ from jaxtyping import Array, Bool, Float
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal
 from gsp_jax.model.multilevel import Level, Polynomial, coarse_correction
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import pytree, static
-
-_stored = jax.lax.optimization_barrier  # Or XLA works an array out anew for each gather from it.
+from gsp_jax.numerics.tracing import pytree, static, stored
 
 
 @pytree
@@ -37,18 +35,18 @@ class Field:
     draw_tolerance: ClassVar[float] = 1e-3
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
-        e = _stored(self._innovations(z).T)
+        e = stored(self._innovations(z).T)
         constant, linear, quadratic = self.q
-        inner = _stored(multiply_add(self.L, e, quadratic, linear * e))
+        inner = stored(multiply_add(self.L, e, quadratic, linear * e))
         stationary = multiply_add(self.L, inner, 1, constant * e)
         learned = self.pulled @ (self.pulled.T @ e / self.capacitance[:, None])
-        return self._transposed(_stored(weights * (stationary - learned)).T)
+        return self._transposed(stored(weights * (stationary - learned)).T)
 
     def perturbation(self, key: Array, length: int) -> Float[Table, "T N"]:
         """Each term of q(L) gets noise of its own."""
         (size, count), dtype = self.patterns.shape, self.patterns.dtype
         vertex_key, edge_key, pattern_key = jax.random.split(key, 3)
-        first, second = jax.random.normal(vertex_key, (2, size, length), dtype)
+        first, second = stored(jax.random.normal(vertex_key, (2, size, length), dtype))
         constant, linear, quadratic = self.q
         row_sums = multiply_add(self.L, jnp.ones((size, 1), dtype)).clip(0)
         stationary = jnp.sqrt(constant + linear * row_sums) * first
@@ -56,7 +54,7 @@ class Field:
         stationary += jnp.sqrt(linear) * _edge_noise(edge_key, self.L, length)
         white = jax.random.normal(pattern_key, (count, length), dtype)
         learned = (self.pulled / self.capacitance) @ (self.patterns.T @ stationary + white)
-        return self._transposed((stationary - learned).T)
+        return self._transposed(stored(stationary - learned).T)
 
     def diagonal(self, length: int) -> Float[Table, "T N"]:
         in_space = self.q.of(self.moments)[:, 0] - (self.pulled**2 / self.capacitance).sum(1)
@@ -77,9 +75,9 @@ class Field:
         of_patterns = jnp.where(of_patterns > 0, of_patterns, 1)
 
         def apply(residual: Table) -> Table:
-            r = _stored(free * residual.T)
+            r = stored(free * residual.T)
             smooth = by_levels(r) + self.patterns @ (self.patterns.T @ r / of_patterns)
-            return _stored(residual.T / (prior + trust) + free * smooth).T
+            return stored(residual.T / (prior + trust) + free * smooth).T
 
         return apply
 
@@ -101,5 +99,5 @@ def _edge_noise(key: Array, L: SparseLaplacian, length: int) -> Float[Table, "N 
     """Noise of covariance D − A: what each edge takes from one end, it gives to the other."""
     size, (rows, columns, values) = L.shape[0], off_diagonal(L)
     weights = -values / 2  # Each edge is listed twice.
-    flow = jnp.sqrt(weights)[:, None] * jax.random.normal(key, (len(rows), length), L.dtype)
+    flow = stored(jnp.sqrt(weights)[:, None] * jax.random.normal(key, (len(rows), length), L.dtype))
     return jnp.zeros((size, length), L.dtype).at[rows].add(flow).at[columns].add(-flow)

@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float, Int
 
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import pytree
+from gsp_jax.numerics.tracing import pytree, stored
 
 
 class Polynomial(NamedTuple):
@@ -69,6 +68,6 @@ def coarse_correction(
             return jnp.zeros_like(residual)
         coarse = levels[index].restrict(residual)
         step = coarse / diagonals[index] + from_level(index + 1, coarse)
-        return levels[index].prolong(lax.optimization_barrier(step))
+        return levels[index].prolong(stored(step))
 
     return lambda residual: from_level(0, residual)

@@ -126,6 +126,15 @@ def nan_unless(ok: ArrayLike, x: Array) -> Array:
     return x * jax.lax.optimization_barrier(one_or_zero / one_or_zero)
 
 
+def stored(x: ArrayLike) -> Array:
+    """`x`, worked out once and kept in memory, where XLA would work it out anew for each gather.
+
+    The CPU backend fuses across an optimisation barrier, but not across a scatter. This one adds 0.
+    """
+    first = jax.lax.optimization_barrier(jnp.zeros(2, int))
+    return jnp.asarray(x).at[first].add(0, mode="promise_in_bounds")
+
+
 def as_pytree(function: Any) -> Any:
     """Wraps a plain function so that it can cross `jit`; anything else passes through."""
     if callable(function) and jax.tree_util.all_leaves([function]):
