@@ -35,26 +35,14 @@ class LargeGraph(NamedTuple):
 def prepare(L: SparseLaplacian, dtype: np.dtype) -> LargeGraph:
     """Reads the edges from off the diagonal, so a normalised Laplacian serves as well."""
     L = jax.device_get(L)
-    size, slots = L.slot_columns.shape
-    rows, columns, entries = map(np.asarray, off_diagonal(L))
-    weights = -entries * (rows != columns)
-    scale = float(weights.sum(dtype=np.float64) / size) or 1.0
-    weights = (weights / scale).astype(dtype)
-    adjacency = csr_array((weights.astype(np.float64), (rows, columns)), (size, size))
-    adjacency.eliminate_zeros()
+    size, (rows, columns, entries) = L.shape[0], map(np.asarray, off_diagonal(L))
+    weights = -entries.astype(np.float64) * (rows != columns)
+    scale = float(weights.sum() / size) or 1.0
+    adjacency = _adjacency(L, weights)
     _, component = connected_components(adjacency, directed=False)
-    anchor = scipy.sparse.diags_array(_ANCHOR / np.bincount(component)[component])
-    matrix = csr_array(_laplacian(adjacency) + anchor)
-    scaled = dataclasses.replace(
-        L,
-        diagonal=matrix.diagonal().astype(dtype),
-        slot_values=-weights[: size * slots].reshape(size, slots),
-        list_values=-weights[size * slots :],
-        bound=(2 * matrix.diagonal().max()).astype(dtype),
-    )
+    scaled, matrix = _scaled(L, weights, _ANCHOR / np.bincount(component)[component], dtype)
 
     bumps, regions, levels = scipy.sparse.eye_array(size, format="csr"), np.arange(size), []
-    moments = _moments(matrix, bumps, dtype)
     while adjacency.shape[0] > _COARSEST and adjacency.nnz:
         groups = _groups(adjacency)
         level_columns, values = _largest_in_rows(_smoothed(groups, adjacency))
@@ -65,7 +53,39 @@ def prepare(L: SparseLaplacian, dtype: np.dtype) -> LargeGraph:
             regions = (groups @ np.arange(groups.shape[1])).astype(int)[regions]
         adjacency = csr_array(groups.T @ adjacency @ groups)
         adjacency = adjacency - scipy.sparse.diags_array(adjacency.diagonal())
+    moments = _vertex_moments(matrix, dtype)
     return LargeGraph(scaled, matrix, scale, moments, tuple(levels), regions, _slopes(matrix))
+
+
+def reweighted(graph: LargeGraph, L: SparseLaplacian, weights: np.ndarray) -> LargeGraph:
+    """The graph with L's edges at these weights. The levels only precondition, so they stay."""
+    dtype = graph.moments.dtype
+    scaled, matrix = _scaled(L, weights, graph.matrix.sum(1), dtype)
+    return graph._replace(L=scaled, matrix=matrix, moments=_vertex_moments(matrix, dtype))
+
+
+def _adjacency(L: SparseLaplacian, weights: np.ndarray) -> csr_array:
+    rows, columns, _ = off_diagonal(L)
+    adjacency = csr_array((weights.astype(np.float64), (rows, columns)), L.shape)
+    adjacency.eliminate_zeros()
+    return adjacency
+
+
+def _scaled(
+    L: SparseLaplacian, weights: np.ndarray, anchor: np.ndarray, dtype: np.dtype
+) -> tuple[SparseLaplacian, csr_array]:
+    """D − A + diag(anchor) at a mean degree of 1, for weights in the order of `off_diagonal`."""
+    weights = (weights / (weights.sum(dtype=np.float64) / L.shape[0] or 1)).astype(dtype)
+    matrix = csr_array(_laplacian(_adjacency(L, weights)) + scipy.sparse.diags_array(anchor))
+    in_slots, listed = np.split(weights, [L.slot_columns.size])
+    scaled = dataclasses.replace(
+        L,
+        diagonal=matrix.diagonal().astype(dtype),
+        slot_values=-in_slots.reshape(L.slot_columns.shape),
+        list_values=-listed,
+        bound=(2 * matrix.diagonal().max()).astype(dtype),
+    )
+    return scaled, matrix
 
 
 def _slopes(L: csr_array) -> np.ndarray:
@@ -89,6 +109,10 @@ def _slopes(L: csr_array) -> np.ndarray:
 
 def _laplacian(adjacency: csr_array) -> csr_array:
     return csr_array(scipy.sparse.diags_array(adjacency.sum(1)) - adjacency)
+
+
+def _vertex_moments(L: csr_array, dtype: np.dtype) -> np.ndarray:
+    return np.array([np.ones(L.shape[0]), L.diagonal(), L.power(2).sum(1)], dtype)
 
 
 def _moments(L: csr_array, bumps: csr_array, dtype: np.dtype) -> np.ndarray:

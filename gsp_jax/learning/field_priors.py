@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gsp_jax.learning import em
+from gsp_jax.learning.anisotropy import find_squares, stretched, with_room_for_diagonals
 from gsp_jax.learning.coarsening import LargeGraph
 from gsp_jax.learning.levels import pooled_levels, station_levels
 from gsp_jax.learning.station_priors import SHORT_RECORD, Fitted, Trial
@@ -25,7 +26,7 @@ _FEWEST_ROWS_TO_LEARN = 6  # For a level at each vertex, or patterns.
 class Shape(NamedTuple):
     """The PSD is 1/((decay + λ)·(1 + smoothness·λ)), up to a scale, with λ's mean at 1."""
 
-    smoothness: float = 16.0
+    smoothness: float = 4.0
     memory: float = 0.0
     nugget: float = 1e-3  # As a share of a vertex's variance given all the others.
     decay: float = 1e-4
@@ -93,6 +94,8 @@ def field_trial(
     graph: LargeGraph, table: np.ndarray, held: np.ndarray, tuning: np.ndarray, ordered: bool
 ) -> Trial:
     """Climbs each parameter's ladder while the error at the `tuning` readings falls."""
+    if (squares := find_squares(graph)) is not None:
+        graph = with_room_for_diagonals(graph)
     images = Images(graph, np.where(held, np.nan, table), ordered)
     ladders = [(name, rungs) for name, rungs in LADDERS.items() if ordered or name != "memory"]
     midway = progress.TRIED / 2 if images.most_patterns else progress.TRIED
@@ -118,6 +121,13 @@ def field_trial(
             images, start, [("patterns", counts), *ladders], table, tuning, (midway, progress.TRIED)
         )
         best = min(best, learned, key=error)
+    if squares is not None:
+        readings = np.where(np.isnan(images.table), np.nan, best.completion.mean)
+        for other in stretched(graph, squares, readings):
+            tried = images._replace(graph=other).attempt(best.shape, best)
+            if error(tried) >= (1 - _CLEAR_GAIN) * error(best):
+                break
+            images, best = images._replace(graph=other), tried
 
     def refit() -> Fitted:
         last, levels = best, best.completion.levels

@@ -9,12 +9,20 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal
-from gsp_jax.model.multilevel import Level, Polynomial, coarse_correction
+from gsp_jax.model.multilevel import (
+    Level,
+    Polynomial,
+    diagonals_of_all,
+    prolong_from_all,
+    restrict_to_all,
+)
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import pytree, static, stored
+from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
 
 
 @pytree
@@ -44,42 +52,62 @@ class Field:
 
     def perturbation(self, key: Array, length: int) -> Float[Table, "T N"]:
         """Each term of q(L) gets noise of its own."""
-        (size, count), dtype = self.patterns.shape, self.patterns.dtype
-        vertex_key, edge_key, pattern_key = jax.random.split(key, 3)
-        first, second = stored(jax.random.normal(vertex_key, (2, size, length), dtype))
+        (size, count), edges = self.patterns.shape, off_diagonal(self.L)
+        sizes = size, size, len(edges[0]), count
+        # One flat draw compiles in a third of the time of four tables.
+        white = jax.random.normal(key, (sum(sizes) * length,), self.patterns.dtype)
+        first, second, on_edges, on_patterns = jnp.split(
+            stored(white).reshape(-1, length), np.cumsum(sizes[:-1])
+        )
         constant, linear, quadratic = self.q
-        row_sums = multiply_add(self.L, jnp.ones((size, 1), dtype)).clip(0)
+        row_sums = multiply_add(self.L, jnp.ones_like(first[:, :1])).clip(0)
         stationary = jnp.sqrt(constant + linear * row_sums) * first
         stationary = multiply_add(self.L, second, jnp.sqrt(quadratic), stationary)
-        stationary += jnp.sqrt(linear) * _edge_noise(edge_key, self.L, length)
-        white = jax.random.normal(pattern_key, (count, length), dtype)
-        learned = (self.pulled / self.capacitance) @ (self.patterns.T @ stationary + white)
+        stationary += jnp.sqrt(linear) * _net_flow(*edges, on_edges, size)
+        learned = (self.pulled / self.capacitance) @ (self.patterns.T @ stationary + on_patterns)
         return self._transposed(stored(stationary - learned).T)
 
     def diagonal(self, length: int) -> Float[Table, "T N"]:
-        in_space = self.q.of(self.moments)[:, 0] - (self.pulled**2 / self.capacitance).sum(1)
-        return self._in_time(length)[:, None] * in_space
+        return self._in_time(length)[:, None] * self._in_space
 
     def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
         return jnp.ones((length, 1), bool)
 
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Callable[[Table], Table]:
-        """Jacobi steps in the vertices, in the bumps of every level, and in the patterns."""
-        in_time, prior = self._in_time(len(gaps)), self.diagonal(len(gaps)).T
-        trust = ~gaps.T / self.nugget
+        """Solves through time at each vertex, in each bump of every level, and in each pattern."""
+        prior, trust = self.diagonal(len(gaps)), ~gaps / self.nugget
         # A smooth step gives way at a reading, as far as the reading is trusted over the prior.
         free = prior / (prior + trust)
-        pinned = free * trust
-        by_levels = coarse_correction(self.levels, self.q, in_time, pinned)
-        of_patterns = (1 - 1 / self.capacitance)[:, None] * in_time + (self.patterns**2).T @ pinned
-        of_patterns = jnp.where(of_patterns > 0, of_patterns, 1)
+        pinned = (free * trust).T
+        of_patterns = jnp.where(self.capacitance > 1, 1 - 1 / self.capacitance, 1)
+        stiffness = [*(self.q.of(level.moments) for level in self.levels), of_patterns]
+        pins = [*diagonals_of_all(self.levels, pinned), (self.patterns**2).T @ pinned]
+        at_vertices = self._inverse_in_time(self._in_space, trust)
+        in_shapes = self._inverse_in_time(jnp.concatenate(stiffness), jnp.concatenate(pins).T)
+        ends = np.cumsum([len(part) for part in stiffness[:-1]], dtype=int)
 
         def apply(residual: Table) -> Table:
-            r = stored(free * residual.T)
-            smooth = by_levels(r) + self.patterns @ (self.patterns.T @ r / of_patterns)
-            return stored(residual.T / (prior + trust) + free * smooth).T
+            r = stored((free * residual).T)
+            forces = jnp.concatenate([*restrict_to_all(self.levels, r), self.patterns.T @ r])
+            *bumps, patterns = jnp.split(stored(in_shapes(forces.T).T), ends)
+            smooth = prolong_from_all(self.levels, bumps) + self.patterns @ patterns
+            return at_vertices(residual) + free * stored(smooth).T
 
         return apply
+
+    @property
+    def _in_space(self) -> Float[Table, " N"]:
+        """The diagonal of a row's precision."""
+        return self.q.of(self.moments) - (self.pulled**2 / self.capacitance).sum(1)
+
+    def _inverse_in_time(
+        self, stiffness: Float[Table, " M"], pins: Float[Table, "T M"]
+    ) -> Callable[[Table], Table]:
+        """Of stiffness·(the precision in time) + diag(pins), for each column."""
+        diagonal = self._in_time(len(pins))[:, None] * stiffness + pins
+        if not self.lags:
+            return lambda table: table / diagonal
+        return tridiagonal_inverse(diagonal, -stiffness * self.memory / (1 - self.memory**2))
 
     def _innovations(self, z: Table) -> Array:
         fresh = (z[1:] - self.memory * z[:-1]) / jnp.sqrt(1 - self.memory**2)
@@ -95,9 +123,9 @@ class Field:
         return 1 + sides * self.memory**2 / (1 - self.memory**2)
 
 
-def _edge_noise(key: Array, L: SparseLaplacian, length: int) -> Float[Table, "N T"]:
+def _net_flow(
+    rows: Array, columns: Array, values: Array, white: Float[Table, "E T"], size: int
+) -> Float[Table, "N T"]:
     """Noise of covariance D − A: what each edge takes from one end, it gives to the other."""
-    size, (rows, columns, values) = L.shape[0], off_diagonal(L)
-    weights = -values / 2  # Each edge is listed twice.
-    flow = stored(jnp.sqrt(weights)[:, None] * jax.random.normal(key, (len(rows), length), L.dtype))
-    return jnp.zeros((size, length), L.dtype).at[rows].add(flow).at[columns].add(-flow)
+    flow = jnp.sqrt(-values / 2)[:, None] * white  # Each edge is listed twice.
+    return jnp.zeros((size, flow.shape[1]), flow.dtype).at[rows].add(flow).at[columns].add(-flow)

@@ -1,11 +1,11 @@
 """An additive multilevel preconditioner (Bramble, Pasciak and Xu) for q(L) plus a diagonal.
 
 Each level is a set of smooth bumps, about three times as wide as the last's. The preconditioner
-takes a Jacobi step in every one, so a wide cloud is crossed in as few steps as a narrow one. The
+takes a step in every one, so a wide cloud is crossed in as few steps as a narrow one. The
 bumps depend on the graph alone, so the gaps may be traced.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,11 +22,9 @@ class Polynomial(NamedTuple):
     linear: Table
     quadratic: Table
 
-    def of(self, moments: Float[Table, "3 N"]) -> Float[Table, "N 1"]:
+    def of(self, moments: Float[Table, "3 N"]) -> Float[Table, " N"]:
         """pᵀq(L)p, given pᵀp, pᵀLp and pᵀL²p."""
-        return (
-            self.constant * moments[0] + self.linear * moments[1] + self.quadratic * moments[2]
-        )[:, None]
+        return self.constant * moments[0] + self.linear * moments[1] + self.quadratic * moments[2]
 
 
 @pytree
@@ -54,20 +52,23 @@ class Level:
         )
 
 
-def coarse_correction(
-    levels: Sequence[Level], q: Polynomial, in_time: Float[Table, " T"], pinned: Float[Table, "N T"]
-) -> Callable[[Table], Table]:
-    """Σ P·D⁻¹·Pᵀ over the levels, with D the diagonal of Pᵀ(in_time·q(L) + diag(pinned))P."""
-    diagonals = []
+def restrict_to_all(levels: Sequence[Level], table: Float[Table, "N T"]) -> list[Table]:
+    """Pᵀ·table for the bumps P of each level."""
+    tables = [table]
     for level in levels:
-        diagonals.append(q.of(level.moments) * in_time + level.restrict(pinned, power=2))
-        pinned = level.restrict(pinned)
+        tables.append(level.restrict(tables[-1]))
+    return tables[1:]
 
-    def from_level(index: int, residual: Table) -> Table:
-        if index == len(levels):
-            return jnp.zeros_like(residual)
-        coarse = levels[index].restrict(residual)
-        step = coarse / diagonals[index] + from_level(index + 1, coarse)
-        return levels[index].prolong(stored(step))
 
-    return lambda residual: from_level(0, residual)
+def diagonals_of_all(levels: Sequence[Level], diagonal: Float[Table, "N T"]) -> list[Table]:
+    """About the diagonal of Pᵀ·diag(diagonal)·P, for each level."""
+    finer = [diagonal, *restrict_to_all(levels, diagonal)]
+    return [level.restrict(table, power=2) for level, table in zip(levels, finer, strict=False)]
+
+
+def prolong_from_all(levels: Sequence[Level], heights: Sequence[Table]) -> Table | float:
+    """Σ P·heights over the levels."""
+    total: Table | float = 0.0
+    for level, own in zip(reversed(levels), reversed(heights), strict=True):
+        total = level.prolong(stored(own + total))
+    return total

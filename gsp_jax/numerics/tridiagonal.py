@@ -1,0 +1,31 @@
+"""Many positive definite tridiagonal systems, factorised once and solved often."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from gsp_jax.numerics.arrays import Table
+
+
+def tridiagonal_inverse(
+    diagonal: Float[Table, "T M"], beside: Float[Table, " M"]
+) -> Callable[[Float[Table, "T M"]], Float[Array, "T M"]]:
+    """Thomas's algorithm down each column, whose off-diagonal entries all equal `beside`."""
+    zeros = jnp.zeros_like(beside)
+
+    def sweep(rows: Table, factors: Table, reverse: bool) -> Array:
+        def step(last: Array, row: tuple[Table, Table]) -> tuple[Array, Array]:
+            value = row[0] - row[1] * last
+            return value, value
+
+        return lax.scan(step, zeros, (rows, factors), reverse=reverse)[1]
+
+    def eliminate(last: Array, entry: Table) -> tuple[Array, Array]:
+        reciprocal = 1 / (entry - beside**2 * last)
+        return reciprocal, reciprocal
+
+    reciprocals = lax.scan(eliminate, zeros, diagonal)[1]  # Of the pivots.
+    factors = beside * reciprocals
+    return lambda b: sweep(sweep(b * reciprocals, factors, False), factors, True)
