@@ -1,7 +1,5 @@
 """Hypothesis strategies for property tests of graph signal processing. Needs `hypothesis`."""
 
-from typing import Any
-
 import numpy as np
 
 try:
@@ -11,8 +9,8 @@ except ModuleNotFoundError as error:
 
 from gsp_jax.graphs.generators import grid_graph, ring_graph
 from gsp_jax.numerics import checks
-from gsp_jax.recovery.sampling import SpectralSampling, VertexSampling
-from gsp_jax.signals.kernels import BandlimitedKernel, HeatKernel, MaternKernel
+from gsp_jax.recovery.sampling import Sampling, SpectralSampling, VertexSampling
+from gsp_jax.signals.kernels import BandlimitedKernel, HeatKernel, Kernel, MaternKernel
 
 __all__ = ["graphs", "psds", "samplings"]
 
@@ -50,9 +48,9 @@ def graphs(draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False) ->
     elif kind == "twins":
         A[: size // 2 * 2, : size // 2 * 2] = np.kron(np.eye(2), weighted(size // 2))
     elif kind == "ring":
-        A = ring_graph(size, sparse=True).toarray()
+        A = np.asarray(ring_graph(size), float)
     elif kind == "grid":
-        A = grid_graph(side, side, sparse=True).toarray()
+        A = np.asarray(grid_graph(side, side), float)
     elif kind == "complete":
         A = 1 - np.eye(size)
     elif kind == "star":
@@ -61,7 +59,7 @@ def graphs(draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False) ->
     return A[np.ix_(order, order)]
 
 
-def psds(size: int, *, singular: bool = False) -> st.SearchStrategy[Any]:
+def psds(size: int, *, singular: bool = False) -> st.SearchStrategy[Kernel]:
     """PSDs as functions of λ and as arrays of values.
 
     Args:
@@ -81,7 +79,7 @@ def psds(size: int, *, singular: bool = False) -> st.SearchStrategy[Any]:
 
 
 @st.composite
-def samplings(draw: st.DrawFn, size: int, count: int, *, domain: str | None = None) -> Any:
+def samplings(draw: st.DrawFn, size: int, count: int, *, domain: str | None = None) -> Sampling:
     """Samplings with and without a kernel.
 
     Args:

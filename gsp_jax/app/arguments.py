@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 _NUMBERS = re.compile(r"(?i)([-+0-9.e,:]|inf|none)*")
 
@@ -14,6 +14,9 @@ _NUMBERS = re.compile(r"(?i)([-+0-9.e,:]|inf|none)*")
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"gsp-jax: error: {message} (see {self.prog} --help)\n")
+
+
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -37,8 +40,10 @@ def _attached(arguments: Sequence[str]) -> list[str]:
         elif flag == "--time-column":
             values = following(bool, 1) + following(lambda word: not Path(word).exists())
         elif flag in ("--bounds", "--quantiles", "--circular"):
-            numbers = ",".join(following(_NUMBERS.fullmatch)) or "360" * (flag == "--circular")
-            values = [numbers] * bool(numbers)
+            if numbers := ",".join(following(_NUMBERS.fullmatch)):
+                values = [numbers]
+            elif flag == "--circular":
+                values = ["360"]
         result += [f"{flag}={value}" for value in values] or [flag]
     return result
 
@@ -51,7 +56,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=metadata.version("gsp-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
+    for add in (_add_fill, _add_place, _add_demo, _add_reproduce):
+        add(commands)
+    return parser
 
+
+def _add_fill(commands: _Commands) -> None:
     fill = _command(
         commands,
         "fill",
@@ -73,6 +83,8 @@ def build_parser() -> argparse.ArgumentParser:
     _filling(fill)
     _reading(fill)
 
+
+def _add_place(commands: _Commands) -> None:
     place = _command(
         commands,
         "place",
@@ -94,6 +106,8 @@ def build_parser() -> argparse.ArgumentParser:
     place.set_defaults(model=None, add_times=False, all_cells=False)
     _reading(place)
 
+
+def _add_demo(commands: _Commands) -> None:
     demo = _command(
         commands,
         "demo",
@@ -108,6 +122,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _seed(demo)
 
+
+def _add_reproduce(commands: _Commands) -> None:
     reproduce = _command(
         commands,
         "reproduce",
@@ -162,10 +178,9 @@ def build_parser() -> argparse.ArgumentParser:
             "--out", type=Path, metavar="FOLDER", help="write the table and the pictures"
         )
         _seed(study)
-    return parser
 
 
-def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+def _command(commands: _Commands, name: str, summary: str, *examples: str) -> _Parser:
     epilog = "examples:\n" + "\n".join(f"  gsp-jax {example}" for example in examples)
     return commands.add_parser(
         name,

@@ -1,10 +1,12 @@
 """The pictures of the demo and of the paper's studies."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.collections import LineCollection
+from jaxtyping import Array
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
@@ -18,31 +20,27 @@ _LONGITUDE, _LATITUDE = "longitude (°E)", "latitude (°N)"
 
 def demo_figure(demo: Demo) -> Figure:
     figure = Figure((10, 6.6), dpi=100, layout="constrained")
-    axes, truth, latlon = (
-        figure.subplots(4, sharex=True, sharey=True),
-        demo.sea.values[-1],
-        demo.sea.latlon,
-    )
-    scale = {"norm": Normalize(truth.min(), truth.max()), "cmap": "RdYlBu_r"}
-    panels: dict[str, Any] = {
-        "Sea surface temperature, September 2010": (latlon, truth, scale),
-        f"The {len(demo.vertices)} points chosen to be measured": (
-            latlon[demo.vertices],
-            truth[demo.vertices],
-            scale,
-        ),
-        "Recovered from those": (latlon, demo.recovered, scale),
-        "Its standard deviation": (latlon, demo.std, {"vmin": 0}),
-    }
-    marks = []
-    for ax, (title, (where, values, style)) in zip(axes, panels.items(), strict=True):
+    axes = figure.subplots(4, sharex=True, sharey=True)
+    truth, everywhere = demo.sea.values[-1], np.s_[:]
+
+    def panel(
+        ax: Axes, title: str, shown: np.ndarray | slice, values: np.ndarray
+    ) -> PathCollection:
         _land(ax, demo.sea)
-        marks.append(
-            ax.scatter(
-                where[:, 1], where[:, 0], 34, values, edgecolors="0.3", linewidths=0.3, **style
-            )
-        )
         ax.set(title=title, ylabel=_LATITUDE)
+        north, east = demo.sea.latlon[shown].T
+        return ax.scatter(east, north, s=34, c=values[shown], edgecolors="0.3", linewidths=0.3)
+
+    count = len(demo.vertices)
+    marks = [
+        panel(axes[0], "Sea surface temperature, September 2010", everywhere, truth),
+        panel(axes[1], f"The {count} points chosen to be measured", demo.vertices, truth),
+        panel(axes[2], "Recovered from those", everywhere, demo.recovered),
+        panel(axes[3], "Its standard deviation", everywhere, demo.std),
+    ]
+    for temperatures in marks[:3]:
+        temperatures.set(cmap="RdYlBu_r", clim=(truth.min(), truth.max()))
+    marks[3].set_clim(vmin=0)
     axes[-1].set_xlabel(f"{_LONGITUDE}\nData: {CREDIT}")
     figure.colorbar(marks[0], ax=axes[:3], label="°C", aspect=30, pad=0.01)
     figure.colorbar(marks[-1], ax=axes[-1], label="°C", aspect=9, pad=0.01)
@@ -50,18 +48,18 @@ def demo_figure(demo: Demo) -> Figure:
 
 
 def kernel_figure(study: Study, lowpass: bool, with_psd: bool) -> Figure:
-    figure, lam = (
-        Figure((6.5, 4), dpi=100, layout="constrained"),
-        jnp.asarray(study.eigenvalues, float),
-    )
-    curves: dict[str, Any] = {
+    figure = Figure((6.5, 4), dpi=100, layout="constrained")
+    lam = jnp.asarray(study.eigenvalues, float)
+    curves: dict[str, Callable[[Array], Array]] = {
         "sampling, full-band": kernels.FullbandKernel(lowpass=lowpass),
         "sampling, bandlimited": kernels.BandlimitedKernel(round(len(lam) / 4)),
         "reconstruction": kernels.CosineKernel(),
         "smoothness": kernels.SmoothnessKernel(),
     }
+    if with_psd:
+        curves["PSD"] = kernels.BandpassKernel()
     ax = figure.subplots()
-    for label, kernel in (curves | ({"PSD": kernels.BandpassKernel()} if with_psd else {})).items():
+    for label, kernel in curves.items():
         ax.plot(lam, kernel(lam), label=label)
     ax.set(xlabel="graph frequency λ", ylabel="response")
     ax.legend()
@@ -81,8 +79,8 @@ def signal_figure(study: Study, sea: Sea | None, reading: Reading) -> Figure:
         ax.add_collection(LineCollection(list(edges), colors="0.6", linewidths=0.5, zorder=1))
         marks = ax.scatter(
             *study.coordinates.T,
-            22,
-            signal,
+            s=22,
+            c=signal,
             cmap="RdYlBu_r",
             norm=norm,
             edgecolors="0.3",
@@ -107,7 +105,7 @@ def signal_figure(study: Study, sea: Sea | None, reading: Reading) -> Figure:
     return figure
 
 
-def _land(ax: Any, sea: Sea) -> None:
+def _land(ax: Axes, sea: Sea) -> None:
     north, east = sea.latitude.argsort(), sea.longitude.argsort()
     land = sea.land[north][:, east]
     ax.pcolormesh(

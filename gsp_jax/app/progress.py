@@ -4,12 +4,11 @@ import contextlib
 import logging
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 from tqdm import tqdm
 
 
-def bar(**options: Any) -> tqdm:
+def bar(**options: object) -> tqdm:
     """A bar that appears only once work turns out to be long, and is sparing in a log file."""
     return tqdm(delay=2, mininterval=0.2 if sys.stderr.isatty() else 10, **options)
 
@@ -25,7 +24,7 @@ def steps(task: str) -> Iterator[None]:
                 line.set_description_str(record.getMessage(), refresh=False)
                 line.update(max(getattr(record, "share_done", 0) - line.n, 0))
 
-        handler, before = Handler(), (logger.level, logger.propagate)
+        handler, level, propagate = Handler(), logger.level, logger.propagate
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         logger.propagate = False
@@ -33,5 +32,5 @@ def steps(task: str) -> Iterator[None]:
             yield
         finally:
             logger.removeHandler(handler)
-            logger.setLevel(before[0])
-            logger.propagate = before[1]
+            logger.setLevel(level)
+            logger.propagate = propagate

@@ -1,6 +1,7 @@
 """The pictures of a user's readings: their fill, and a plan for sensors."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.dates import ConciseDateFormatter
@@ -25,11 +26,10 @@ def _map_figure(readings: Readings, image: Image, tables: tuple[np.ndarray, ...]
     """The time with the most gaps, of those that have a reading."""
     gaps = np.isnan(readings.values)
     row = int((gaps.sum(1) * ~gaps.all(1)).argmax())
-    shape = np.clip(len(image.y) / len(image.x), 0.15, 1.5)
-    wide = shape < 0.6
-    figure = Figure(
-        (10, 1.5 + 24 * shape) if wide else (14, 1.5 + 4 * shape), dpi=100, layout="constrained"
-    )
+    aspect = np.clip(len(image.y) / len(image.x), 0.15, 1.5)
+    wide = aspect < 0.6  # Such maps are stacked, and others stand side by side.
+    inches = (10, 1.5 + 24 * aspect) if wide else (14, 1.5 + 4 * aspect)
+    figure = Figure(inches, dpi=100, layout="constrained")
     axes = figure.subplots(*((3, 1) if wide else (1, 3)), sharex=True, sharey=True)
     north, east = image.y.argsort(), image.x.argsort()
     for ax, title, colours, table, norm in zip(
@@ -56,18 +56,8 @@ def _map_figure(readings: Readings, image: Image, tables: tuple[np.ndarray, ...]
 def _table_figure(readings: Readings, tables: tuple[np.ndarray, ...]) -> Figure:
     """The whole table before and after, and the measured station with the most gaps."""
     figure, gaps = Figure((10, 10), dpi=100, layout="constrained"), np.isnan(readings.values)
-    axes, quantity, times = (
-        figure.subplots(4, sharex=True),
-        _literal(readings.quantity),
-        readings.clock.times,
-    )
-    if times.dtype.kind == "M":
-        times = times.tz_localize(None)
-    x = (
-        times.to_numpy()
-        if times.dtype.kind in "Miuf" and times.is_monotonic_increasing
-        else np.arange(len(times))
-    )
+    axes = figure.subplots(4, sharex=True)
+    quantity, x = _literal(readings.quantity), _time_axis(readings.clock.times)
     stations = np.arange(gaps.shape[1])
     named = stations[:: -(-len(stations) // (_MOST_NAMED // 2))]
     for ax, title, colours, table, norm in zip(
@@ -84,6 +74,15 @@ def _table_figure(readings: Readings, tables: tuple[np.ndarray, ...]) -> Figure:
     if x.dtype.kind == "M":
         axes[3].xaxis.set_major_formatter(ConciseDateFormatter(axes[3].xaxis.get_major_locator()))
     return figure
+
+
+def _time_axis(times: pd.Index) -> np.ndarray:
+    """The times, if they are numbers or dates in order; else the rows' numbers."""
+    if times.dtype.kind == "M":
+        times = times.tz_localize(None)
+    if times.dtype.kind in "Miuf" and times.is_monotonic_increasing:
+        return times.to_numpy()
+    return np.arange(len(times))
 
 
 def _norms(tables: tuple[np.ndarray, ...], rows: int | slice) -> list[Normalize]:

@@ -11,17 +11,20 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from gsp_jax.numerics.atomic import UNFINISHED, atomically
 
 FORMAT = 1
 
+Identity: TypeAlias = dict[str, object]
 
-def identity(traced: Any, points: Any, results: list[np.ndarray]) -> dict[str, Any]:
+
+def identity(traced: ClosedJaxpr, points: Iterable[object], results: list[np.ndarray]) -> Identity:
     """What tells one sweep from another: its points, its results' form and its program."""
     text = re.sub(r"0x[0-9a-f]+", "", str(traced))
     return {
@@ -33,11 +36,11 @@ def identity(traced: Any, points: Any, results: list[np.ndarray]) -> dict[str, A
     }
 
 
-def restore(folder: Path, own: dict[str, Any], results: list[np.ndarray], done: np.ndarray) -> bool:
+def restore(folder: Path, own: Identity, results: list[np.ndarray], done: np.ndarray) -> bool:
     """Starts the folder, or reads its chunks into `results` and marks them `done`.
 
     Returns:
-        Whether the function is still in doubt, because other library versions traced it.
+        Whether the function is still unproven, because other library versions traced it.
     """
     manifest = folder / "sweep.json"
     folder.mkdir(parents=True, exist_ok=True)
@@ -54,9 +57,9 @@ def restore(folder: Path, own: dict[str, Any], results: list[np.ndarray], done: 
     if saved.get("format") != FORMAT:
         raise ValueError(f"{manifest} has format {saved.get('format')}: upgrade gsp_jax to read it")
     same_build = saved.get("build") == own["build"]
-    parts = {"points": "grid or keys", "results": "results"} | (
-        {"program": "function"} if same_build else {}
-    )
+    parts = {"points": "grid or keys", "results": "results"}
+    if same_build:
+        parts["program"] = "function"
     for part, meaning in parts.items():
         if saved.get(part) != own[part]:
             raise different(folder, meaning)
@@ -77,23 +80,22 @@ def different(folder: Path, what: str) -> ValueError:
 
 
 def save(folder: Path, start: int, stop: int, results: list[np.ndarray]) -> None:
-    leaves: dict[str, Any] = {
-        f"leaf{number}": leaf[start:stop] for number, leaf in enumerate(results)
-    }
+    leaves = {f"leaf{number}": leaf[start:stop] for number, leaf in enumerate(results)}
     with atomically(folder / f"chunk-{start}-{stop}.npz") as draft:
-        np.savez(draft, format=FORMAT, **leaves)
+        np.savez(draft, allow_pickle=False, format=FORMAT, **leaves)
 
 
-def _digest(items: Iterable[Any]) -> str:
+def _digest(items: Iterable[object]) -> str:
     digest = hashlib.sha256()
     for item in items:
-        is_key = hasattr(item, "dtype") and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(item) if is_key else item)
+        if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+            item = jax.random.key_data(item)
+        array = np.asarray(item)
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()
 
 
-def _constants(program: Any) -> Iterator[Any]:
+def _constants(program: object) -> Iterator[object]:
     """The arrays that a jaxpr has captured, at any depth, which its text leaves out."""
     yield from getattr(program, "consts", ())
     jaxpr = getattr(program, "jaxpr", program)

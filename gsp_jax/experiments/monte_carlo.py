@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from gsp_jax.recovery.mismatch import check_shape
 from gsp_jax.recovery.operators import sample
 from gsp_jax.recovery.problem import pose
 from gsp_jax.recovery.result import ExactWiener, Recovery, reconstruct
-from gsp_jax.recovery.sampling import SpectralSampling, VertexSampling
+from gsp_jax.recovery.sampling import Sampling, SpectralSampling, VertexSampling
 from gsp_jax.recovery.wiener import exact_wiener
 from gsp_jax.signals.covariance import covariance_of, draw_signals
 from gsp_jax.signals.kernels import CosineKernel, Kernel
@@ -97,7 +97,7 @@ def compare_methods(
     setting = Setting(
         basis,
         cov.values if isinstance(cov, Spectrum) else cov,
-        checks.nonnegative(cov_noise, "cov_noise", "a variance").astype(lam.dtype)[None],  # type: ignore[arg-type]
+        checks.nonnegative(cov_noise, "cov_noise", "a variance").astype(lam.dtype)[None],
         evaluate(jnp.ones_like if kernel is None else kernel, lam, "kernel")[None],
         evaluate(reconstruction, lam, "reconstruction"),
     )
@@ -111,7 +111,7 @@ def compare_methods(
     }
 
 
-def samplings(key: PRNGKeyArray, domain: str, count: int, *kernels: Array) -> list[Any]:
+def samplings(key: PRNGKeyArray, domain: str, count: int, *kernels: Array) -> list[Sampling]:
     """A description for each kernel, all on the same random vertices."""
     if domain == "spectral":
         return [SpectralSampling(count, kernel) for kernel in kernels]
@@ -145,9 +145,8 @@ def run_all(
     each, width = math.ceil(runs / len(settings)), plan.width
     chunks: list[Results] = []
     order = []
-    for start, (turn, setting) in itertools.product(
-        range(0, each, width), enumerate(settings[:runs])
-    ):
+    starts, turns = range(0, each, width), enumerate(settings[:runs])
+    for start, (turn, setting) in itertools.product(starts, turns):
         numbers = np.arange(start, start + width) * len(settings) + turn
         with serial_lapack():
             chunk = program(key, jax.device_put(numbers), setting, plan)
@@ -203,8 +202,6 @@ def _score(designs: dict[str, Design | None], truth: ExactWiener, x: Array, y: A
             results.signals[name] = recovered[0]
             results.scores[name] = Scores(misses[0], least + misses[1:].sum())
         elif design is not None:
-            results.signals[name] = design(y)
-            results.scores[name] = Scores(
-                power(results.signals[name] - x).mean(), jnp.array(jnp.nan)
-            )
+            results.signals[name] = recovered = design(y)
+            results.scores[name] = Scores(power(recovered - x).mean(), jnp.array(jnp.nan))
     return results

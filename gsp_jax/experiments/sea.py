@@ -9,7 +9,9 @@ from scipy.spatial import KDTree
 from gsp_jax.graphs.neighbors import geographic_graph, on_sphere
 
 CREDIT = "Met Office OSTIA, © British Crown copyright, Open Government Licence"
-POINTS, SAMPLES = 291, 73
+POINTS, SAMPLES = 291, 73  # As in the paper.
+_LAND, _ICE = 1e20, -100  # Beyond these lie HadISST's codes.
+_POINTS_ON_AN_EDGE = 200  # At which land is looked for.
 
 
 class Sea(NamedTuple):
@@ -34,8 +36,8 @@ def from_grid(latitude: np.ndarray, longitude: np.ndarray, values: np.ndarray, s
 
     Ice, −1000, is no place for a point, but does not cut an edge. Land is NaN or −1e30.
     """
-    land = ~(abs(values) < 1e20)
-    open_water = np.flatnonzero((~land & (values > -100)).all(0))
+    land = ~(abs(values) < _LAND)
+    open_water = np.flatnonzero((~land & (values > _ICE)).all(0))
     if len(open_water) < POINTS:
         raise ValueError(
             f"only {len(open_water)} cells are open water in every month; {POINTS} are needed"
@@ -51,7 +53,7 @@ def sea_graph(sea: Sea) -> np.ndarray:
     A, points = np.array(geographic_graph(sea.latlon, weighted=False)), on_sphere(sea.latlon)
     cells = np.stack(np.meshgrid(sea.latitude, sea.longitude, indexing="ij"), -1).reshape(-1, 2)
     i, j = np.nonzero(np.triu(A))
-    along = np.linspace(0, 1, 200)[:, None, None]
+    along = np.linspace(0, 1, _POINTS_ON_AN_EDGE)[:, None, None]
     path = (1 - along) * points[i] + along * points[j]
     _, nearest = KDTree(on_sphere(cells)).query(path / np.linalg.norm(path, axis=-1, keepdims=True))
     crosses = sea.land.ravel()[nearest].any(0)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +21,7 @@ from gsp_jax.experiments.tables import (
 )
 from gsp_jax.graphs.fourier import FourierBasis, fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
+from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import compiled, compiled_for
 from gsp_jax.recovery.operators import sample
 from gsp_jax.signals.kernels import CosineKernel
@@ -50,8 +50,9 @@ def sst_study(
             signals = jax.device_get(_recover_all(key, basis, kernels, psds, truth - means, domain))
             for name in filter(signals.__contains__, paper_methods()):
                 errors.setdefault(name, []).append(((signals[name] + means - truth) ** 2).mean(-1))
-                example.setdefault(name, signals[name][1, -1] + means[-1])
-            tick(domain == "vertex")
+                example.setdefault(name, signals[name][BANDS.index("fullband"), -1] + means[-1])
+            if domain == "vertex":
+                tick(1)
         for (b, band), name in itertools.product(enumerate(BANDS), errors):
             cell = ("sst", "clean", band, domain, name)
             rows += summarise(reading, cell, np.array(errors[name])[:, b])
@@ -60,17 +61,17 @@ def sst_study(
 
 
 @compiled
-def _psds(basis: FourierBasis, years: Any) -> Array:
+def _psds(basis: FourierBasis, years: Table) -> Array:
     return jax.vmap(lambda year: estimate_psd(basis, year)(basis.eigenvalues))(years)
 
 
 @compiled_for("domain")
 def _recover_all(
-    key: PRNGKeyArray, basis: FourierBasis, kernels: Array, psds: Array, x: Any, domain: str
+    key: PRNGKeyArray, basis: FourierBasis, kernels: Array, psds: Array, x: Table, domain: str
 ) -> dict[str, Array]:
     """Each method's recoveries on one vertex set, (kernels, months, N)."""
 
-    def month(kernel: Array, psd: Array, x: Array) -> dict[str, Array]:
+    def month(kernel: Array, psd: Array, x: Table) -> dict[str, Array]:
         S, W = samplings(key, domain, SAMPLES, kernel, CosineKernel()(basis.eigenvalues))
         designs = {name: method(basis, psd, 0.0, S, W) for name, method in paper_methods().items()}
         return {

@@ -1,31 +1,39 @@
 """Maps a pure function over a parameter grid and random keys, on every device there is."""
 
 import math
+import operator
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from gsp_jax.experiments import checkpoints
 from gsp_jax.numerics import checks
 
+_SAME, _NEAR_ZERO = 1e-3, 1e-5  # Relative: how far another build's results may differ by rounding.
+
+
+class _Inputs(NamedTuple):
+    axes: list[PyTree]  # Each parameter's values.
+    keys: np.ndarray  # Their raw data.
+
 
 def sweep(
-    function: Callable[..., Any],
-    grid: Mapping[str, Any],
+    function: Callable[..., PyTree],
+    grid: Mapping[str, PyTree],
     keys: PRNGKeyArray,
     *,
     chunk_size: int = 64,
     folder: str | os.PathLike[str] | None = None,
     progress: bool = False,
-) -> Any:
+) -> PyTree:
     """Evaluates `function(key, **parameters)` for every combination of parameters and key.
 
     Chunks of points are vmapped and sharded over all devices. After `jax.distributed.initialize`,
@@ -50,18 +58,16 @@ def sweep(
         raise ValueError("keys must be a vector of keys, such as jax.random.split(key, runs)")
     axes = [_axis(name, values) for name, values in grid.items()]
     shape = (*(len(jax.tree.leaves(axis)[0]) for axis in axes), len(keys))
-    total, inputs = math.prod(shape), (axes, np.asarray(jax.random.key_data(keys)))
+    total, inputs = math.prod(shape), _Inputs(axes, np.asarray(jax.random.key_data(keys)))
     generator = jax.random.key_impl(keys)
 
-    def point(index: Any, inputs: Any) -> Any:
-        where = jax.numpy.unravel_index(index, shape)
-        *values, key = (
-            jax.tree.map(lambda a, i=i: a[i], axis)
-            for axis, i in zip([*inputs[0], inputs[1]], where, strict=True)
-        )
-        return function(
-            jax.random.wrap_key_data(key, impl=generator), **dict(zip(grid, values, strict=True))
-        )
+    def point(index: Array, inputs: _Inputs) -> PyTree:
+        *places, run = jax.numpy.unravel_index(index, shape)
+        parameters = {
+            name: jax.tree.map(operator.itemgetter(place), axis)
+            for name, axis, place in zip(grid, inputs.axes, places, strict=True)
+        }
+        return function(jax.random.wrap_key_data(inputs.keys[run], impl=generator), **parameters)
 
     traced, form = jax.make_jaxpr(point, return_shape=True)(np.int32(0), inputs)
     results = [np.zeros((total, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(form)]
@@ -73,9 +79,7 @@ def sweep(
         own = checkpoints.identity(traced, [*grid, *jax.tree.leaves(inputs)], results)
         if _resume(Path(folder), own, results, done) and done.any():
             sample = np.flatnonzero(done)[np.linspace(0, done.sum() - 1, width).astype(int)]
-            if not all(
-                _agree(new, old[sample]) for new, old in zip(evaluate(sample), results, strict=True)
-            ):
+            if not all(map(_agree, evaluate(sample), (leaf[sample] for leaf in results))):
                 raise checkpoints.different(Path(folder), "function")
     with tqdm(total=total, initial=int(done.sum()), disable=not (progress and leader)) as bar:
         for start, stop in _chunks(done, width):
@@ -84,12 +88,11 @@ def sweep(
             if folder is not None and leader:
                 checkpoints.save(Path(folder), start, stop, results)
             bar.update(stop - start)
-    return jax.tree.unflatten(
-        jax.tree.structure(form), (leaf.reshape(*shape, *leaf.shape[1:]) for leaf in results)
-    )
+    leaves = (leaf.reshape(*shape, *leaf.shape[1:]) for leaf in results)
+    return jax.tree.unflatten(jax.tree.structure(form), leaves)
 
 
-def _axis(name: str, values: Any) -> Any:
+def _axis(name: str, values: PyTree) -> PyTree:
     """One parameter's values as a pytree of host arrays. A list of values is stacked."""
     if isinstance(values, list | tuple | range) and len(values) and not hasattr(values, "_fields"):
         values = jax.tree.map(lambda *leaves: np.stack(leaves), *values)
@@ -102,7 +105,7 @@ def _axis(name: str, values: Any) -> Any:
 
 
 def _sharded(
-    point: Callable[..., Any], inputs: Any, width: int
+    point: Callable[[Array, _Inputs], PyTree], inputs: _Inputs, width: int
 ) -> Callable[[np.ndarray], list[np.ndarray]]:
     """A function from at most `width` indices to the leaves of their results, on every host."""
     mesh, split, whole = Mesh(jax.devices(), "points"), PartitionSpec("points"), PartitionSpec()
@@ -130,30 +133,32 @@ def _sharded(
     return evaluate
 
 
-def _resume(folder: Path, own: dict[str, Any], results: list[np.ndarray], done: np.ndarray) -> bool:
+def _resume(
+    folder: Path, own: checkpoints.Identity, results: list[np.ndarray], done: np.ndarray
+) -> bool:
     """`checkpoints.restore` on the first host, with its outcome sent to the others."""
-    doubt, failure = False, None
+    unproven, failure = False, None
     if jax.process_index() == 0:
         try:
-            doubt = checkpoints.restore(folder, own, results, done)
+            unproven = checkpoints.restore(folder, own, results, done)
         except (OSError, ValueError) as error:
             failure = error
     if jax.process_count() > 1:
-        flags = np.array([doubt, failure is not None])
+        flags = np.array([unproven, failure is not None])
         for array in (flags, done, *results):
             raw = array.reshape(-1).view(np.uint8)
             raw[:] = multihost_utils.broadcast_one_to_all(raw)
-        doubt = bool(flags[0])
+        unproven = bool(flags[0])
         if flags[1] and failure is None:
             failure = ValueError(f"the first host refused folder {folder}")
     if failure is not None:
         raise failure
-    return doubt
+    return unproven
 
 
 def _agree(new: np.ndarray, old: np.ndarray) -> bool:
     size = np.abs(old[np.isfinite(old)] * 1.0).max(initial=0)
-    return np.allclose(new, old, rtol=1e-3, atol=1e-5 * size, equal_nan=True)
+    return np.allclose(new, old, rtol=_SAME, atol=_NEAR_ZERO * size, equal_nan=True)
 
 
 def _chunks(done: np.ndarray, width: int) -> Iterator[tuple[int, int]]:

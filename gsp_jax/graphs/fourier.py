@@ -1,6 +1,6 @@
 """The graph Fourier basis and transform."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import adjoint, eigh, epsilon
+from gsp_jax.numerics.linalg import adjoint, eigh, epsilon, rounding
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, own_settings, pytree
+
+_NEGATIVE = 0.01  # As a share of λmax: an eigenvalue this far below 0 is no rounding.
+_AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
+
+_Eigenpairs: TypeAlias = tuple[Float[Array, " N"], Inexact[Array, "N N"]]
 
 
 @pytree
@@ -33,15 +38,15 @@ class FourierBasis:
 
     def __repr__(self) -> str:
         U = self.eigenvectors  # JAX fills pytrees with other things than arrays too.
-        return (
-            f"<FourierBasis: {U.shape[-1]} vertices, {U.dtype}>" if np.ndim(U) else "<FourierBasis>"
-        )
+        if not np.ndim(U):
+            return "<FourierBasis>"
+        return f"<FourierBasis: {U.shape[-1]} vertices, {U.dtype}>"
 
 
 Graph: TypeAlias = ArrayLike | FourierBasis | SparseLaplacian
 
 
-def vertex_count(L: Any) -> int:
+def vertex_count(L: Graph) -> int:
     """N, after checking that `L` has the form of a Laplacian or a basis."""
     if scipy.sparse.issparse(L) or isinstance(L, JAXSparse):
         raise TypeError("a sparse L must come from gsp.laplacian(adjacency)")
@@ -55,7 +60,7 @@ def vertex_count(L: Any) -> int:
     return shape[0]
 
 
-def checked_laplacian(L: Any) -> Array:
+def checked_laplacian(L: Graph) -> Array:
     """A dense `L` as an array, if it is finite and symmetric."""
     return checks.hermitian(checks.numbers(L, "L"), "L", "build it with gsp.laplacian(adjacency)")
 
@@ -87,7 +92,7 @@ def fourier_basis(L: Graph) -> FourierBasis:
     spectrum = checks.host(parts[0])
     message = "L has negative eigenvalues: if it is an adjacency matrix, pass gsp.laplacian(L)"
     eigenvalues, eigenvectors = (
-        checks.screen(a, spectrum[0] >= -0.01 * spectrum[-1], message) for a in parts
+        checks.screen(a, spectrum[0] >= -_NEGATIVE * spectrum[-1], message) for a in parts
     )
     return FourierBasis(eigenvalues, eigenvectors, jnp.asarray(L))
 
@@ -97,6 +102,12 @@ def dense_basis(L: Graph, need: str) -> FourierBasis:
     if isinstance(L, SparseLaplacian):
         raise ValueError(f"{need} needs eigenvectors, and L is sparse: pass gsp.fourier_basis(L)")
     return fourier_basis(L)
+
+
+def required(basis: FourierBasis | None) -> FourierBasis:
+    """The basis of a problem that reads the graph, and so was given one."""
+    assert basis is not None
+    return basis
 
 
 def dense_laplacian(L: Graph) -> Inexact[Array, "N N"]:
@@ -154,19 +165,19 @@ def in_basis(U: Array, a: Array) -> Array:
 
 def _leading(U: Array) -> tuple[Array, Array]:
     """Where each column first comes within rounding of its largest entry."""
-    return (abs(U) >= 0.999 * abs(U).max(0)).argmax(0), jnp.arange(len(U))
+    return (abs(U) >= _AS_LARGE * abs(U).max(0)).argmax(0), jnp.arange(len(U))
 
 
 @jax.custom_jvp
-def _eigh(L: Array) -> tuple[Array, Array]:
+def _eigh(L: Array) -> _Eigenpairs:
     values, U = eigh(L)
-    zero = abs(values) <= 8 * epsilon(values) * abs(values).max()
+    zero = abs(values) <= rounding(values) / 2 * abs(values).max()
     return jnp.where(zero, 0, values), U * jnp.sign(U[_leading(U)]).conj()
 
 
 @_eigh.defjvp
 @own_settings
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Eigenpairs, _Eigenpairs]:
     """First-order perturbation, without the turn inside a repeated eigenvalue.
 
     That turn is undefined for U, but not for f(L): `signals.spectrum` supplies its share.

@@ -1,14 +1,12 @@
 """Adjacency matrices of the standard test graphs. The random ones can be vmapped over keys."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gsp_jax.graphs.neighbors import as_requested
+from gsp_jax.graphs.neighbors import Adjacency, as_requested
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled_for, own_settings
@@ -79,7 +77,7 @@ def erdos_renyi_graph(key: PRNGKeyArray, size: int, probability: ArrayLike) -> F
     return checks.screen(A, (p >= 0) & (p <= 1), "probability must be between 0 and 1")
 
 
-def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Any:
+def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Adjacency:
     """A four-connected grid with unit weights, numbered row by row.
 
     Args:
@@ -94,7 +92,7 @@ def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Any:
     return as_requested(scipy.sparse.kronsum(across, down), sparse)
 
 
-def ring_graph(size: int, *, sparse: bool = False) -> Any:
+def ring_graph(size: int, *, sparse: bool = False) -> Adjacency:
     """A cycle with unit weights.
 
     Args:
@@ -109,7 +107,7 @@ def ring_graph(size: int, *, sparse: bool = False) -> Any:
     return as_requested(forward + forward.T, sparse)
 
 
-def _path(size: int) -> Any:
+def _path(size: int) -> scipy.sparse.sparray:
     forward = scipy.sparse.eye_array(size, k=1)
     return forward + forward.T
 

@@ -1,24 +1,47 @@
 """Laplacians, from a graph in any of the usual forms."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from gsp_jax.graphs.sparse import SparseLaplacian, from_entries
+from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import rsqrt_or_zero
 from gsp_jax.numerics.tracing import compiled_for, is_traced, own_settings
 
 _UNDIRECTED = "the graph is directed; make it undirected, for example with (A + A.T) / 2"
 
+Sparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix | jax_sparse.JAXSparse
+
+
+@runtime_checkable
+class NetworkXGraph(Protocol):
+    """As much of one as is read, so that NetworkX need not be installed."""
+
+    @property
+    def nodes(self) -> Iterable[Hashable]: ...
+
+    def edges(self, data: str, default: float) -> Iterable[tuple[Hashable, Hashable, float]]: ...
+
+    def is_directed(self) -> bool: ...
+
+
+@runtime_checkable
+class PyGSPGraph(Protocol):
+    @property
+    def W(self) -> Sparse: ...
+
 
 @own_settings
-def laplacian(adjacency: Any, normalized: bool = False) -> Float[Array, "N N"] | SparseLaplacian:
+def laplacian(
+    adjacency: ArrayLike | Sparse | NetworkXGraph | PyGSPGraph, normalized: bool = False
+) -> Float[Array, "N N"] | SparseLaplacian:
     """The Laplacian D − A, or D^(−1/2)·(D − A)·D^(−1/2). An isolated vertex has a row of zeros.
 
     Args:
@@ -29,11 +52,11 @@ def laplacian(adjacency: Any, normalized: bool = False) -> Float[Array, "N N"] |
     Returns:
         A dense array for a dense one, else a `SparseLaplacian`, which is laid out on the host.
     """
-    if hasattr(adjacency, "adj") and hasattr(adjacency, "is_directed"):
+    if isinstance(adjacency, NetworkXGraph):
         adjacency = _from_networkx(adjacency)
-    elif scipy.sparse.issparse(getattr(adjacency, "W", None)):
+    elif isinstance(adjacency, PyGSPGraph) and scipy.sparse.issparse(adjacency.W):
         adjacency = adjacency.W
-    if scipy.sparse.issparse(adjacency) or isinstance(adjacency, jax_sparse.JAXSparse):
+    if isinstance(adjacency, Sparse):
         return _sparse_laplacian(adjacency, normalized)
     A = checks.hermitian(checks.numbers(adjacency, "adjacency"), "adjacency", _UNDIRECTED)
     return _dense_laplacian(checks.nonnegative(A, "adjacency", "edge weights"), bool(normalized))
@@ -48,7 +71,7 @@ def _dense_laplacian(A: Array, normalized: bool) -> Array:
     return L * jnp.outer(scale, scale) if normalized else L
 
 
-def _sparse_laplacian(adjacency: Any, normalized: bool) -> SparseLaplacian:
+def _sparse_laplacian(adjacency: Sparse, normalized: bool) -> SparseLaplacian:
     size = adjacency.shape[0]
     if adjacency.shape != (size, size) or size == 0:
         raise ValueError(f"adjacency must be a non-empty square matrix, not {adjacency.shape}")
@@ -57,30 +80,31 @@ def _sparse_laplacian(adjacency: Any, normalized: bool) -> SparseLaplacian:
     symmetric = _is_symmetric(size, rows, columns, values)
     values = checks.screen(values, symmetric, f"adjacency is not symmetric: {_UNDIRECTED}")
     if is_traced((values, rows)):
-        degrees: Any = jax.ops.segment_sum(values, rows, size)
+        degrees = jax.ops.segment_sum(values, rows, size)
     else:
-        degrees = np.bincount(rows, values, size).astype(values.dtype)
+        degrees = checks.host(np.bincount(rows, values, size).astype(values.dtype))
     if not normalized:
-        return from_entries(degrees, rows, columns, -values)
+        return from_entries(degrees, Entries(rows, columns, -values))
     scale = rsqrt_or_zero(jnp.asarray(degrees))
-    return from_entries(degrees * scale**2, rows, columns, -values * scale[rows] * scale[columns])
+    scaled = values * scale[rows] * scale[columns]
+    return from_entries(degrees * scale**2, Entries(rows, columns, -scaled))
 
 
-def _edges(adjacency: Any) -> tuple[Any, Any, Any]:
-    """Rows, columns and weights, on the host where they are concrete."""
-    if scipy.sparse.issparse(adjacency):
+def _edges(adjacency: Sparse) -> Entries:
+    """On the host where they are concrete."""
+    if not isinstance(adjacency, jax_sparse.JAXSparse):
         coo = adjacency.tocoo()
-        return coo.row, coo.col, coo.data
+        return Entries(coo.row, coo.col, coo.data)
     if not isinstance(adjacency, jax_sparse.BCOO | jax_sparse.BCSR) or adjacency.data.ndim != 1:
         raise TypeError("a JAX sparse adjacency must be BCOO or BCSR without batch or dense axes")
     with jax.ensure_compile_time_eval():
         bcoo = adjacency.to_bcoo() if isinstance(adjacency, jax_sparse.BCSR) else adjacency
     index = checks.host(bcoo.indices).astype(np.int32)
     stored = (index < adjacency.shape[0]).all(1)  # JAX pads with indices beyond the shape.
-    return index[:, 0] * stored, index[:, 1] * stored, checks.host(bcoo.data) * stored
+    return Entries(index[:, 0] * stored, index[:, 1] * stored, checks.host(bcoo.data) * stored)
 
 
-def _is_symmetric(size: int, rows: Any, columns: Any, values: Any) -> Any:
+def _is_symmetric(size: int, rows: Array, columns: Array, values: Array) -> ArrayLike:
     """Exact where the values are concrete; else by comparing Av with Aᵀv for one vector."""
     if is_traced((values, rows)):
         probe = 2 + jnp.cos(jnp.arange(size, dtype=values.dtype))
@@ -91,12 +115,11 @@ def _is_symmetric(size: int, rows: Any, columns: Any, values: Any) -> Any:
     return abs((A - A.T).data).max(initial=0) <= checks.ASYMMETRY * A.data.max(initial=0)
 
 
-def _from_networkx(graph: Any) -> scipy.sparse.coo_array:
+def _from_networkx(graph: NetworkXGraph) -> scipy.sparse.coo_array:
     index = {node: i for i, node in enumerate(graph.nodes)}
     edges = [(index[u], index[v], w) for u, v, w in graph.edges(data="weight", default=1.0)]
     if not graph.is_directed():
         edges += [(v, u, w) for u, v, w in edges if u != v]
     rows, columns, values = np.array(edges, float).reshape(-1, 3).T
-    return scipy.sparse.coo_array(
-        (values, (rows.astype(int), columns.astype(int))), (len(index),) * 2
-    )
+    ends, size = (rows.astype(int), columns.astype(int)), len(index)
+    return scipy.sparse.coo_array((values, ends), (size, size))

@@ -1,22 +1,24 @@
 """Nearest-neighbour graphs from coordinates. These run on the host and cannot be traced."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 from scipy.spatial import KDTree
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.memory import require_memory
 
-_WEAKEST_EDGE = 1e-6
+_WEAKEST_EDGE = 1e-6  # An outlier stays joined, though its weight would underflow.
+
+Adjacency: TypeAlias = Float[Array, "N N"] | scipy.sparse.csr_array
 
 
 def knn_graph(
     points: ArrayLike, neighbors: int = 5, *, weighted: bool = True, sparse: bool = False
-) -> Any:
+) -> Adjacency:
     """Joins each point to its nearest. An edge needs only one of its ends to choose it.
 
     Args:
@@ -46,15 +48,14 @@ def knn_graph(
         weights = np.exp(-(lengths / reach[:, None]) * (lengths / reach[nearest]))
         weights = weights.clip(_WEAKEST_EDGE)
     rows = np.arange(size, dtype=np.int32).repeat(count)
-    A = scipy.sparse.csr_array(
-        (weights.ravel(), (rows, nearest.ravel().astype(np.int32))), (size, size)
-    )
+    columns = nearest.ravel().astype(np.int32)
+    A = scipy.sparse.csr_array((weights.ravel(), (rows, columns)), (size, size))
     return as_requested(A.maximum(A.T), sparse)
 
 
 def geographic_graph(
     latlon: ArrayLike, neighbors: int = 5, *, weighted: bool = True, sparse: bool = False
-) -> Any:
+) -> Adjacency:
     """`knn_graph` on the sphere, by chord length, so the date line and poles are no barrier.
 
     Args:
@@ -80,7 +81,7 @@ def on_sphere(latlon: ArrayLike) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
 
 
-def as_requested(adjacency: Any, sparse: bool) -> Any:
+def as_requested(adjacency: scipy.sparse.sparray, sparse: bool) -> Adjacency:
     """A SciPy adjacency as CSR, or as a dense JAX array if that fits."""
     if sparse:
         return scipy.sparse.csr_array(adjacency)
@@ -89,7 +90,7 @@ def as_requested(adjacency: Any, sparse: bool) -> Any:
     return jnp.asarray(adjacency.toarray())
 
 
-def _coordinates(points: Any, name: str) -> np.ndarray:
+def _coordinates(points: ArrayLike, name: str) -> np.ndarray:
     checked = checks.finite(checks.numbers(points, name, real=True), name)
     if checked.ndim != 2 or checked.size == 0:
         raise ValueError(f"{name} must have one row for each vertex, not shape {checked.shape}")

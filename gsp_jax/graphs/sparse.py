@@ -6,7 +6,8 @@ hubs, go to a plain list, so memory stays O(edges) on any graph.
 """
 
 import dataclasses
-from typing import Any
+import functools
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,21 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 from jax.experimental.sparse.linalg import lobpcg_standard
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.arrays import namespace
+from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.linalg import eigh
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree
 
-_MOST_SLOTS = 32
+_MOST_SLOTS = 32  # Each is a term of the compiled product.
 _LIST_COST = 10  # An edge in the list takes about as long as ten slots.
+_POWER_STEPS = 12  # Any number gives a true bound, and more a tighter one.
+_MARGIN = 1e-4  # On the bound, for rounding.
+_LARGEST_DENSE = 64  # LOBPCG needs more vertices than a few.
+_LOBPCG_STEPS, _LOBPCG_TOLERANCE = 300, 1e-6
 
 
 @pytree
@@ -59,8 +64,8 @@ class SparseLaplacian:
         return f"<SparseLaplacian: {self.shape[0]} vertices, {self.dtype}>"
 
     @own_settings
-    def __matmul__(self, x: Any) -> Array:
-        x = checks.numbers(x, "x")
+    def __matmul__(self, other: ArrayLike) -> Array:
+        x = checks.numbers(other, "x")
         if x.ndim > 2 or x.shape[:1] != self.shape[:1]:
             raise ValueError(f"x must have {self.shape[0]} rows in L @ x, not shape {x.shape}")
         return _product(self, x.reshape(len(x), -1)).reshape(x.shape)
@@ -72,20 +77,28 @@ class SparseLaplacian:
         return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values)
 
 
-def off_diagonal(L: SparseLaplacian) -> tuple[Array, Array, Array]:
-    """Rows, columns and values in the internal order: the slots, and then the list."""
+class Entries(NamedTuple):
+    """Of a sparse matrix. Repeated ones add up."""
+
+    rows: Int[Array, " E"]
+    columns: Int[Array, " E"]
+    values: Float[Array, " E"]
+
+
+def off_diagonal(L: SparseLaplacian) -> Entries:
+    """In the internal order: the slots, and then the list."""
     xp, (size, slots) = namespace(*jax.tree.leaves(L)), L.slot_columns.shape
     rows = xp.concatenate([xp.arange(size, dtype=L.order.dtype).repeat(slots), L.list_rows])
     columns = xp.concatenate([L.slot_columns.ravel(), L.list_columns])
-    return rows, columns, xp.concatenate([L.slot_values.ravel(), L.list_values])
+    return Entries(rows, columns, xp.concatenate([L.slot_values.ravel(), L.list_values]))
 
 
-def entries(L: SparseLaplacian) -> tuple[Array, Array, Array]:
-    """Rows, columns and values in the user's order. Repeated entries add up."""
+def entries(L: SparseLaplacian) -> Entries:
+    """In the user's order."""
     xp, (rows, columns, values) = namespace(*jax.tree.leaves(L)), off_diagonal(L)
     order = xp.asarray(L.order)
     rows, columns = (xp.concatenate([order, order[index]]) for index in (rows, columns))
-    return rows, columns, xp.concatenate([L.diagonal, values])
+    return Entries(rows, columns, xp.concatenate([L.diagonal, values]))
 
 
 def host_matrix(L: SparseLaplacian) -> scipy.sparse.csr_array:
@@ -99,12 +112,17 @@ def weights(L: SparseLaplacian) -> dict[str, Array]:
     return {"diagonal": L.diagonal, "slot_values": L.slot_values, "list_values": L.list_values}
 
 
+def with_fields(L: SparseLaplacian, **fields: Table) -> SparseLaplacian:
+    """L with some of its arrays replaced, which may be NumPy's."""
+    return dataclasses.replace(L, **cast(dict[str, Array], fields))
+
+
 def _rows(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def multiply_add(
-    L: SparseLaplacian, x: Inexact[Array, "N B"], factor: Any = 1, plus: Any = 0
+    L: SparseLaplacian, x: Inexact[Array, "N B"], factor: ArrayLike = 1, plus: ArrayLike = 0
 ) -> Inexact[Array, "N B"]:
     """factor·Lx + plus, in the internal order and in one pass over memory."""
     y = L.diagonal[:, None] * x
@@ -119,32 +137,42 @@ def _product(L: SparseLaplacian, x: Array) -> Array:
     return multiply_add(L, x[L.order])[L.position]
 
 
-def from_entries(diagonal: Array, rows: Any, columns: Any, values: Array) -> SparseLaplacian:
+class _Layout(NamedTuple):
+    order: np.ndarray
+    position: np.ndarray
+    slots: np.ndarray  # Which entry is in each, or −1 for none.
+    listed: np.ndarray  # The other entries.
+
+
+def from_entries(diagonal: Array, entries: Entries) -> SparseLaplacian:
     """Lays out diag(diagonal) plus the given entries. Traced positions all go to the list."""
-    size = len(diagonal)
-    if is_traced((rows, columns)):
-        order = position = np.arange(size, dtype=np.int32)
-        slots, rest = np.zeros((size, 0), np.int32), np.arange(len(rows))
+    size, xp = len(diagonal), jnp if is_traced(entries) else np
+    own = np.arange(size, dtype=np.int32)
+    if is_traced((entries.rows, entries.columns)):
+        layout = _Layout(own, own, np.zeros((size, 0), np.int32), np.arange(len(entries.rows)))
     else:
-        order, position, slots, rest = _layout(size, rows, columns)
-    xp: Any = jnp if is_traced((values, rows, columns)) else np
-    values = xp.append(values, xp.zeros(1, values.dtype))  # Empty slots point at this zero.
-    rows, columns = (xp.asarray(position)[index] for index in (rows, columns))
-    own = np.arange(size, dtype=np.int32)[:, None]
-    fields = (
-        *(
-            diagonal[order],
-            values[slots],
-            xp.where(slots < 0, own, xp.append(columns, own[0])[slots]),
-        ),
-        *(values[rest], rows[rest], columns[rest], order, position, values[-1]),
+        layout = _layout(size, np.asarray(entries.rows), np.asarray(entries.columns))
+    order, position, slots, listed = layout
+    rows, columns = xp.asarray(position)[entries.rows], xp.asarray(position)[entries.columns]
+    # An empty slot reads the zero that is appended here, and points at its own vertex.
+    zero = xp.zeros((), entries.values.dtype)
+    values, padded_columns = xp.append(entries.values, zero), xp.append(columns, own[:1])
+    L = SparseLaplacian(
+        diagonal=diagonal[order],
+        slot_values=values[slots],
+        slot_columns=xp.where(slots < 0, own[:, None], padded_columns[slots]),
+        list_values=values[listed],
+        list_rows=rows[listed],
+        list_columns=columns[listed],
+        order=xp.asarray(order),
+        position=xp.asarray(position),
+        bound=zero,
     )
-    L = SparseLaplacian(*map(jnp.asarray, fields))
+    L = jax.tree.map(jnp.asarray, L)
     return dataclasses.replace(L, bound=_spectral_bound(L))
 
 
-def _layout(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The ordering and its inverse, the entry in each slot (−1: none) and the listed entries."""
+def _layout(size: int, rows: np.ndarray, columns: np.ndarray) -> _Layout:
     pattern = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
     order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int32)
     position = np.empty_like(order)
@@ -155,14 +183,12 @@ def _layout(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarra
     # One more slot costs `size`, and takes one edge off the list for each vertex that fills it.
     width = sum(_LIST_COST * (degrees > slot).sum() > size for slot in range(_MOST_SLOTS))
     by_row = np.argsort(rows, kind="stable").astype(np.int32)
-    rows = rows[by_row]
-    rank = (
-        np.arange(len(rows), dtype=np.int32) - (degrees.cumsum() - degrees).astype(np.int32)[rows]
-    )
+    rows, firsts = rows[by_row], (degrees.cumsum() - degrees).astype(np.int32)
+    rank = np.arange(len(rows), dtype=np.int32) - firsts[rows]
     fits = rank < width
     slots = np.full((size, width), -1, np.int32)
     slots[rows[fits], rank[fits]] = by_row[fits]
-    return order, position, slots, by_row[~fits]
+    return _Layout(order, position, slots, by_row[~fits])
 
 
 @compiled
@@ -174,19 +200,19 @@ def _spectral_bound(L: SparseLaplacian) -> Array:
         image = multiply_add(L, state[0])
         return jnp.fmax(image / image.max(), 1e-12), (image / state[0]).max()
 
-    _, bound = lax.fori_loop(0, 12, step, (jnp.ones((L.shape[0], 1), L.dtype), L.bound))
-    return jnp.where(bound == 0, 1, bound * (1 + 1e-4))
+    _, bound = lax.fori_loop(0, _POWER_STEPS, step, (jnp.ones((L.shape[0], 1), L.dtype), L.bound))
+    return jnp.where(bound == 0, 1, bound * (1 + _MARGIN))
 
 
 @compiled
 def largest_eigenvalue(L: SparseLaplacian) -> Array:
     """λmax itself, as the Rayleigh quotient of a LOBPCG vector, which makes it differentiable."""
     fixed = lax.stop_gradient(L)
-    if L.shape[0] <= 64:
+    if L.shape[0] <= _LARGEST_DENSE:
         top = eigh(fixed.todense())[1][L.order, -1:]
     else:
         start = jax.random.normal(jax.random.key(0), (L.shape[0], 1), L.dtype)
-        top = lobpcg_standard(
-            lambda x: multiply_add(fixed, x, 1 / fixed.bound), start, m=300, tol=1e-6 / L.shape[0]
-        )[1]
+        scaled = functools.partial(multiply_add, fixed, factor=1 / fixed.bound)
+        tolerance = _LOBPCG_TOLERANCE / L.shape[0]  # JAX multiplies it by N.
+        _, top, _ = lobpcg_standard(scaled, start, m=_LOBPCG_STEPS, tol=tolerance)
     return (top * multiply_add(L, top)).sum() / (top**2).sum()

@@ -17,8 +17,7 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
     if (space := find_space(data, known)) is None or len(space.dimensions) > 2:
         raise ValueError(
             f"cannot tell where the values of {data.name} lie: among {listed(list(data.coords))} "
-            "there is no "
-            "latitude and longitude, no x and y, and no name from stations or edges"
+            "there is no latitude and longitude, no x and y, and no name from stations or edges"
         )
     if data.dtype.kind not in "biuf":
         raise TypeError(f"{data.name} must hold real numbers, with NaN for gaps, not {data.dtype}")
@@ -31,10 +30,8 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
 
     xy = _positions(space, upright)
     if len(space.dimensions) == 1:
-        names, measured = (
-            station_names(data, space.dimensions[0], known),
-            np.ones(cube.shape[1], bool),
-        )
+        names = station_names(data, space.dimensions[0], known)
+        measured = np.ones(len(names), bool)
         if (twice := repeated(names)) is not None:
             raise ValueError(f"duplicate station {names[twice]!r}")
     else:
@@ -49,10 +46,9 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
     def restore(table: np.ndarray) -> xr.DataArray:
         whole = layout.add_times and time is not None and len(clock.times) > len(times)
         template = upright.reindex({time: clock.times}) if whole else upright
-        result = np.full(
-            (len(table) if whole else len(times), *measured.shape), np.nan, table.dtype
-        )
-        result[:, measured] = table if whole else table[clock.rows]
+        rows = table if whole else table[clock.rows]
+        result = np.full((len(rows), *measured.shape), np.nan, table.dtype)
+        result[:, measured] = rows
         restored = template.copy(data=result.reshape(template.shape)).transpose(*data.dims)
         restored.encoding = {}  # An estimate need not fit the packing that the readings came in.
         return restored
@@ -61,12 +57,12 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
         return f"{data.name} at {clock.times[row]}, station {names[column]!r}"
 
     unit = f" ({data.attrs['units']})" if "units" in data.attrs else ""
-    readings = Readings(
-        values, names, clock, restore, where, clock.notes, f"{data.name or 'reading'}{unit}"
-    )
+    quantity = f"{data.name or 'reading'}{unit}"
+    readings = Readings(values, names, clock, restore, where, clock.notes, quantity)
     if xy is not None:
         readings.places = Places(xy[measured], space.geographic)
-        _check_places(readings, len(space.dimensions) == 1 and layout.stations is None)
+        are_needed = len(space.dimensions) == 1 and layout.stations is None
+        _check_places(readings, readings.places, are_needed)
     if len(space.dimensions) == 2 and measured.any():
         _add_grid(readings, space, upright, xy, measured)
     return readings
@@ -80,21 +76,20 @@ def _positions(space: Space, upright: xr.DataArray) -> np.ndarray | None:
     return np.stack([a.transpose(*space.dimensions).to_numpy() for a in both], -1).astype(float)
 
 
-def _check_places(readings: Readings, needed: bool) -> None:
-    xy, geographic = readings.places or (np.zeros((0, 2)), False)
+def _check_places(readings: Readings, places: Places, are_needed: bool) -> None:
+    xy, geographic = places
     if geographic and (wrong := abs(xy[:, 1]) > 90).any():
         raise ValueError(f"{readings.quantity} has the latitude {xy[wrong.argmax(), 1]:g}")
-    if needed and (unplaced := np.isnan(xy).any(1)).any():
+    if are_needed and (unplaced := np.isnan(xy).any(1)).any():
         raise ValueError(f"station {readings.names[int(unplaced.argmax())]!r} has no coordinates")
 
 
 def _cell_names(xy: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     """Y/X, with as many digits as tell the cells apart; failing that, ROW/COLUMN."""
-    for digits in (6, 10) if xy is not None else ():
-        names = [
-            f"{y:.{digits}g}/{x:.{digits}g}" for x, y in np.asarray(xy).reshape(-1, 2).tolist()
-        ]
-        if len(set(names)) == len(names):
+    points = [] if xy is None else xy.reshape(-1, 2).tolist()
+    for digits in (6, 10):
+        names = [f"{y:.{digits}g}/{x:.{digits}g}" for x, y in points]
+        if len(set(names)) == np.prod(shape):
             return np.array(names, object).reshape(shape)
     return np.array([f"{i}/{j}" for i, j in np.ndindex(shape)], object).reshape(shape)
 

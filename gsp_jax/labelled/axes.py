@@ -10,21 +10,14 @@ import xarray as xr
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.names import find_heading, key, listed, word
 
-_X, _Y = f"{usual.X} rlon xc", f"{usual.Y} rlat yc"
-_VERTICAL = "depth lev level plev height altitude z pressure"
-_VERTICAL_UNITS = {
-    "m",
-    "cm",
-    "km",
-    "meter",
-    "meters",
-    "metre",
-    "metres",
-    "pa",
-    "hpa",
-    "mbar",
-    "dbar",
+_NAMES = {  # By CF's role.
+    "longitude": usual.LONGITUDE,
+    "latitude": usual.LATITUDE,
+    "X": f"{usual.X} rlon xc",
+    "Y": f"{usual.Y} rlat yc",
 }
+_VERTICAL = "depth lev level plev height altitude z pressure"
+_VERTICAL_UNITS = "m cm km meter meters metre metres pa hpa mbar dbar"
 
 
 class Space(NamedTuple):
@@ -36,15 +29,10 @@ class Space(NamedTuple):
 
 def find_space(data: xr.DataArray, known: set[str]) -> Space | None:
     """`known` holds the keys of the stations that a graph names."""
-    x, y = (
-        _coordinate(data, role, words)
-        for role, words in (("longitude", usual.LONGITUDE), ("latitude", usual.LATITUDE))
-    )
-    if x is not None and y is not None:
-        return Space(tuple(dict.fromkeys((*y.dims, *x.dims))), x, y, True)
-    x, y = (_coordinate(data, role, words) for role, words in (("X", _X), ("Y", _Y)))
-    if x is not None and y is not None:
-        return Space(tuple(dict.fromkeys((*y.dims, *x.dims))), x, y, False)
+    for geographic, x_role, y_role in ((True, "longitude", "latitude"), (False, "X", "Y")):
+        x, y = _coordinate(data, x_role), _coordinate(data, y_role)
+        if x is not None and y is not None:
+            return Space(tuple(dict.fromkeys((*y.dims, *x.dims))), x, y, geographic)
     if "x" in data.dims and "y" in data.dims:
         return Space(("y", "x"), data["x"], data["y"], False)
     named = [c.dims for c in data.coords.values() if c.ndim == 1 and key(c.values[0]) in known]
@@ -69,10 +57,8 @@ def find_time(
     if ordered and stated is None and _is_vertical(axis := data[varying[0]]):
         raise ValueError(
             f"{data.name} varies along {axis.name!r} ({axis.attrs.get('units', 'no unit')}), which "
-            "is a "
-            "depth or height and not time; pass --unordered (ordered=False) to fill each level "
-            "apart, "
-            f"or --time-column {axis.name} (time=) to take the levels in order"
+            "is a depth or height and not time; pass --unordered (ordered=False) to fill each "
+            f"level apart, or --time-column {axis.name} (time=) to take the levels in order"
         )
     return varying[0]
 
@@ -89,12 +75,12 @@ def station_names(data: xr.DataArray, dimension: Hashable, known: set[str]) -> l
     return [(name.decode() if isinstance(name, bytes) else str(name)).strip() for name in labels]
 
 
-def _coordinate(data: xr.DataArray, role: str, words: str) -> xr.DataArray | None:
+def _coordinate(data: xr.DataArray, role: str) -> xr.DataArray | None:
     with warnings.catch_warnings(action="ignore"):  # About attributes that name absent variables.
         by_rule = (data.cf.axes if role in "XY" else data.cf.coordinates).get(role, [])
     varying = [name for name, coordinate in data.coords.items() if coordinate.ndim]
     found = [name for name in by_rule if name in varying]
-    if not found and (position := find_heading(varying, words)) is not None:
+    if not found and (position := find_heading(varying, _NAMES[role])) is not None:
         found = [varying[position]]
     return data[found[0]] if found else None
 
@@ -106,5 +92,5 @@ def _is_time(axis: xr.DataArray) -> bool:
 
 def _is_vertical(axis: xr.DataArray) -> bool:
     marked = axis.attrs.get("axis") == "Z" or "positive" in axis.attrs
-    by_unit = str(axis.attrs.get("units", "")).lower() in _VERTICAL_UNITS
+    by_unit = str(axis.attrs.get("units", "")).lower() in _VERTICAL_UNITS.split()
     return not _is_time(axis) and (marked or by_unit or word(axis.name) in _VERTICAL.split())

@@ -10,7 +10,9 @@ from gsp_jax.model.model import Steps
 
 _DAY, _WEEK = 86_400, 604_800
 _ROUND_STEPS = np.outer([1, 60, 3600], [1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30]).ravel()
-_JITTER = 0.25  # Of a step.
+_EXACT, _JITTER = 1e-3, 0.25  # Of a step: what is only rounding, and what may be snapped.
+_DRIFT = 0.01  # Of each step in a long gap, on top of the jitter.
+_SHORT = 0.2  # The quantile of the gaps between times that is taken for a single step.
 _MOST_STRAYS = 0.1  # The share of times that may lie off the grid.
 _LONGEST_GAP = 200  # In steps. Nothing carries across more, so a longer gap may be shortened.
 _SPARSE, _HOPELESS = 3, 20  # Rows for each time, at which gaps are shortened, or the grid given up.
@@ -39,7 +41,7 @@ def step_text(steps: Steps) -> str:
         return f"{steps.size:g}"
     units = [("month", 1)] if steps.unit == "M" else [("day", _DAY), ("hour", 3600), ("minute", 60)]
     name, size = next((pair for pair in units if steps.size % pair[1] == 0), ("second", 1))
-    return f"{steps.size / size:g} {name}{'s' * (steps.size != size)}"
+    return f"1 {name}" if steps.size == size else f"{steps.size / size:g} {name}s"
 
 
 def unordered_clock(labels: pd.Index, merge: bool) -> Clock:
@@ -70,11 +72,11 @@ def lay_out_times(
     elif found := _find_grid(numbers, codes, series):
         rows, step = found
     else:
-        notes += ["The times are not evenly spaced: they are taken in order, one step apart."]
-        return Clock(codes, distinct, None, tuple(notes * (len(distinct) > 1)))
+        note = "The times are not evenly spaced: they are taken in order, one step apart."
+        return Clock(codes, distinct, None, (note,) if len(distinct) > 1 else ())
 
     skipped = int((np.diff(rows) - 1).clip(0).sum())
-    if unit != "M" and np.any(abs(np.diff(numbers) / step - np.diff(rows)) > 1e-3):
+    if unit != "M" and np.any(abs(np.diff(numbers) / step - np.diff(rows)) > _EXACT):
         notes += ["The times jitter about a regular step, and are snapped to it."]
     if like is None and not whole and rows[-1] > _SPARSE * len(rows):
         rows = _shortened(rows, step, unit)
@@ -99,13 +101,12 @@ def _as_times(times: pd.Index) -> pd.Index:
     except (ValueError, TypeError):
         raise ValueError(
             f"cannot take {times[0]!r} and the like for times: convert them with "
-            "pandas.to_datetime, "
-            "or pass ordered=False if the rows are not times"
+            "pandas.to_datetime, or pass ordered=False if the rows are not times"
         ) from None
 
 
 def _unit(times: pd.Index) -> str:
-    """ "" for plain numbers, "M" for months, else seconds: "s" by the wall clock, or "UTC"."""
+    """As `Steps.unit`."""
     if times.dtype.kind in "iuf":
         return ""
     if times.dtype.kind == "m":
@@ -162,7 +163,7 @@ def _find_grid(
 
 def _usual(gaps: np.ndarray) -> float:
     """The commonest of the short gaps; if they jitter, the round step nearby."""
-    short = np.quantile(gaps, 0.2, method="lower")
+    short = np.quantile(gaps, _SHORT, method="lower")
     single = gaps[(gaps > short / (1 + 2 * _JITTER)) & (gaps < short * (1 + 2 * _JITTER))]
     if np.mean(single == np.median(single)) > 0.5:
         return float(np.median(single))
@@ -172,7 +173,7 @@ def _usual(gaps: np.ndarray) -> float:
 
 def _is_even(gaps: np.ndarray, step: float) -> bool:
     steps = gaps / step
-    return bool(np.mean(abs(steps - steps.round()) > _JITTER + 0.01 * steps) <= _MOST_STRAYS)
+    return bool(np.mean(abs(steps - steps.round()) > _JITTER + _DRIFT * steps) <= _MOST_STRAYS)
 
 
 def _shortened(rows: np.ndarray, step: float, unit: str) -> np.ndarray:
@@ -193,13 +194,11 @@ def _every_row(times: pd.Index, rows: np.ndarray, steps: Steps) -> pd.Index:
         return (base + offsets).astype(base.dtype if steps.size % 1 == 0 else float)
     if steps.unit == "M":
         ends = times.dtype.kind == "M" and times.is_month_end.all()
-        return pd.Index(
-            [_months_on(t, int(n), ends) if n else t for t, n in zip(base, offsets, strict=True)]
-        )
+        pairs = zip(base, offsets, strict=True)
+        return pd.Index([_months_on(time, int(n), ends) if n else time for time, n in pairs])
     if times.dtype.kind == "O":
-        return pd.Index(
-            [t + datetime.timedelta(seconds=s) for t, s in zip(base, offsets, strict=True)]
-        )
+        pairs = zip(base, offsets, strict=True)
+        return pd.Index([time + datetime.timedelta(seconds=n) for time, n in pairs])
     later = pd.to_timedelta(offsets, unit="s").as_unit("us")
     if steps.unit == "s" and getattr(base, "tz", None) is not None:
         summer = np.array([bool(time.dst()) for time in base])

@@ -1,7 +1,7 @@
 """`fill` and `fit_model` for DataFrames and DataArrays."""
 
 import warnings
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeAlias
 
 from gsp_jax.learning.transform import Bounds
 from gsp_jax.model.filling import Filled
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-Labelled = TypeVar("Labelled", "pd.DataFrame", "xr.DataArray")
+Labelled: TypeAlias = "pd.DataFrame | xr.DataArray"
 
 
 def fill_labelled(
@@ -61,24 +61,21 @@ def fill_labelled(
     """
     from gsp_jax.labelled import job  # It loads pandas.
 
-    treatment: job.Treatment = job.Treatment(
-        ordered, bounds, circular, max_gap, replace_suspect
-    ).under(model)
-    labels = None if model is None else model.labels
-    layout: job.Layout = job.Layout(
-        stations,
-        edges,
-        neighbors,
-        treatment.ordered,
-        add_times,
-        time,
-        station,
-        value,
-        all_cells,
-        labels,
+    treatment = job.Treatment(ordered, bounds, circular, max_gap, replace_suspect).under(model)
+    layout = job.Layout(
+        stations=stations,
+        edges=edges,
+        neighbors=neighbors,
+        ordered=ordered,
+        add_times=add_times,
+        time=time,
+        station=station,
+        value=value,
+        all_cells=all_cells,
+        labels=None if model is None else model.labels,
     )
-    readings: job.Readings = job.lay_out(table, layout)
-    faults: job.Faults = job.screen(readings, treatment, model)
+    readings = job.lay_out(table, layout)
+    faults = job.screen(readings, treatment, model)
     _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults)])
     model = job.fit(readings, treatment, faults) if model is None else model
     return Filled(*map(readings.restore, job.Job(readings, treatment, faults, model).filled()))
@@ -104,11 +101,12 @@ def fit_labelled(
     """
     from gsp_jax.labelled import job
 
-    treatment: job.Treatment = job.Treatment(ordered, bounds, circular)
-    readings: job.Readings = job.lay_out(
-        table, job.Layout(stations, edges, neighbors, ordered, False, time, station, value)
+    treatment = job.Treatment(ordered, bounds, circular)
+    layout = job.Layout(
+        stations, edges, neighbors, ordered, time=time, station=station, value=value
     )
-    faults: job.Faults = job.screen(readings, treatment)
+    readings = job.lay_out(table, layout)
+    faults = job.screen(readings, treatment)
     _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults)])
     return job.fit(readings, treatment, faults)
 

@@ -1,6 +1,6 @@
 """Readings in a DataFrame: wide, with a column for each station, or long, with a row a reading."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.clock import Clock
 from gsp_jax.labelled.names import find_heading, key, listed, repeated
 from gsp_jax.labelled.network import known_names
-from gsp_jax.labelled.readings import Layout, Readings, check_size
+from gsp_jax.labelled.readings import SAMPLED_ROWS, Layout, Readings, check_size
 
 
 def from_frame(frame: pd.DataFrame, layout: Layout) -> Readings[pd.DataFrame]:
@@ -17,26 +17,23 @@ def from_frame(frame: pd.DataFrame, layout: Layout) -> Readings[pd.DataFrame]:
     if frame.empty:
         raise ValueError("the table is empty")
     known = known_names(layout)
-    headed = sum(key(heading) in known for heading in frame.columns)
     if isinstance(frame.index, pd.MultiIndex):
-        levels = [
-            f"level_{i}" if name is None else name for i, name in enumerate(frame.index.names)
-        ]
-        readings = _long(frame.rename_axis(levels).reset_index(), layout, known)
-        flat = readings.restore
-        readings.restore = lambda table: (
-            flat(table).set_index(levels).rename_axis(frame.index.names)
-        )
-        return readings
+        return _from_levels(frame, layout, known)
     if layout.station is None and layout.value is None:
+        headed = any(key(heading) in known for heading in frame.columns)
         if not headed and sum(key(label) in known for label in frame.index) > len(frame) / 2:
-            readings = _wide(frame.T, layout, known)
-            upright = readings.restore
-            readings.restore = lambda table: upright(table).T
-            return readings
+            return _wide(frame.T, layout, known).restored_by(pd.DataFrame.transpose)
         if headed or _station_column(frame, known) is None:
             return _wide(frame, layout, known)
     return _long(frame, layout, known)
+
+
+def _from_levels(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
+    """A long table whose stations and times are levels of its index."""
+    names = frame.index.names
+    levels = [f"level_{i}" if name is None else name for i, name in enumerate(names)]
+    readings = _long(frame.rename_axis(levels).reset_index(), layout, known)
+    return readings.restored_by(lambda flat: flat.set_index(levels).rename_axis(names))
 
 
 def _wide(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
@@ -51,14 +48,15 @@ def _wide(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.D
     if (twice := repeated(names)) is not None:
         raise ValueError(f"duplicate column {names[twice]!r}")
     numbers = _numbers(frame.iloc[:, columns])
-    clock = layout.clock(frame.index if time is None else pd.Index(frame[time]))
+    stamps = frame.index if time is None else pd.Index(frame[time])
+    clock = layout.clock(stamps)
     check_size(len(clock.times), len(names))
     values = np.full((len(clock.times), len(names)), np.nan, numbers.dtype)
     values[clock.rows] = numbers
     added = _skipped(clock) if layout.add_times else np.zeros(0, int)
 
     def restore(table: np.ndarray) -> pd.DataFrame:
-        times = _like(clock.times[added], frame.index if time is None else pd.Index(frame[time]))
+        times = _like(clock.times[added], stamps)
         result = _extended(frame, times, time, pd.DataFrame(index=range(len(added))))
         return _with_columns(result, columns, table[np.r_[clock.rows, added]], frame.attrs)
 
@@ -70,20 +68,13 @@ def _wide(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.D
 
 def _long(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
     """Readings that have no row get one at the end, with what is constant for their station."""
-    station = (
-        _named(frame, layout.station, "station")
-        if layout.station
-        else _station_column(frame, known)
-    )
-    if station is None:
+    if layout.station:
+        station = _named(frame, layout.station, "station")
+    elif (station := _station_column(frame, known)) is None:
         raise ValueError(f"say which column is the station with station=: {listed(frame.columns)}")
     time = _time_column(frame, layout, [c for c in frame.columns if c != station])
     value = _value_column(frame, layout, [c for c in frame.columns if c not in (station, time)])
-    codes, spellings = frame[station].factorize()
-    if (blank := (codes < 0) | (frame[station] == "").to_numpy(bool, na_value=True)).any():
-        raise ValueError(f"{layout.where(int(blank.argmax()))}: the station has no name")
-    _, first, merged = np.unique(list(map(key, spellings)), return_index=True, return_inverse=True)
-    names, owners = [str(name) for name in spellings[first]], merged[codes]
+    names, owners = _stations(frame[station], layout)
 
     stamps = frame.index if time is None else pd.Index(frame[time])
     clock = layout.clock(stamps, owners)
@@ -100,9 +91,8 @@ def _long(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.D
         by_station = frame.drop(columns=[c for c in (time, value) if c is not None]).groupby(owners)
         constant = by_station.first().where(by_station.nunique() <= 1)
         constant[station] = by_station[station].first()
-        result = _extended(
-            frame, _like(clock.times[new_rows], stamps), time, constant.iloc[new_owners]
-        )
+        times = _like(clock.times[new_rows], stamps)
+        result = _extended(frame, times, time, constant.iloc[new_owners])
         filled = table[np.r_[clock.rows, new_rows], np.r_[owners, new_owners]]
         return _with_columns(result, [frame.columns.get_loc(value)], filled[:, None], frame.attrs)
 
@@ -111,6 +101,15 @@ def _long(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.D
 
     values = np.where(lines < 0, np.nan, numbers[lines])
     return Readings(values, names, clock, restore, where, clock.notes, str(value))
+
+
+def _stations(column: pd.Series, layout: Layout) -> tuple[list[str], np.ndarray]:
+    """The distinct names, however each is spelt, and which of them each row has."""
+    codes, spellings = column.factorize()
+    if (blank := (codes < 0) | (column == "").to_numpy(bool, na_value=True)).any():
+        raise ValueError(f"{layout.where(int(blank.argmax()))}: the station has no name")
+    _, first, merged = np.unique(list(map(key, spellings)), return_index=True, return_inverse=True)
+    return [str(name) for name in spellings[first]], merged[codes]
 
 
 def _named(frame: pd.DataFrame, name: str, role: str) -> Hashable:
@@ -124,17 +123,16 @@ def _named(frame: pd.DataFrame, name: str, role: str) -> Hashable:
 def _station_column(frame: pd.DataFrame, known: set[str]) -> Hashable | None:
     if (position := find_heading(frame.columns, usual.STATION)) is not None:
         return frame.columns[position]
-    return next((c for c, cells in frame.head(200).items() if set(map(key, cells)) <= known), None)
+    sample = frame.head(SAMPLED_ROWS)
+    return next((name for name, cells in sample.items() if set(map(key, cells)) <= known), None)
 
 
 def _time_column(frame: pd.DataFrame, layout: Layout, free: list[Hashable]) -> Hashable | None:
     """None if the times are the index."""
     if layout.time is not None:
         return _named(frame, layout.time, "time")
-    if (
-        frame.index.dtype.kind not in "iu"
-        or find_heading([frame.index.name], usual.TIME) is not None
-    ):
+    is_called_time = find_heading([frame.index.name], usual.TIME) is not None
+    if is_called_time or frame.index.dtype.kind not in "iu":
         return None
     if (position := find_heading(free, usual.TIME)) is not None:
         return free[position]
@@ -157,10 +155,9 @@ def _numbers(columns: pd.DataFrame) -> np.ndarray:
     if not columns.shape[1]:
         raise ValueError("the table has no column of numbers")
     single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in columns.dtypes)
+    dtype = np.float32 if single else np.float64
     try:
-        return columns.apply(pd.to_numeric).to_numpy(
-            np.float32 if single else float, na_value=np.nan
-        )
+        return columns.apply(pd.to_numeric).to_numpy(dtype, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"the readings must be numbers, with NaN or NA for gaps: {error}"
@@ -178,9 +175,8 @@ def _like(times: pd.Index, given: pd.Index) -> pd.Index:
     if times.dtype.kind == "M" and given.dtype.kind == "O":
         clock = pd.to_datetime(given.unique(), format="ISO8601", utc=times.tz is not None)
         spelt = dict(zip(clock, given.unique(), strict=True))
-        return pd.Index(
-            [spelt.get(time, str(time) if isinstance(given[0], str) else time) for time in times]
-        )
+        as_text = isinstance(given[0], str)
+        return pd.Index([spelt.get(time, str(time) if as_text else time) for time in times])
     return times
 
 
@@ -191,9 +187,8 @@ def _extended(
     if not len(times):
         return frame
     if time is None:
-        return pd.concat([frame, others.set_axis(times.rename(frame.index.name))]).rename_axis(
-            columns=frame.columns.name
-        )
+        rows = others.set_axis(times.rename(frame.index.name))
+        return pd.concat([frame, rows]).rename_axis(columns=frame.columns.name)
     first = frame.index.max() + 1 if frame.index.dtype.kind in "iu" else len(frame)
     rows = others.set_axis(pd.RangeIndex(first, first + len(times), name=frame.index.name))
     rows[time] = times
@@ -201,7 +196,7 @@ def _extended(
 
 
 def _with_columns(
-    frame: pd.DataFrame, columns: list[int], numbers: np.ndarray, attrs: dict
+    frame: pd.DataFrame, columns: list[int], numbers: np.ndarray, attrs: Mapping[Hashable, object]
 ) -> pd.DataFrame:
     """A copy with these columns replaced. Nullable ones stay nullable."""
     result = frame.copy()

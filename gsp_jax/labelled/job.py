@@ -20,6 +20,7 @@ from gsp_jax.learning.transform import Bounds, declared_range, looks_circular, r
 from gsp_jax.model.filling import draw_fills, fill_quantiles, fill_with
 from gsp_jax.model.model import Labels, Model
 from gsp_jax.numerics import checks, progress
+from gsp_jax.numerics.arrays import Table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,8 +77,8 @@ def screen(readings: Readings, treatment: Treatment, model: Model | None = None)
     require_within(values, "the table", *declared_range(treatment.bounds, circular), readings.where)
     if model is None and readings.adjacency is None:
         raise ValueError("the table needs a graph: give stations (--stations) or edges (--edges)")
-    edges = None if readings.adjacency is None else -readings.adjacency
-    return find_faults(edges, values, treatment.ordered, circular, treatment.genuine)
+    L = None if readings.adjacency is None else -readings.adjacency  # Its diagonal is not read.
+    return find_faults(L, values, treatment.ordered, circular, treatment.genuine)
 
 
 def remarks(readings: Readings, treatment: Treatment, faults: Faults, most: int = 20) -> list[str]:
@@ -85,7 +86,7 @@ def remarks(readings: Readings, treatment: Treatment, faults: Faults, most: int 
     notes = []
     if len(entries := np.argwhere(faults.any_kind)):
         fate = "replaced" if treatment.replace_suspect else "left as they are"
-        follows = np.vstack([0 * faults.stuck[:1], faults.stuck[1:] & faults.stuck[:-1]])
+        follows = np.pad(faults.stuck[1:] & faults.stuck[:-1], ((1, 0), (0, 0)))
         firsts = [(row, column) for row, column in entries if not follows[row, column]]
         notes.append(f"Suspect readings, not learned from and {fate}: {len(entries):,}.")
         notes += [
@@ -93,7 +94,8 @@ def remarks(readings: Readings, treatment: Treatment, faults: Faults, most: int 
             f"{kind_at(faults, row, column)}"
             for row, column in firsts[:most]
         ]
-        notes += ["  and more"] * (len(firsts) > most)
+        if len(firsts) > most:
+            notes.append("  and more")
     if treatment.circular is None and looks_circular(readings.values):
         notes.append("These look like directions. If they are, pass --circular 360 (circular=360).")
     return notes
@@ -101,7 +103,8 @@ def remarks(readings: Readings, treatment: Treatment, faults: Faults, most: int 
 
 def fit(readings: Readings, treatment: Treatment, faults: Faults) -> Model:
     trusted = np.where(faults.any_kind, np.nan, readings.values)
-    model = learn(laplacian(readings.adjacency), trusted, *treatment[:3])
+    L = laplacian(readings.adjacency)
+    model = learn(L, trusted, treatment.ordered, treatment.bounds, treatment.circular)
     return dataclasses.replace(model, labels=Labels(tuple(readings.names), readings.clock.steps))
 
 
@@ -118,12 +121,8 @@ class Job:
         self.wanted = np.isnan(readings.values) | (faults.any_kind & treatment.replace_suspect)
         self.too_long = np.zeros_like(self.wanted)
         if treatment.max_gap is not None:
-            nearest = brackets(np.where(self.wanted, np.nan, readings.values))
-            row = np.arange(len(self.wanted))[:, None]
-            length = (
-                np.minimum(nearest.since, row + 1) + np.minimum(nearest.until, row[::-1] + 1) - 1
-            )
-            self.too_long = self.wanted & (length > checks.integer(treatment.max_gap, "max_gap", 0))
+            longest = checks.integer(treatment.max_gap, "max_gap", 0)
+            self.too_long = _gap_lengths(self.wanted) > longest
 
     def filled(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their deviations."""
@@ -139,9 +138,16 @@ class Job:
         tables = draw_fills(jax.random.key(seed), self.model, self.trusted, count, self.start)
         return self._placed(tables, self.readings.values)
 
-    def _placed(self, tables: object, elsewhere: np.ndarray | int) -> np.ndarray:
+    def _placed(self, tables: Table, elsewhere: np.ndarray | int) -> np.ndarray:
         estimates = np.where(self.too_long, np.nan, np.asarray(tables)[..., self.columns])
         return np.where(self.wanted, estimates, elsewhere)
+
+
+def _gap_lengths(gaps: np.ndarray) -> np.ndarray:
+    """The rows in the gap that each entry lies in, and 0 outside one."""
+    nearest, row = brackets(np.where(gaps, np.nan, np.float32(0))), np.arange(len(gaps))[:, None]
+    back, forth = np.minimum(nearest.since, row + 1), np.minimum(nearest.until, row[::-1] + 1)
+    return np.where(gaps, back + forth - 1, 0)
 
 
 def _columns(readings: Readings, model: Model) -> np.ndarray:

@@ -37,12 +37,9 @@ def _numbered(measured: np.ndarray) -> np.ndarray:
 
 def _joined(index: np.ndarray, wraps: bool) -> scipy.sparse.csr_array:
     across = np.hstack([index, index[:, :1]]) if wraps else index
-    pairs = np.hstack(
-        [
-            np.stack([a, b]).reshape(2, -1)
-            for a, b in ((index[:-1], index[1:]), (across[:, :-1], across[:, 1:]))
-        ]
-    )
+    down = np.reshape([index[:-1], index[1:]], (2, -1))
+    right = np.reshape([across[:, :-1], across[:, 1:]], (2, -1))
+    pairs = np.hstack([down, right])
     pairs = pairs[:, (pairs >= 0).all(0)]
     A = scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (index.max() + 1,) * 2)
     return A + A.T

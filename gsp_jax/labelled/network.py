@@ -11,6 +11,8 @@ from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.names import find_heading, key, listed, repeated
 from gsp_jax.labelled.readings import Layout, Places, Readings
 
+_FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.
+
 
 def connect(readings: Readings, layout: Layout) -> None:
     """Gives the readings their places and graph. With a fitted model they need neither."""
@@ -49,7 +51,7 @@ def _places(stations: pd.DataFrame, readings: Readings) -> Places:
     ):
         if None not in (columns := [find_heading(stations.columns, words) for words in headings]):
             xy = stations.iloc[rows, columns].to_numpy(float, na_value=np.nan)
-            limits = (360, 90) if geographic else (1e30, 1e30)
+            limits = (360, 90) if geographic else (_FARTHEST, _FARTHEST)
             if len(bad := np.argwhere(~(abs(xy) <= limits))):
                 row, axis = bad[0]
                 role = stations.columns[columns[axis]]
@@ -86,28 +88,22 @@ def _from_edges(edges: pd.DataFrame, readings: Readings) -> scipy.sparse.csr_arr
             raise ValueError(f"{source}: the weight of {listed(pair)} must be a number, at least 0")
         if all(key(name) in index for name in pair):
             i, j = (index[key(name)] for name in pair)
-            if (
-                found.setdefault((i, j), weight) != weight
-                or found.setdefault((j, i), weight) != weight
-            ):
+            if found.get((i, j), weight) != weight:
                 raise ValueError(f"{source}: duplicate edge {listed(pair)}, with another weight")
-    ends = np.array(list(found), int).reshape(-1, 2).T
-    return scipy.sparse.csr_array(
-        (np.array(list(found.values()), float), tuple(ends)), (len(index),) * 2
-    )
+            found[i, j] = found[j, i] = weight
+    rows, columns = np.array(list(found), int).reshape(-1, 2).T
+    values = np.array(list(found.values()), float)
+    return scipy.sparse.csr_array((values, (rows, columns)), (len(index), len(index)))
 
 
 def _match(names: Sequence[object], source: str, readings: Readings) -> list[int]:
     """Where each station of the readings is among `names`. Those on one side only are named."""
-    rows, wanted = (
-        {key(name): row for row, name in enumerate(names)},
-        list(map(key, readings.names)),
-    )
+    rows = {key(name): row for row, name in enumerate(names)}
+    wanted = list(map(key, readings.names))
     if absent := [name for name, k in zip(readings.names, wanted, strict=True) if k not in rows]:
         raise ValueError(
             f"stations in the readings but missing from {source}: {listed(absent)}; add them "
-            "there, "
-            "or leave such columns out (--ignore-column)"
+            "there, or leave such columns out (--ignore-column)"
         )
     if unread := [names[rows[k]] for k in sorted(rows.keys() - set(wanted))]:
         readings.notes.append(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from gsp_jax.model.model import Labels
 Labelled = TypeVar("Labelled")
 
 MOST_CELLS, MOST_STATIONS = 30_000_000, 1_100_000
+SAMPLED_ROWS = 200  # A table's layout is told from so many.
+_SUNDAY, _SMALL_HOURS = 6, (1, 2, 3)  # When the clocks go back.
 
 
 class Layout(NamedTuple):
@@ -38,9 +40,8 @@ class Layout(NamedTuple):
         clock = lay_out_times(times, series, like, whole=self.add_times)
         owners = 0 if series is None else series
         if (twice := pd.Index(owners * len(clock.times) + clock.rows).duplicated()).any():
-            raise ValueError(
-                f"{self.where(int(twice.argmax()))}: {_duplicate(times[twice.argmax()])}"
-            )
+            row = int(twice.argmax())
+            raise ValueError(f"{self.where(row)}: duplicate time {times[row]}{_advice(times[row])}")
         return clock
 
 
@@ -70,6 +71,10 @@ class Readings(Generic[Labelled]):
     places: Places | None = None
     image: Image | None = None
 
+    def restored_by(self, last_step: Callable[[Labelled], Labelled]) -> Self:
+        """For readings that were taken from a rearranged table."""
+        return dataclasses.replace(self, restore=lambda table: last_step(self.restore(table)))
+
     @property
     def given(self) -> np.ndarray:
         """(T,): whether a row's time was in the table."""
@@ -84,16 +89,10 @@ def check_size(times: int, stations: int) -> None:
         )
 
 
-def _duplicate(time: object) -> str:
-    message = f"duplicate time {time}"
-    naive = isinstance(time, pd.Timestamp) and time.tz is None
-    if (
-        isinstance(time, pd.Timestamp)
-        and naive
-        and time.hour in (1, 2, 3)
-        and time.day_of_week == 6
-    ):
-        return (
-            f"{message}; if the clocks went back then, give the zone with --timezone or tz_localize"
-        )
-    return message
+def _advice(time: object) -> str:
+    """For a time that comes twice."""
+    if not isinstance(time, pd.Timestamp) or time.tz is not None:
+        return ""
+    if time.day_of_week == _SUNDAY and time.hour in _SMALL_HOURS:
+        return "; if the clocks went back then, give the zone with --timezone or tz_localize"
+    return ""

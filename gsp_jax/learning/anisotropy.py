@@ -4,13 +4,12 @@ A graph has no directions, but a lattice that is numbered row by row shows them 
 Vertices are in the graph's internal order.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gsp_jax.graphs.sparse import off_diagonal
+from gsp_jax.graphs.sparse import off_diagonal, with_fields
 from gsp_jax.learning.coarsening import LargeGraph, reweighted
 
 # A rough field's slopes understate its stretch, so powers of their covariance are tried.
@@ -48,7 +47,7 @@ def with_room_for_diagonals(graph: LargeGraph) -> LargeGraph:
     own = np.arange(L.shape[0], dtype=L.slot_columns.dtype)
     columns = np.column_stack([L.slot_columns, own, own])
     values = np.pad(L.slot_values, ((0, 0), (0, 2)))
-    return graph._replace(L=dataclasses.replace(L, slot_columns=columns, slot_values=values))
+    return graph._replace(L=with_fields(L, slot_columns=columns, slot_values=values))
 
 
 def stretched(graph: LargeGraph, squares: Squares, table: np.ndarray) -> Iterator[LargeGraph]:
@@ -83,7 +82,7 @@ def _conducting(graph: LargeGraph, squares: Squares, conductivity: np.ndarray) -
     )
     columns = np.array(graph.L.slot_columns)
     columns[start, -2], columns[end, -1] = end, start
-    L = dataclasses.replace(graph.L, slot_columns=columns)
+    L = with_fields(graph.L, slot_columns=columns)
 
     rows, ends, entries = map(np.asarray, off_diagonal(L))
     weights = -entries * np.where(abs(L.order[rows] - L.order[ends]) == 1, along, across)

@@ -42,15 +42,15 @@ def estimate(tables: np.ndarray, setting: Setting, weight: float) -> Autoregress
     marginal = covariance(tables)
     if not lags:
         return with_memory(marginal, 0.0, (), tables.dtype)
-    own, u = np.zeros((len(lags), size)), tables
+    own, u = np.zeros((len(lags), size)), tables  # u is as in model/autoregression.py.
     if setting.own_past:
         own = _own_filters(tables, marginal, lags)
         u = filtered(tables, own.astype(tables.dtype), lags)
     carry = _carry(u)
     v = u - _times(delayed(u), carry)
-    calm = _calm(tables)
-    mixing = _principal_whitener(covariance(calm * v))
-    shared, gain = _component_filters(_lagged_grams(_times(v, mixing), lags, calm))
+    weights = _row_weights(tables)
+    mixing = _principal_whitener(covariance(weights * v))
+    shared, gain = _component_filters(_lagged_grams(_times(v, mixing), lags, weights))
     return _assembled(own, mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
 
 
@@ -94,7 +94,7 @@ def _principal_whitener(covariance: np.ndarray) -> np.ndarray:
     return (components / np.sqrt(powers) / spread[:, None])[:, ::-1]
 
 
-def _calm(tables: np.ndarray) -> np.ndarray:
+def _row_weights(tables: np.ndarray) -> np.ndarray:
     """A factor on each row that makes a stormy one count for less, as it does in conditioning."""
     steps = abs(np.diff(tables.sum(1), axis=0)).mean(1)
     volatility = scipy.ndimage.uniform_filter1d(np.r_[steps[:1], steps], _VOLATILITY_ROWS)

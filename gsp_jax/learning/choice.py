@@ -13,6 +13,7 @@ from gsp_jax.learning.clouds import hold_out_clouds
 from gsp_jax.learning.coarsening import prepare
 from gsp_jax.learning.field_priors import field_trial
 from gsp_jax.learning.holding import Split, hold_out, split
+from gsp_jax.learning.outsiders import fit_outside
 from gsp_jax.learning.station_priors import SHORT_RECORD, Fitted, Trial, learned_trial, matern_trial
 from gsp_jax.learning.transform import Bounds, choose_units, plain_units
 from gsp_jax.model.features import Neighbours
@@ -68,7 +69,7 @@ def choose_station_priors(
 
         def outside(fitted: Fitted | None) -> Outside | None:
             filled = latent[:, :0] if fitted is None else fitted.completion.latent
-            return stations.fit_outside(graph, latent, roles, filled)
+            return fit_outside(graph, latent, roles, filled)
 
         return Choice(units, inside, neighbours, own, trial, outside, tuple(roles.constant))
 
@@ -95,7 +96,7 @@ def is_large(L: Graph) -> TypeGuard[SparseLaplacian]:
 
 def _field(L: SparseLaplacian, table: np.ndarray, ordered: bool, bounds: Bounds | None) -> Choice:
     graph = prepare(L, jax.dtypes.canonicalize_dtype(table.dtype))
-    flat = stations.roles(table, stations.strongest_neighbours(host_matrix(L), table.dtype))
+    constant = _constant_stations(L, table)
     order, dtype = np.asarray(graph.L.order), graph.moments.dtype
     table = table[:, order]
     held = hold_out_clouds(graph.matrix, ~np.isnan(table))
@@ -103,7 +104,14 @@ def _field(L: SparseLaplacian, table: np.ndarray, ordered: bool, bounds: Bounds 
     units = plain_units(table) if bounds is None else choose_units(table, parts, bounds)
     latent = units.to_latent(units.centre(table)).astype(dtype)
     trial = field_trial(graph, latent, held, parts.tuning, ordered)
-    return Choice(units, order, None, parts, trial, constant=tuple(flat.constant))
+    return Choice(units, order, None, parts, trial, constant=constant)
+
+
+def _constant_stations(L: SparseLaplacian, table: np.ndarray) -> tuple[int, ...]:
+    if not stations.never_changes(table).any():  # Finding a large graph's neighbours takes long.
+        return ()
+    neighbours = stations.strongest_neighbours(host_matrix(L), table.dtype)
+    return tuple(stations.roles(table, neighbours).constant)
 
 
 def host_graph(L: Graph) -> kriging.Graph:

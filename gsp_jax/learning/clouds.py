@@ -6,7 +6,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from gsp_jax.learning.holding import HELD_SHARE
 
-_IMITATED_ROWS = 4
+_IMITATED_ROWS = 4  # Each takes several searches of the graph.
+_DEEPEST = 0.95  # The quantile of the gaps' depths that the largest discs reach.
 
 
 def hold_out_clouds(L: csr_array, seen: np.ndarray) -> np.ndarray:
@@ -15,7 +16,8 @@ def hold_out_clouds(L: csr_array, seen: np.ndarray) -> np.ndarray:
     borrowed = np.roll(~seen, len(seen) // 2, 0) & seen
     borrowed &= (borrowed.sum(1) < seen.sum(1))[:, None]  # A row keeps some readings.
     rows = rng.permutation(len(seen))
-    rows = rows[np.cumsum(borrowed.sum(1)[rows]) - borrowed.sum(1)[rows] < quota]
+    counts = borrowed.sum(1)[rows]
+    rows = rows[counts.cumsum() - counts < quota]
     held[rows] = borrowed[rows]
     if held.sum() < HELD_SHARE * min(quota, seen.sum(1).max()):
         edges = abs(L)
@@ -32,7 +34,7 @@ def _discs(rng: np.random.Generator, edges: csr_array, seen: np.ndarray) -> np.n
 
     quota, depths = HELD_SHARE * seen.sum(), hops(np.flatnonzero(seen))[~seen]
     depths, held = depths[np.isfinite(depths)], np.zeros_like(seen)
-    radius = int(np.quantile(depths, 0.95)) if len(depths) else 0
+    radius = int(np.quantile(depths, _DEEPEST)) if len(depths) else 0
     while radius > 1:
         deep = hops(np.flatnonzero(seen & ~held), radius) > radius / 2
         wanted = quota * np.mean(depths > radius / 2) - np.sum(held & deep)

@@ -1,6 +1,5 @@
 """Prepares a large graph for the field prior: its edges, and the preconditioner's levels."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,15 +8,16 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from gsp_jax.graphs.sparse import SparseLaplacian, off_diagonal
+from gsp_jax.graphs.sparse import SparseLaplacian, off_diagonal, with_fields
 from gsp_jax.model.multilevel import Level
 
 _ANCHOR = 0.1  # Ties each connected part's mean to the level, or an unread lake would have no law.
-_CORNERS = 3
-_COARSEST = 16
+_CORNERS = 3  # Distances from so many span the planes of a lattice.
+_COARSEST = 16  # Vertices, at which coarsening stops.
 _SLOTS = 8  # The bumps that a vertex may lie under. On a lattice, it lies under no more.
 _SMOOTHING = (0.45, 0.9)  # Two damped Jacobi steps: L² needs smoother bumps than L does.
-_FEWEST_REGIONS = 64
+_FEWEST_REGIONS = 64  # Held-out readings are dealt out by region.
+_USUAL_ROW = 0.99  # The quantile of the rows' lengths that sets a level's slots.
 
 
 class LargeGraph(NamedTuple):
@@ -42,19 +42,28 @@ def prepare(L: SparseLaplacian, dtype: np.dtype) -> LargeGraph:
     _, component = connected_components(adjacency, directed=False)
     scaled, matrix = _scaled(L, weights, _ANCHOR / np.bincount(component)[component], dtype)
 
+    levels, regions = _hierarchy(adjacency, matrix, dtype)
+    moments = _vertex_moments(matrix, dtype)
+    return LargeGraph(scaled, matrix, scale, moments, levels, regions, _slopes(matrix))
+
+
+def _hierarchy(
+    adjacency: csr_array, L: csr_array, dtype: np.dtype
+) -> tuple[tuple[Level, ...], np.ndarray]:
+    """The levels by smoothed aggregation, and each vertex's region."""
+    size = L.shape[0]
     bumps, regions, levels = scipy.sparse.eye_array(size, format="csr"), np.arange(size), []
     while adjacency.shape[0] > _COARSEST and adjacency.nnz:
         groups = _groups(adjacency)
         level_columns, values = _largest_in_rows(_smoothed(groups, adjacency))
         starts = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
         bumps = bumps @ csr_array((values.ravel(), level_columns.ravel(), starts), groups.shape)
-        levels.append(Level(level_columns, values.astype(dtype), _moments(matrix, bumps, dtype)))
+        levels.append(Level(level_columns, values.astype(dtype), _moments(L, bumps, dtype)))
         if groups.shape[1] >= _FEWEST_REGIONS:
             regions = (groups @ np.arange(groups.shape[1])).astype(int)[regions]
         adjacency = csr_array(groups.T @ adjacency @ groups)
         adjacency = adjacency - scipy.sparse.diags_array(adjacency.diagonal())
-    moments = _vertex_moments(matrix, dtype)
-    return LargeGraph(scaled, matrix, scale, moments, tuple(levels), regions, _slopes(matrix))
+    return tuple(levels), regions
 
 
 def reweighted(graph: LargeGraph, L: SparseLaplacian, weights: np.ndarray) -> LargeGraph:
@@ -78,7 +87,7 @@ def _scaled(
     weights = (weights / (weights.sum(dtype=np.float64) / L.shape[0] or 1)).astype(dtype)
     matrix = csr_array(_laplacian(_adjacency(L, weights)) + scipy.sparse.diags_array(anchor))
     in_slots, listed = np.split(weights, [L.slot_columns.size])
-    scaled = dataclasses.replace(
+    scaled = with_fields(
         L,
         diagonal=matrix.diagonal().astype(dtype),
         slot_values=-in_slots.reshape(L.slot_columns.shape),
@@ -143,9 +152,9 @@ def _largest_in_rows(matrix: csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The columns and values of each row's largest entries, scaled to add up to 1 again."""
     size, counts = matrix.shape[0], np.diff(matrix.indptr)
     row = np.arange(size).repeat(counts)
-    order = np.argsort(row - matrix.data / 2, kind="stable")
+    order = np.argsort(row - matrix.data / 2, kind="stable")  # By row, and in it the largest first.
     slot = np.arange(matrix.nnz) - matrix.indptr[row]
-    kept, width = slot < _SLOTS, min(int(np.quantile(counts, 0.99)) or 1, _SLOTS)
+    kept, width = slot < _SLOTS, min(int(np.quantile(counts, _USUAL_ROW)) or 1, _SLOTS)
     columns, values = np.zeros((size, _SLOTS), np.int32), np.zeros((size, _SLOTS))
     columns[row[kept], slot[kept]] = matrix.indices[order][kept]
     values[row[kept], slot[kept]] = matrix.data[order][kept]

@@ -34,9 +34,8 @@ def fit_component(
     L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None
 ) -> tuple[Component, TrialFill]:
     choice, core, fitted = choose_priors(L, table, ordered, bounds), None, None
-    tried = TrialFill(
-        np.zeros(table.shape, bool), np.full_like(table, np.nan), np.full_like(table, np.nan)
-    )
+    unknown = np.full_like(table, np.nan)
+    tried = TrialFill(held=np.zeros(table.shape, bool), mean=unknown, std=unknown.copy())
     if (trial := choice.trial) is not None:
         tried.held[:, choice.stations] = choice.split.held
         progress.report("trying the model on held-out readings", progress.TRIED)

@@ -1,5 +1,6 @@
 """Stochastic EM for the autoregression: a loop on the host over compiled solves."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -42,16 +43,19 @@ def level_table(levels: Levels, length: int) -> np.ndarray:
     return levels.profile[np.arange(length) % len(levels.profile)]
 
 
+def standardised(table: np.ndarray, levels: Levels) -> np.ndarray:
+    return (table - level_table(levels, len(table))) / levels.spread
+
+
 def first_completion(table: np.ndarray, levels: Levels, period: int, ordered: bool) -> Completion:
     """A rough start. The cycle comes out of the readings before the gaps are bridged again."""
     gaps = np.isnan(table)
-    start = Completion(
-        levels, first_fill((table - levels.profile) / levels.spread, ordered), 0 * gaps
-    )
+    z = first_fill(standardised(table, levels), ordered)
+    start = Completion(levels, z, np.zeros_like(table))
     if period > 1:
         start = _recentred(start, period)
         start = start._replace(mean=first_fill(np.where(gaps, np.nan, start.mean), ordered))
-    return start._replace(error=np.zeros_like(table))
+    return start
 
 
 def path(
@@ -70,6 +74,10 @@ def path(
         prior = estimate(np.stack([completion.mean, completion.error], 1), setting, weight)
         completion = complete(prior, completion, gaps, seed)
         yield Step(prior, completion)
+
+
+def last_step(steps: Iterable[Step]) -> Step:
+    return deque(steps, maxlen=1)[0]
 
 
 def complete(prior: Autoregression, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
@@ -101,6 +109,4 @@ def best_step(steps: Iterable[Step], table: np.ndarray, held: np.ndarray) -> tup
 def _recentred(completion: Completion, period: int) -> Completion:
     spread, latent = completion.levels.spread, completion.latent
     levels = Levels(spread * cycle_profile(latent / spread, period), spread)
-    return Completion(
-        levels, (latent - level_table(levels, len(latent))) / spread, completion.error
-    )
+    return Completion(levels, standardised(latent, levels), completion.error)

@@ -16,7 +16,7 @@ from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 from gsp_jax.learning.fill_codes import find_fill_codes, is_among
 from gsp_jax.learning.stations import strongest_neighbours
 from gsp_jax.learning.table import brackets, checked_history, mean_of_readings
-from gsp_jax.learning.transform import stops_at_zero
+from gsp_jax.learning.transform import Bounds, declared_range, require_within, stops_at_zero
 from gsp_jax.model.features import Neighbours
 
 _FEWEST_READINGS = 40  # In the table, for anything to be called unusual.
@@ -28,6 +28,9 @@ _MARGIN = 1.5  # On the isolation that those odds allow, since real tails are he
 _SHORTEST_RUN = 6
 _MISFIT = 2  # A stuck run is this many times as far from its neighbours as the station usually is.
 _NAMED = 5
+_LEVEL_AND_SPAN = (0.05, 0.5, 0.95)  # The quantiles that standardise a station.
+_INNER_RANK = 4  # The tail is measured a second time, this many times as far in.
+_REPEAT_CHANCES = (1e-3, 0.99)  # The range within which a repeat's chance is believed.
 
 
 class Faults(NamedTuple):
@@ -63,10 +66,22 @@ def find_suspects(L: Graph, readings: ArrayLike, ordered: bool = True) -> np.nda
     return find_faults(host_laplacian(L), table, ordered).any_kind.reshape(np.shape(readings))
 
 
+class Screened(NamedTuple):
+    table: np.ndarray  # (T, N), as given.
+    trusted: np.ndarray  # The same, with NaN for suspects.
+
+
 def screened(
-    L: Graph, table: np.ndarray, name: str, ordered: bool, circular: float | None = None
-) -> np.ndarray:
-    """Which readings are suspect, with a warning that names the first few."""
+    L: Graph,
+    readings: ArrayLike,
+    name: str,
+    ordered: bool,
+    bounds: Bounds = (None, None),
+    circular: float | None = None,
+) -> Screened:
+    """Checks the readings, and warns of the first few that are suspect."""
+    table = checked_history(readings, name, vertex_count(L))
+    require_within(table, name, *declared_range(bounds, circular))
     faults = find_faults(host_laplacian(L), table, ordered, circular)
     if len(entries := np.argwhere(suspect := faults.any_kind)):
         named = "; ".join(
@@ -78,7 +93,7 @@ def screened(
             "gsp.find_suspects gives them all",
             stacklevel=4,
         )
-    return suspect
+    return Screened(table, np.where(suspect, np.nan, table))
 
 
 def kind_at(faults: Faults, row: int, column: int) -> str:
@@ -123,7 +138,7 @@ def _robustly_standard(table: np.ndarray) -> np.ndarray:
     """Less each station's median, over the span of its middle nine tenths."""
     stations = np.sort(table if len(table) >= _FEWEST_ROWS else table.reshape(-1, 1), 0)
     counts = np.sum(~np.isnan(stations), 0)
-    ranks = (np.array([[0.05], [0.5], [0.95]]) * (counts - 1).clip(0)).round().astype(int)
+    ranks = (np.outer(_LEVEL_AND_SPAN, (counts - 1).clip(0))).round().astype(int)
     low, median, high = np.take_along_axis(stations, ranks, 0)
     span = high - low
     typical = np.median(span[span > 0]) if (span > 0).any() else np.nanstd(table) or 1
@@ -156,14 +171,19 @@ def _spikes(z: np.ndarray, neighbours: Neighbours, ordered: bool) -> np.ndarray:
     above, below = ((sign * z - top) / (1 + top.clip(0)) for sign, top in tops.items())
     judged = ~np.isnan(z) & (count >= _FEWEST_WITNESSES)
     isolation = np.where(judged, np.maximum(above, below).clip(0), 0)
-    if (total := judged.sum()) < _FEWEST_READINGS:
+    if judged.sum() < _FEWEST_READINGS:
         return np.zeros(z.shape, bool)
-    # An exponential tail through two ranks, carried on to the odds.
-    outer = max(_TAIL_READINGS, int(_TAIL_SHARE * total))
-    ranked = np.sort(isolation[judged])[::-1]
-    far, near = ranked[outer], ranked[4 * outer]
-    limit = far + max(far - near, far / 4) * np.log(_ODDS * outer) / np.log(4)
-    return isolation > _MARGIN * limit if limit > 0 else isolation > _ODDS
+    return isolation > _greatest_credible(isolation[judged])
+
+
+def _greatest_credible(isolations: np.ndarray) -> float:
+    """An exponential tail through two ranks, carried on to the odds."""
+    outer = max(_TAIL_READINGS, int(_TAIL_SHARE * len(isolations)))
+    ranked = np.sort(isolations)[::-1]
+    far, near = ranked[outer], ranked[_INNER_RANK * outer]
+    rise = max(far - near, far / _INNER_RANK)
+    limit = far + rise * np.log(_ODDS * outer) / np.log(_INNER_RANK)
+    return _MARGIN * limit if limit > 0 else _ODDS
 
 
 def _nearly_highest(witnesses: list[np.ndarray], sign: int, count: np.ndarray) -> np.ndarray:
@@ -179,30 +199,37 @@ def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarr
     """Runs of one value, too long for chance, in which the station parts from its neighbours."""
     seen, stuck = ~np.isnan(table), np.zeros(table.shape, bool)
     repeats = np.vstack([stuck[:1], table[1:] == brackets(table).before[:-1]])
-    # A value that many readings share, as dry days or saturated air do, may last.
-    usual = [
-        a for a in (np.nanmin(table), np.nanmax(table)) if np.mean((table == a).sum(0) > 1) > 0.5
-    ]
-    counted = seen & ~np.isin(table, usual)
-    rates = (repeats & counted).sum(0) / counted.sum(0).clip(1)
-    rate = np.clip(np.median(rates[counted.any(0)]) if counted.any() else 1, 1e-3, 0.99)
-    shortest = max(_SHORTEST_RUN, 1 + np.log(_ODDS * seen.sum()) / -np.log(rate))
+    # An extreme that most stations reach again, as dry days or saturated air do, may last.
+    extremes = np.nanmin(table), np.nanmax(table)
+    counted = seen & ~np.isin(
+        table, [a for a in extremes if np.mean((table == a).sum(0) > 1) > 0.5]
+    )
+    shortest = _shortest_unlikely_run(repeats, counted, seen.sum())
 
     for station in np.flatnonzero((repeats & counted).sum(0) >= shortest - 1):
         rows = np.flatnonzero(seen[:, station])
         others = z[np.ix_(rows, np.setdiff1d(neighbours.index[:, station], station))]
-        misfit = np.where(
-            np.isnan(others).all(1), np.nan, z[rows, station] - mean_of_readings(others, 1)
-        )
+        misfit = z[rows, station] - mean_of_readings(others, 1)
+        misfit[np.isnan(others).all(1)] = np.nan
         starts = np.flatnonzero(~repeats[rows, station])
-        lengths = np.diff(starts, append=len(rows))
-        for start, length in zip(
-            starts[lengths >= shortest], lengths[lengths >= shortest], strict=True
-        ):
-            run = np.s_[start : start + length]
-            during, otherwise = (a[~np.isnan(a)] for a in (misfit[run], np.delete(misfit, run)))
-            if counted[rows[start], station] and len(during) and len(otherwise) >= _SHORTEST_RUN:
-                centre = np.median(otherwise)
-                parted = abs(during - centre).mean() > _MISFIT * np.median(abs(otherwise - centre))
-                stuck[rows[run], station] = parted
+        stops = np.r_[starts[1:], len(rows)]
+        long = (stops - starts >= shortest) & counted[rows[starts], station]
+        for run in map(slice, starts[long], stops[long]):
+            stuck[rows[run], station] = _has_parted(misfit[run], np.delete(misfit, run))
     return stuck
+
+
+def _shortest_unlikely_run(repeats: np.ndarray, counted: np.ndarray, readings: int) -> float:
+    """From the typical station's chance of repeating its last reading."""
+    chances = (repeats & counted).sum(0) / counted.sum(0).clip(1)
+    chance = np.clip(np.median(chances[counted.any(0)]) if counted.any() else 1, *_REPEAT_CHANCES)
+    return max(_SHORTEST_RUN, 1 + np.log(_ODDS * readings) / -np.log(chance))
+
+
+def _has_parted(during: np.ndarray, otherwise: np.ndarray) -> bool:
+    """Given a station's misfit to its neighbours, in a run and outside it."""
+    during, otherwise = during[~np.isnan(during)], otherwise[~np.isnan(otherwise)]
+    if not len(during) or len(otherwise) < _SHORTEST_RUN:
+        return False
+    centre = np.median(otherwise)
+    return bool(abs(during - centre).mean() > _MISFIT * np.median(abs(otherwise - centre)))

@@ -9,6 +9,7 @@ _FAR = 3  # A code lies this many times the span of a station's other readings b
 _FEWEST_OTHERS = 5  # Distinct readings, for their span to mean something.
 _HUGE = 1e19  # No instrument reads this, and its square overflows float32.
 _TYPED = re.compile(r"-?(999+(\.9*)?|3276[78]|6553[56])|-(99(\.9+)?|888+|1000+)")
+_AS_STORED, _AS_TYPED = 1e-7, 1e-3  # Relative: in float32, and as 9.97e36 is typed.
 _ROUNDS = 3  # A table may use several codes, one beyond another.
 
 
@@ -23,11 +24,7 @@ def find_fill_codes(table: np.ndarray) -> list[float]:
         # The readings of a short record, such as one image, are judged all together.
         stations = rest if len(rest) > 2 * _FEWEST_OTHERS else rest.reshape(-1, 1)
         candidates = {*_far_highest(stations), *-_far_highest(-stations), *_only_negative(rest)}
-        found = [
-            float(value)
-            for value in sorted(candidates)
-            if value and (np.sum(rest == value) > 1 or _TYPED.fullmatch(f"{value:.7g}"))
-        ]
+        found = [float(a) for a in sorted(candidates) if a != 0 and _is_deliberate(a, rest)]
         if not found:
             break
         codes += found
@@ -38,8 +35,18 @@ def is_among(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
     """Equal as far as float32 can tell, and for a huge number, as far as anyone types it."""
     found = np.zeros(values.shape, bool)
     for number in numbers:
-        found |= np.isclose(values, number, rtol=1e-3 if abs(number) > _HUGE else 1e-7, atol=0)
+        found |= np.isclose(
+            values, number, rtol=_AS_TYPED if abs(number) > _HUGE else _AS_STORED, atol=0
+        )
     return found
+
+
+def _looks_typed(value: float) -> bool:
+    return bool(_TYPED.fullmatch(f"{value:.7g}"))
+
+
+def _is_deliberate(value: float, readings: np.ndarray) -> bool:
+    return _looks_typed(value) or bool(np.sum(readings == value) > 1)
 
 
 def _far_highest(stations: np.ndarray) -> np.ndarray:
@@ -49,10 +56,8 @@ def _far_highest(stations: np.ndarray) -> np.ndarray:
     far = np.flatnonzero(highest - top > _FAR * (top - bottom))
     varied = [len(np.unique(others[:, i])) > _FEWEST_OTHERS for i in far]
     # A storm tops a station's record once. A code does so again, there or at another station.
-    values, stations_topped = np.unique(highest[far[varied]], return_counts=True)
-    again = np.array([np.sum(stations[:, far] == value) > 1 for value in values], bool)
-    typed = np.array([bool(_TYPED.fullmatch(f"{value:.7g}")) for value in values], bool)
-    return values[again | typed | (stations_topped > 1)]
+    values = np.unique(highest[far[varied]])
+    return values[[_is_deliberate(value, stations[:, far]) for value in values]]
 
 
 def _only_negative(table: np.ndarray) -> list[float]:
@@ -62,5 +67,5 @@ def _only_negative(table: np.ndarray) -> list[float]:
         return []
     lowest = np.unique(table[table >= 0])[:_FEWEST_OTHERS]
     apart = len(lowest) == _FEWEST_OTHERS and -negative[0] > 2 * np.ptp(lowest)
-    whole = negative[0] == round(negative[0]) or _TYPED.fullmatch(f"{negative[0]:.7g}")
+    whole = negative[0] == round(negative[0]) or _looks_typed(negative[0])
     return [negative[0]] if apart and whole else []

@@ -5,17 +5,15 @@ import warnings
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gsp_jax.graphs.fourier import Graph, vertex_count
+from gsp_jax.graphs.fourier import Graph
 from gsp_jax.learning.component import fit_component
 from gsp_jax.learning.faults import screened
 from gsp_jax.learning.scoring import score
-from gsp_jax.learning.table import canonical_order, checked_history, warn_of_disorder
+from gsp_jax.learning.table import canonical_order, warn_of_disorder
 from gsp_jax.learning.transform import (
     Bounds,
     circle_of,
-    declared_range,
     looks_circular,
-    require_within,
 )
 from gsp_jax.model.filling import Filled, fill_with
 from gsp_jax.model.model import Model
@@ -50,11 +48,9 @@ def fit_model(
     Returns:
         The model, a pytree, for `fill_with`, `fill_quantiles`, `draw_fills` and `save_model`.
     """
-    table = checked_history(history, "history", vertex_count(L))
-    require_within(table, "history", *declared_range(bounds, circular))
-    suspect = screened(L, table, "history", ordered, circular)
+    table, trusted = screened(L, history, "history", ordered, bounds, circular)
     _warn_of_directions(table, circular)
-    return learn(L, np.where(suspect, np.nan, table), ordered, bounds, circular)
+    return learn(L, trusted, ordered, bounds, circular)
 
 
 @own_settings
@@ -82,18 +78,15 @@ def fill(
     """
     if ordered:
         warn_of_disorder(readings)
-    table = checked_history(readings, "readings", vertex_count(L))
-    require_within(table, "readings", *declared_range(bounds, circular))
-    trusted = np.where(screened(L, table, "readings", ordered, circular), np.nan, table)
+    table, trusted = screened(L, readings, "readings", ordered, bounds, circular)
     _warn_of_directions(table, circular)
     gaps, values, std = np.isnan(table), table.copy(), np.zeros_like(table)
     if gaps.any():
         rows = np.arange(len(table)) if ordered else canonical_order(trusted)
         model = learn(L, trusted, ordered, bounds, circular)
         values[rows], std[rows] = fill_with(model, trusted[rows])
-    return Filled(
-        *(a.reshape(np.shape(readings)) for a in (np.where(gaps, values, table), gaps * std))
-    )
+    values, std = np.where(gaps, values, table), np.where(gaps, std, 0)  # Suspects stay as read.
+    return Filled(values.reshape(np.shape(readings)), std.reshape(np.shape(readings)))
 
 
 def _warn_of_directions(table: np.ndarray, circular: float | None) -> None:
@@ -114,8 +107,7 @@ def learn(
         if circle is None:
             fits = [fit_component(L, table, ordered, bounds)]
         else:
-            fits = [
-                fit_component(L, np.asarray(a), ordered, None) for a in circle.components(table)
-            ]
+            coordinates = map(np.asarray, circle.components(table))
+            fits = [fit_component(L, coordinate, ordered, None) for coordinate in coordinates]
     components, trials = zip(*fits, strict=True)
     return Model(components, circle, score(table, list(trials), circle, ordered), table.shape[1])

@@ -9,16 +9,9 @@ import scipy.linalg
 
 _RANGES = (0.3, 1, 3, 10, 30, 100, 1000)  # Of λ's mean, over the λ at which the PSD turns down.
 _EXPONENTS = (1, 2, 4)
-_NUGGETS = (
-    1e-3,
-    0.01,
-    0.05,
-    0.2,
-    1,
-    5,
-)  # White noise, beside the mean variance between neighbours.
+_NUGGETS = (1e-3, 0.01, 0.05, 0.2, 1, 5)  # Beside the mean variance between neighbours.
 _LEVEL_VARIANCE = 100  # Of the mean that all stations share: as good as unknown.
-_FITTED_ROWS = 12
+_FITTED_ROWS = 12  # Each costs a factorisation for every member of the family.
 
 
 class Graph(NamedTuple):
@@ -66,11 +59,8 @@ def likeliest_covariance(graph: Graph, table: np.ndarray) -> np.ndarray:
 def krige(graph: Graph, known: np.ndarray, unknown: np.ndarray, rows: np.ndarray) -> Kriging:
     """Ordinary kriging from complete rows, by the member that best predicts a station left out."""
     if len(known) == 1:
-        return Kriging(
-            np.ones((1, len(unknown))),
-            np.full(len(unknown), np.mean(rows**2) or 1),
-            np.zeros((1, 1)),
-        )
+        variance = np.full(len(unknown), np.mean(rows**2) or 1)
+        return Kriging(np.ones((1, len(unknown))), variance, np.zeros((1, 1)))
     root = np.linalg.qr(rows, "r") / np.sqrt(len(rows))
 
     def left_out(covariance: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

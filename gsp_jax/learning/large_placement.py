@@ -1,6 +1,6 @@
 """Chooses vertices with no N×N matrix: the covariance is FFᵀ, plus a rest that counts as noise."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import eigh, epsilon, rsqrt_or_zero
-from gsp_jax.numerics.tracing import compiled, compiled_for, nan_unless
+from gsp_jax.numerics.linalg import eigh, rounding, rsqrt_or_zero
+from gsp_jax.numerics.tracing import compiled
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
 _BLOCK = 64  # Signals filtered at once.
-_MODES_A_SENSOR, _FEWEST_MODES = 3, 256
+_MODES_A_SENSOR, _FEWEST_MODES = 3, 256  # So that the sensors cannot explain all the modes.
 
 
 class Factor(NamedTuple):
@@ -52,38 +52,34 @@ def _range_and_beyond(sketch: Array, probes: Array) -> Array:
 def _nystrom(tests: Array, images: Array) -> Factor:
     (basis, probes), (image, of_probes) = (jnp.split(a, [len(a) - _BLOCK]) for a in (tests, images))
     powers, vectors = eigh(basis @ image.T)
-    F = image.T @ (vectors * rsqrt_or_zero(powers, 16 * epsilon(powers) * powers.max()))
+    F = image.T @ (vectors * rsqrt_or_zero(powers, rounding(powers) * powers.max()))
     rest = (jnp.vdot(probes, of_probes) - jnp.sum((probes @ F) ** 2)) / probes.size
     return Factor(F, rest.clip(0))
 
 
-@compiled_for("count")
-def greedy_in_factor(
-    factor: Factor, noise: Array, installed: Array, forbidden: Array, count: int
-) -> tuple[Array, Array]:
-    """The picks, and the expected MSE after each."""
-    size, taken = len(factor.F), jnp.concatenate([installed, forbidden])
-    F = nan_unless(((taken >= 0) & (taken < size)).all(), factor.F)
-    noise = jnp.broadcast_to(
-        noise.astype(F.dtype) + factor.rest + 16 * epsilon(F) * jnp.sum(F**2) / size, (size,)
-    )
+class FactoredError(NamedTuple):
+    """What the samples so far leave unknown, as FFᵀ plus the rest."""
 
-    def measure(F: Array, vertex: Array) -> tuple[Array, None]:
+    F: Float[Array, "N modes"]
+    rest: Float[Array, ""]
+    noise: Float[Array, " N"]  # Of a sample, with the rest in it.
+
+    @classmethod
+    def of_prior(cls, factor: Factor, noise: Array) -> Self:
+        F, rest = factor
+        noise = noise.astype(F.dtype) + rest + rounding(F) * jnp.sum(F**2) / len(F)
+        return cls(F, rest, jnp.broadcast_to(noise, len(F)))
+
+    def gains(self) -> Array:
+        F = self.F
+        return (F @ (F.T @ F) * F).sum(1) * rsqrt_or_zero((F**2).sum(1) + self.noise) ** 2
+
+    def measured(self, vertex: Array) -> Self:
         """Potter's update of a square root."""
-        total = F[vertex] @ F[vertex] + noise[vertex]
-        step = rsqrt_or_zero(total + jnp.sqrt(total * noise[vertex])) ** 2
-        return F - step * jnp.outer(F @ F[vertex], F[vertex]), None
+        row, noise = self.F[vertex], self.noise[vertex]
+        total = row @ row + noise
+        step = rsqrt_or_zero(total + jnp.sqrt(total * noise)) ** 2
+        return self._replace(F=self.F - step * jnp.outer(self.F @ row, row))
 
-    def pick(
-        state: tuple[Array, Array], _: None
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        F, free = state
-        gains = (F @ (F.T @ F) * F).sum(1) * rsqrt_or_zero((F**2).sum(1) + noise) ** 2
-        vertex = jnp.where(free, gains, -1).argmax()
-        F, _ = measure(F, vertex)
-        made = free[vertex] & jnp.isfinite(gains[vertex])
-        mse = nan_unless(made, jnp.sum(F**2) / size + factor.rest)
-        return (F, free.at[vertex].set(False)), (jnp.where(made, vertex, -1), mse)
-
-    F, _ = lax.scan(measure, F, installed)
-    return lax.scan(pick, (F, jnp.ones(size, bool).at[taken].set(False)), length=count)[1]
+    def mse(self) -> Array:
+        return jnp.sum(self.F**2) / len(self.F) + self.rest

@@ -6,15 +6,8 @@ import numpy as np
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.learning.clouds import hold_out_clouds
 from gsp_jax.learning.coarsening import prepare
-from gsp_jax.learning.field_priors import (
-    LADDERS,
-    Attempt,
-    Images,
-    Shape,
-    leading_patterns,
-    search,
-    variance_scale,
-)
+from gsp_jax.learning.field_attempts import Attempt, Images, Shape, leading_patterns, variance_scale
+from gsp_jax.learning.field_priors import LADDERS, Judge, search
 from gsp_jax.learning.levels import pooled_levels
 from gsp_jax.learning.transform import plain_units
 from gsp_jax.model.conditioning import draw_error, fixed_key
@@ -22,6 +15,7 @@ from gsp_jax.signals.kernels import MaternKernel, PatternedKernel
 
 _DECAYS = 2.5 ** -np.arange(14.0)
 _MOST_PATTERNS = 128
+_LEAST_SHARE = 0.01  # Of the variance, that is left to the stationary part.
 _LEAST_NOISE = 1e-4  # Of the PSD's peak: `wiener_filter` needs this much in float32.
 
 
@@ -32,21 +26,7 @@ def fit_large_prior(
     graph, units = prepare(L, jax.dtypes.canonicalize_dtype(history.dtype)), plain_units(history)
     table = units.centre(history)[:, graph.L.order].astype(graph.moments.dtype)
     images, gaps = Images(graph, table, False), np.isnan(table)
-    held = hold_out_clouds(graph.matrix, ~gaps)
-    trial, start = (
-        images._replace(table=np.where(held, np.nan, table)),
-        Shape(own_levels=len(table) > 2, trend=0.0),
-    )
-    fitted = _of_matching_variance(
-        images,
-        search(
-            trial,
-            trial.first_attempt(start, pooled_levels(table)),
-            [("nugget", LADDERS["nugget"])],
-            table,
-            held,
-        ),
-    )
+    fitted = _of_matching_variance(images, _with_best_nugget(images))
 
     unit, decay = float(units.unit * fitted.completion.levels.spread[0]), fitted.shape.decay
     peak = variance_scale(fitted) / decay * unit**2
@@ -56,10 +36,16 @@ def fit_large_prior(
         patterns = (unit * patterns[graph.L.position]).astype(history.dtype)
         psd = PatternedKernel(psd.length, psd.nu, psd.scale, patterns, share)
     noise = max(float(fitted.prior.nugget) * unit**2, _LEAST_NOISE * peak)
-    mean = units.restore(
-        fitted.completion.levels.profile[0, graph.L.position].astype(history.dtype)
-    )
-    return mean, psd, np.asarray(noise, history.dtype)
+    level = fitted.completion.levels.profile[0, graph.L.position].astype(history.dtype)
+    return units.restore(level), psd, np.asarray(noise, history.dtype)
+
+
+def _with_best_nugget(images: Images) -> Attempt:
+    held = hold_out_clouds(images.graph.matrix, ~np.isnan(images.table))
+    trial = images._replace(table=np.where(held, np.nan, images.table))
+    shape = Shape(own_levels=len(images.table) > 2, trend=0.0)
+    start = trial.first_attempt(shape, pooled_levels(images.table))
+    return search(trial, Judge(images.table, held), start, {"nugget": LADDERS["nugget"]})
 
 
 def _of_matching_variance(images: Images, last: Attempt) -> Attempt:
@@ -74,7 +60,7 @@ def _of_matching_variance(images: Images, last: Attempt) -> Attempt:
         variance = np.mean(np.asarray(draw_error(last.prior, fixed_key(3, 0), everywhere).variance))
         ratio = variance / (np.mean(last.completion.mean[seen] ** 2) or variance)
         misfits.append((abs(np.log(ratio)), last))
-        del misfits[:-2]
+        del misfits[:-2]  # The best is one of the two that the crossing lies between.
         if ratio >= 1:
             break
     return min(misfits, key=lambda pair: pair[0])[1]
@@ -87,5 +73,5 @@ def _patterns(z: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, float]:
         count = min(len(known), _MOST_PATTERNS)
         span = np.linalg.qr(leading_patterns(z[known], gaps[known], count))[0]
         missed += np.sum((z[new] - z[new] @ span @ span.T) ** 2)
-    share = float(np.clip(missed / (np.sum(z**2) or 1), 0.01, 1))
+    share = float(np.clip(missed / (np.sum(z**2) or 1), _LEAST_SHARE, 1))
     return np.sqrt(1 - share) * leading_patterns(z, gaps, min(len(z), _MOST_PATTERNS)), share

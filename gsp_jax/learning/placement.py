@@ -1,6 +1,6 @@
 """Chooses where to measure."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
-from gsp_jax.learning.large_placement import greedy_in_factor, low_rank
+from gsp_jax.learning.large_placement import Factor, FactoredError, low_rank
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import epsilon, power, rsqrt_or_zero
+from gsp_jax.numerics.linalg import one_if_zero, power, rounding, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled_for, is_traced, nan_unless, own_settings
 from gsp_jax.recovery.problem import checked_noise
+from gsp_jax.recovery.sampling import Indices
 from gsp_jax.signals.covariance import covariance_matrix, is_psd
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
@@ -28,10 +29,10 @@ def select_vertices(
     cov_noise: ArrayLike,
     count: int,
     *,
-    installed: ArrayLike | tuple[int, ...] = (),
-    forbidden: ArrayLike | tuple[int, ...] = (),
+    installed: Indices = (),
+    forbidden: Indices = (),
     return_mse: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Array]:
     """Picks, one at a time, the vertex that lowers the Wiener filter's expected error most.
 
     Each pick is a rank-one update of the error covariance. On a sparse graph of over 4,096
@@ -51,23 +52,21 @@ def select_vertices(
         trace, a pick that cannot be made is −1, with an error of NaN.
     """
     size, count = vertex_count(L), checks.integer(count, "count", 0)
-    installed = checks.indices(installed, "installed", size)
-    forbidden = checks.indices(forbidden, "forbidden", size)
-    free = (
-        size if is_traced((installed, forbidden)) else size - len(np.union1d(installed, forbidden))
-    )
+    kept = checks.indices(installed, "installed", size)
+    barred = checks.indices(forbidden, "forbidden", size)
+    free = size if is_traced((kept, barred)) else size - len(np.union1d(kept, barred))
     if count > free:
         raise ValueError(
             f"count is {count}, but only {free} vertices are neither installed nor forbidden"
         )
+    prior: Factor | Array
     if isinstance(L, SparseLaplacian) and callable(cov_x) and size > _LARGEST_EXACT:
         noise = _sensor_noise(cov_noise, size, L.dtype)
-        factor = low_rank(L, cov_x, count + len(installed))
-        vertices, errors = greedy_in_factor(factor, noise, installed, forbidden, count)
+        prior = low_rank(L, cov_x, count + len(kept))
     else:
-        cov = _covariance(L, cov_x)
-        noise = _sensor_noise(cov_noise, size, cov.dtype)
-        vertices, errors = _greedy(cov, noise, installed, forbidden, count)
+        prior = _covariance(L, cov_x)
+        noise = _sensor_noise(cov_noise, size, prior.dtype)
+    vertices, errors = _greedy(prior, noise, kept, barred, count)
     return (vertices, errors) if return_mse else vertices
 
 
@@ -89,44 +88,63 @@ def _covariance(L: Graph, cov_x: Kernel) -> Array:
     return cov
 
 
-class _Error(NamedTuple):
-    """What the samples so far leave unknown."""
+class _DenseError(NamedTuple):
+    """What the samples so far leave unknown, in units of the largest prior variance."""
 
     covariance: Inexact[Array, "N N"]
     variances: Float[Array, " N"]  # Its diagonal.
+    noise: Array
+    floor: Float[Array, " N"]  # A variance below this is only rounding.
+    unit: Float[Array, ""]
+
+    @classmethod
+    def of_prior(cls, cov: Array, noise: Array) -> Self:
+        cov = cov.astype(jnp.result_type(cov, noise))
+        unit = one_if_zero(cov.diagonal().real.max())
+        variances = cov.diagonal().real / unit
+        return cls(cov / unit, variances, noise / unit, rounding(cov) * variances, unit)
+
+    def gains(self) -> Array:
+        """How much a sample at each vertex would lower the total error."""
+        return power(self.covariance).sum(1) * self._whitening() ** 2
+
+    def measured(self, vertex: Array) -> Self:
+        gain = self.covariance[:, vertex] * self._whitening()[vertex]
+        covariance = self.covariance - jnp.outer(gain, gain.conj())
+        return self._replace(covariance=covariance, variances=self.variances - power(gain))
+
+    def mse(self) -> Array:
+        return self.unit * self.variances.clip(0).mean()
+
+    def _whitening(self) -> Array:
+        """One over the deviation of a new sample, or 0 if the others already determine it."""
+        return rsqrt_or_zero(self.variances + self.noise, self.floor)
+
+
+_State = tuple[_DenseError | FactoredError, Array]  # With which vertices are still free.
 
 
 @compiled_for("count")
 def _greedy(
-    cov: Array, noise: Array, installed: Array, forbidden: Array, count: int
+    prior: Factor | Array, noise: Array, installed: Array, forbidden: Array, count: int
 ) -> tuple[Array, Array]:
-    cov = cov.astype(jnp.result_type(cov, noise))
-    taken, variances = jnp.concatenate([installed, forbidden]), cov.diagonal().real
-    peak = jnp.where(variances.max() == 0, 1, variances.max())
-    peak = nan_unless(((taken >= 0) & (taken < len(cov))).all(), peak)
-    prior, noise = _Error(cov / peak, variances / peak), noise / peak
-    rounding = 16 * epsilon(cov) * prior.variances
+    """The picks, and the expected MSE after each."""
+    error: _DenseError | FactoredError
+    if isinstance(prior, Factor):
+        error, size = FactoredError.of_prior(prior, noise), len(prior.F)
+    else:
+        error, size = _DenseError.of_prior(prior, noise), len(prior)
+    taken = jnp.concatenate([installed, forbidden])
+    in_range = ((taken >= 0) & (taken < size)).all()
 
-    def precision(error: _Error) -> Array:
-        """One over the deviation of a new sample, or 0 if the others already determine it."""
-        return rsqrt_or_zero(error.variances + noise, rounding)
-
-    def measure(error: _Error, vertex: Array) -> tuple[_Error, None]:
-        gain = error.covariance[:, vertex] * precision(error)[vertex]
-        explained = jnp.outer(gain, gain.conj())
-        return _Error(error.covariance - explained, error.variances - power(gain)), None
-
-    def pick(
-        state: tuple[_Error, Array], _: None
-    ) -> tuple[tuple[_Error, Array], tuple[Array, Array]]:
+    def pick(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
         error, free = state
-        gains = power(error.covariance).sum(1) * precision(error) ** 2
+        gains = error.gains()
         vertex = jnp.where(free, gains, -1).argmax()
-        error, _ = measure(error, vertex)
-        made = free[vertex] & jnp.isfinite(gains[vertex])
-        mse = nan_unless(made, peak * error.variances.clip(0).mean())
-        return (error, free.at[vertex].set(False)), (jnp.where(made, vertex, -1), mse)
+        made = in_range & free[vertex] & jnp.isfinite(gains[vertex])
+        error, free = error.measured(vertex), free.at[vertex].set(False)
+        return (error, free), (jnp.where(made, vertex, -1), nan_unless(made, error.mse()))
 
-    error, _ = lax.scan(measure, prior, installed)
-    free = jnp.ones(len(cov), bool).at[taken].set(False)
-    return lax.scan(pick, (error, free), length=count)[1]
+    error, _ = lax.scan(lambda error, vertex: (error.measured(vertex), None), error, installed)
+    start: _State = error, jnp.ones(size, bool).at[taken].set(False)
+    return lax.scan(pick, start, length=count)[1]

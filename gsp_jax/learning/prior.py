@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gsp_jax.graphs.fourier import Graph, vertex_count
+from gsp_jax.graphs.fourier import Graph
 from gsp_jax.learning import em
 from gsp_jax.learning.autoregressive import second_moment, steadied
 from gsp_jax.learning.choice import choose_station_priors, host_graph, is_large
@@ -16,7 +16,6 @@ from gsp_jax.learning.likelihood import log_likelihood_with_gaps
 from gsp_jax.learning.shrinkage import shrunk
 from gsp_jax.learning.station_priors import Fitted
 from gsp_jax.learning.stations import among
-from gsp_jax.learning.table import checked_history
 from gsp_jax.model.autoregression import Autoregression
 from gsp_jax.model.conditioning import draw_error, fixed_key
 from gsp_jax.model.outside import Outside
@@ -59,8 +58,7 @@ def fit_prior(L: Graph, history: ArrayLike) -> Prior:
     Returns:
         The prior.
     """
-    table = checked_history(history, "history", vertex_count(L))
-    return learn_prior(L, np.where(screened(L, table, "history", ordered=True), np.nan, table))
+    return learn_prior(L, screened(L, history, "history", ordered=True).trusted)
 
 
 @own_settings
@@ -75,12 +73,14 @@ def _learned_prior(L: Graph, table: np.ndarray) -> Prior:
     choice, size = choose_station_priors(L, table, ordered=False, bounds=None), table.shape[1]
     mean, total, inside = np.zeros(size), np.zeros((size, size)), choice.stations
     fitted = None if choice.trial is None else choice.trial.refit()
-    if choice.trial and fitted and isinstance(prior := fitted.priors[0], Autoregression):
-        levels = fitted.completion.levels
-        standard = np.linalg.inv(np.asarray(prior.marginal, np.float64) @ prior.marginal.T)
+    if choice.trial is not None and fitted is not None:
+        prior, levels = fitted.priors[0], fitted.completion.levels
+        assert isinstance(prior, Autoregression)
         if choice.trial.is_learned:
             U = among(host_graph(L), inside).U
             standard = _for_new_rows(U, fitted, np.isnan(table[:, inside]))
+        else:
+            standard = np.linalg.inv(np.asarray(prior.marginal, np.float64) @ prior.marginal.T)
         mean[inside] = levels.profile[0]
         total[np.ix_(inside, inside)] = standard * np.outer(levels.spread, levels.spread)
     if (outside := choice.outside(fitted)) is not None:

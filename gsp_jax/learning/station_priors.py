@@ -1,6 +1,5 @@
 """Chooses and fits the priors of a network of stations. Tables here are on the latent scale."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ SHORT_RECORD = 12
 
 _FEWEST_ROWS_IN_TIME = 8
 _LONG_RECORD = 4  # With this many rows for each station, EM forgets where it started.
-_FURTHER_STEPS = 2
+_FURTHER_STEPS = 2  # Of EM, from a completion that is nearly right already.
 _WEAK_CYCLE, _STRONG_CYCLE = 0.02, 0.2  # As shares of the variance.
 _CYCLE_GAIN = 0.01  # The share of the first guess's error that a longer cycle must save.
 _CLEAR_GAIN = 0.005  # The share of the error that a second prior must save, to be kept.
@@ -40,12 +39,11 @@ class Trial(NamedTuple):
 
 def matern_trial(graph: Graph, table: np.ndarray, held: np.ndarray, ordered: bool) -> Trial:
     """One level for all, and a stationary covariance."""
-
     spread = pooled_levels(table).spread
 
     def fit(table: np.ndarray) -> Fitted:
         levels = Levels(pooled_levels(table).profile, spread)
-        z = (table - levels.profile) / levels.spread
+        z = em.standardised(table, levels)
         lags = SHORT_LAGS if ordered else ()
         persistence = memory(z) if ordered else 0.0
         prior = with_memory(likeliest_covariance(graph, z), persistence, lags, table.dtype)
@@ -65,40 +63,61 @@ def learned_trial(
     start = em.first_completion(training, levels, 1, timed)
     if timed:
         start = _with_best_cycle(start, training, table, tuning)
-    period = len(start.levels.profile)
-    longer = longer_period(np.where(gaps, np.nan, start.mean), period) if period > 1 else None
-    periods = tuple(p for p in (period, longer) if p and p > 1)
+    period, periods = len(start.levels.profile), _periods(start, gaps)
     lags = tuple(sorted({*SHORT_LAGS, *(p + d for p in periods for d in (0, 1))})) if timed else ()
     setting = Setting(graph.U, np.sum(~gaps, 0), lags)
 
-    count, first = em.best_step(em.path(start, gaps, setting, em.WEIGHTS, period), table, tuning)
-    weights = em.WEIGHTS[:count]
-
-    def further(start: em.Completion, gaps: np.ndarray, own: bool, period: int | None) -> em.Step:
-        steps = _FURTHER_STEPS * weights[-1:]
-        return deque(em.path(start, gaps, setting._replace(own_past=own), steps, period), 1)[0]
-
-    steps = {False: first}
+    count, shared = em.best_step(em.path(start, gaps, setting, em.WEIGHTS, period), table, tuning)
+    recipe = _Recipe(setting, em.WEIGHTS[:count], period)
+    steps = {False: shared}  # By whether each station has a filter of its own.
     if timed:
-        steps[True] = further(first.completion, gaps, True, None)
+        steps[True] = recipe.further(shared.completion, gaps, own_past=True)
     kinds = _worth_keeping(steps, table, tuning)
 
     def refit() -> Fitted:
-        gaps = np.isnan(table)
         if len(table) >= _LONG_RECORD * table.shape[1]:
-            start = _with_readings(steps[kinds[0]].completion, table)
-            leader = further(start, gaps, kinds[0], period)
-            others = [further(leader.completion, gaps, own, None) for own in kinds[1:]]
-            return _fitted([leader, *others])
-        start = em.first_completion(
-            table, Levels(station_levels(table).profile, levels.spread), period, timed
-        )
-        first = deque(em.path(start, gaps, setting, weights, period), 1)[0]
-        return _fitted(
-            [further(first.completion, gaps, True, None) if own else first for own in kinds]
-        )
+            return _fitted(recipe.resumed(steps[kinds[0]].completion, table, kinds))
+        whole = Levels(station_levels(table).profile, levels.spread)
+        return _fitted(recipe.anew(em.first_completion(table, whole, period, timed), table, kinds))
 
     return Trial(_fitted([steps[own] for own in kinds]), refit, periods, is_learned=True)
+
+
+class _Recipe(NamedTuple):
+    """What the trial chose. `kinds` tell for each prior whether it has `Setting.own_past`."""
+
+    setting: Setting
+    weights: list[float]
+    period: int
+
+    def further(
+        self, start: em.Completion, gaps: np.ndarray, own_past: bool, new_levels: bool = False
+    ) -> em.Step:
+        """A few more steps at the last weight."""
+        setting, weights = self.setting._replace(own_past=own_past), self.weights[-1:]
+        period = self.period if new_levels else None
+        return em.last_step(em.path(start, gaps, setting, _FURTHER_STEPS * weights, period))
+
+    def resumed(self, trial: em.Completion, table: np.ndarray, kinds: list[bool]) -> list[em.Step]:
+        """From the trial's end, with the held-out readings put back."""
+        gaps, z = np.isnan(table), em.standardised(table, trial.levels)
+        start = em.Completion(trial.levels, np.where(gaps, trial.mean, z), gaps * trial.error)
+        leader = self.further(start, gaps, kinds[0], new_levels=True)
+        return [leader, *(self.further(leader.completion, gaps, own) for own in kinds[1:])]
+
+    def anew(self, start: em.Completion, table: np.ndarray, kinds: list[bool]) -> list[em.Step]:
+        """The whole path again."""
+        gaps = np.isnan(table)
+        shared = em.last_step(em.path(start, gaps, self.setting, self.weights, self.period))
+        return [self.further(shared.completion, gaps, own) if own else shared for own in kinds]
+
+
+def _periods(start: em.Completion, gaps: np.ndarray) -> tuple[int, ...]:
+    """The levels' cycle, if they have one, and any longer one that it leaves."""
+    if (period := len(start.levels.profile)) == 1:
+        return ()
+    longer = longer_period(np.where(gaps, np.nan, start.mean), period)
+    return (period,) if longer is None else (period, longer)
 
 
 def _with_best_cycle(
@@ -131,12 +150,6 @@ def _worth_keeping(steps: dict[bool, em.Step], table: np.ndarray, held: np.ndarr
     mixed = best + move * np.clip(-best @ move / (move @ move or 1), 0, 1)
     helps = np.linalg.norm(mixed) < (1 - _CLEAR_GAIN) * np.linalg.norm(best)
     return kinds if helps else kinds[:1]
-
-
-def _with_readings(completion: em.Completion, table: np.ndarray) -> em.Completion:
-    levels, gaps = completion.levels, np.isnan(table)
-    z = (table - em.level_table(levels, len(table))) / levels.spread
-    return em.Completion(levels, np.where(gaps, completion.mean, z), gaps * completion.error)
 
 
 def _fitted(steps: list[em.Step]) -> Fitted:

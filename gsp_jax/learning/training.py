@@ -21,7 +21,7 @@ from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_by_size
 
-FEWEST_FOR_A_NETWORK = 8000
+FEWEST_FOR_A_NETWORK = 8000  # Held-out readings: about three for each of its weights.
 _MOST_EXAMPLES = 200_000
 _HIDDEN = (48, 24)
 _BATCH, _STEPS_A_ROUND, _ROUNDS = 512, 50, 20
@@ -65,13 +65,11 @@ def features_at(held: np.ndarray, evidence: Evidence, core: Core) -> Features:
     groups = station_groups(*held.shape)
     parts = []
     for stations in groups:
-        features = jax.device_get(
-            features_of(stations, evidence, neighbours, core.ordered, core.periods)
-        )
-        column, row = np.nonzero(held[:, stations].T & (stations >= stations[0])[:, None])
-        parts.append(
-            jax.tree.map(operator.itemgetter((..., row * len(stations) + column)), features)
-        )
+        features = features_of(stations, evidence, neighbours, core.ordered, core.periods)
+        is_new = stations >= stations[0]  # The last group wraps around.
+        column, row = np.nonzero((held[:, stations] & is_new).T)
+        at_held = operator.itemgetter((..., row * len(stations) + column))
+        parts.append(jax.tree.map(at_held, jax.device_get(features)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)
 
 
@@ -90,23 +88,21 @@ def calibrate(examples: Examples, split: Split) -> Calibration:
         return plain
 
     trained_on = examples.take(training[:_MOST_EXAMPLES])
-    batches = rng.integers(
-        len(trained_on.truth), size=(_ROUNDS, _STEPS_A_ROUND, _BATCH), dtype=np.int32
-    )
+    checked_on = examples.take(checking[:_MOST_EXAMPLES])
+    shape = _ROUNDS, _STEPS_A_ROUND, _BATCH
+    batches = rng.integers(len(trained_on.truth), size=shape, dtype=np.int32)
     network = _untrained(trained_on.features, rng)
-    moving, still, gain = jax.device_get(
-        _trained(plain, network, trained_on, examples.take(checking[:_MOST_EXAMPLES]), batches)
-    )
-    return moving if gain > _CLEAR_GAIN else still
+    trained = jax.device_get(_trained(plain, network, trained_on, checked_on, batches))
+    return trained.moving if trained.gain > _CLEAR_GAIN else trained.still
 
 
-def _surprise(calibration: Calibration, examples: Examples) -> Table:
+def _log_losses(calibration: Calibration, examples: Examples) -> Table:
     """Minus the log-likelihood of each."""
     return -calibration(examples.features).log_likelihood(examples.truth, examples.side)
 
 
-def _weighted_surprise(calibration: Calibration, examples: Examples) -> Table:
-    return jnp.average(_surprise(calibration, examples), weights=examples.unit)
+def _mean_loss(calibration: Calibration, examples: Examples) -> Table:
+    return jnp.average(_log_losses(calibration, examples), weights=examples.unit)
 
 
 def _adjusted(examples: Examples) -> Calibration:
@@ -119,18 +115,16 @@ def _adjusted(examples: Examples) -> Calibration:
 
 @compiled_by_size(RUN_OFTEN)
 def _most_probable(examples: Examples, real: Table) -> Calibration:
-    usual, doubt = jnp.array(
-        [_PRIORS[name] for name in Adjustments._fields], examples.truth.dtype
-    ).T
+    priors = [_PRIORS[name] for name in Adjustments._fields]
+    usual, widths = jnp.array(priors, examples.truth.dtype).T
     deviation = examples.features.deviation
     typical, largest = jnp.exp(jnp.log(deviation).mean()), deviation.max()
     optimiser = optax.adam(optax.linear_schedule(_ADJUSTMENT_RATE, 0, _ADJUSTMENT_STEPS))
 
     def loss(theta: Array) -> Table:
-        prior = jnp.sum(((theta - usual) / doubt) ** 2) / 2
-        return (
-            _surprise(Calibration(Adjustments(*theta), typical, largest), examples) @ real + prior
-        )
+        prior = jnp.sum(((theta - usual) / widths) ** 2) / 2
+        calibration = Calibration(Adjustments(*theta), typical, largest)
+        return _log_losses(calibration, examples) @ real + prior
 
     def step(_: int, carry: _Carry) -> _Carry:
         theta, state = carry
@@ -153,12 +147,16 @@ def _untrained(features: Features, rng: np.random.Generator) -> Network:
     return Network(inputs.mean(1, keepdims=True), spread, low, high, layers)
 
 
+class _Trained(NamedTuple):
+    moving: Calibration  # With the network as it was when it did best on the checking examples.
+    still: Calibration  # The same without its moves, so that it sets the deviations alone.
+    gain: Table  # The log-likelihood that the moves add.
+
+
 @compiled_by_size(RUN_OFTEN)
 def _trained(
     plain: Calibration, start: Network, training: Examples, checking: Examples, batches: Table
-) -> tuple[Calibration, Calibration, Table]:
-    """The network as it was when it did best on `checking`; the same without its moves, so that it
-    sets the deviations alone; and the log-likelihood that the moves gain."""
+) -> _Trained:
     initial, unravel = ravel_pytree(start.layers)
     schedule = optax.linear_schedule(_NETWORK_RATE, 0, _ROUNDS * _STEPS_A_ROUND)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
@@ -168,7 +166,7 @@ def _trained(
 
     def loss(theta: Array, batch: Table) -> Table:
         prior = _DECAY * jnp.sum(theta**2) / 2 / len(training.truth)
-        return _weighted_surprise(with_layers(*unravel(theta)), training.take(batch)) + prior
+        return _mean_loss(with_layers(*unravel(theta)), training.take(batch)) + prior
 
     def step(carry: _Carry, batch: Table) -> tuple[_Carry, None]:
         theta, state = carry
@@ -177,14 +175,11 @@ def _trained(
 
     def a_round(carry: _Carry, batches: Table) -> tuple[_Carry, tuple[Array, Table]]:
         (theta, state), _ = lax.scan(step, carry, batches)
-        return (theta, state), (theta, _weighted_surprise(with_layers(*unravel(theta)), checking))
+        return (theta, state), (theta, _mean_loss(with_layers(*unravel(theta)), checking))
 
     first: _Carry = initial, optimiser.init(initial)
-    thetas, surprises = lax.scan(a_round, first, batches)[1]
-    *hidden, last = unravel(thetas[jnp.nanargmin(surprises)])
+    thetas, losses = lax.scan(a_round, first, batches)[1]
+    *hidden, last = unravel(thetas[jnp.nanargmin(losses)])
     still = with_layers(*hidden, Layer(*(a.at[1:].set(0) for a in last)))
-    return (
-        with_layers(*hidden, last),
-        still,
-        _weighted_surprise(still, checking) - jnp.nanmin(surprises),
-    )
+    gain = _mean_loss(still, checking) - jnp.nanmin(losses)
+    return _Trained(with_layers(*hidden, last), still, gain)

@@ -1,5 +1,6 @@
 """Chooses the `Units`: the bounds, and whether a root evens out the errors."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,8 @@ Bounds = tuple[float | None, float | None]
 _NEAR_ZERO, _MANY = 0.03, 0.05  # Near 0 is under this share of a high reading; many is this share.
 _CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
 _FEWEST_TO_JUDGE = 8
+_HIGH = 0.99  # The quantile that is a high reading.
+_NEAR_NORTH, _SECTOR = 20, 60  # In degrees.
 
 
 def declared_range(bounds: Bounds, circular: float | None) -> tuple[float, float]:
@@ -54,10 +57,12 @@ def require_within(
 
 def looks_circular(table: np.ndarray) -> bool:
     """Degrees that fill the circle, and cross north more often than they swing by half a turn."""
-    if not 0 <= np.fmin.reduce(table, None) < 20 < 340 < np.fmax.reduce(table, None) <= 360:
+    lowest, highest = np.fmin.reduce(table, None), np.fmax.reduce(table, None)
+    if not (0 <= lowest < _NEAR_NORTH and 360 - _NEAR_NORTH < highest <= 360):
         return False
     steps = abs(np.diff(table, axis=0 if len(table) > 1 else 1))
-    return bool(np.sum(steps > 300) > max(2, np.sum((steps > 150) & (steps < 210)) / 2))
+    crossings, swings = np.sum(steps > 360 - _SECTOR), np.sum(abs(steps - 180) < _SECTOR / 2)
+    return bool(crossings > max(2, swings / 2))
 
 
 def circle_of(table: np.ndarray, period: float) -> Circle:
@@ -68,7 +73,7 @@ def circle_of(table: np.ndarray, period: float) -> Circle:
 
 def stops_at_zero(table: np.ndarray) -> bool:
     readings = table[~np.isnan(table)]
-    near = np.mean(readings <= _NEAR_ZERO * np.quantile(readings, 0.99))
+    near = np.mean(readings <= _NEAR_ZERO * np.quantile(readings, _HIGH))
     return bool(readings.min() >= 0 and near >= _MANY)
 
 
@@ -80,8 +85,8 @@ def plain_units(table: np.ndarray, low: float = -np.inf, high: float = np.inf) -
 
 
 def _units(origin: float, unit: float, low: float, high: float, root: int) -> Units:
-    numbers = np.array([origin, unit, low, high], np.float64)
-    return Units(numbers[0, ...], numbers[1, ...], numbers[2, ...], numbers[3, ...], root)
+    exact = functools.partial(np.array, dtype=np.float64)
+    return Units(exact(origin), exact(unit), exact(low), exact(high), root)
 
 
 def choose_units(table: np.ndarray, split: Split, bounds: Bounds) -> Units:

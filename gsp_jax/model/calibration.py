@@ -78,10 +78,8 @@ class Calibration:
         known = jnp.minimum(1, self.largest_deviation / features.deviation) ** 2
         log_factor += known * depth * jnp.abs(adjust.depth_power)
         if self.network is not None and features.inputs is not None:
-            outputs, weight = (
-                self.network(features.inputs),
-                self.network.familiarity(features.inputs),
-            )
+            outputs = self.network(features.inputs)
+            weight = self.network.familiarity(features.inputs)
             location += weight * (outputs[1:] * features.moves).sum(0)
             log_factor += weight * outputs[0]
         return Marginals(location, features.deviation * jnp.exp(log_factor), self.tail)

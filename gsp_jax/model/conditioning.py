@@ -105,11 +105,8 @@ def _solve(
     unknown, forcing = gaps, noise.forcing
     nugget = trust = jnp.zeros((), z.dtype)
     if prior.nugget is not None:
-        unknown, nugget, trust = (
-            jnp.ones_like(gaps),
-            jnp.asarray(prior.nugget),
-            jnp.where(gaps, 0, 1 / prior.nugget),
-        )
+        unknown, nugget = jnp.ones_like(gaps), jnp.asarray(prior.nugget)
+        trust = jnp.where(gaps, 0, 1 / nugget)
         forcing += trust * jnp.sqrt(nugget) * noise.white
     diagonal, rough_inverse = prior.diagonal(len(z)) + trust, prior.preconditioner(gaps)
     # With a unit diagonal, the tolerance means the same at every station.

@@ -93,11 +93,9 @@ def features_of(
     periods: tuple[int, ...],
 ) -> Features:
     """Of some stations' entries, row by row. With no `neighbours`, a network gets no inputs."""
-    mean, second, variance, gaps, level = (
-        table[:, stations]
-        for table in (evidence.means[0], evidence.means[-1], *evidence[1:3], evidence.level)
-    )
-    deviation = jnp.sqrt(jnp.where(gaps, variance, 1))
+    mean, second = evidence.means[0][:, stations], evidence.means[-1][:, stations]
+    gaps, level = evidence.gaps[:, stations], evidence.level[:, stations]
+    deviation = jnp.sqrt(jnp.where(gaps, evidence.variance[:, stations], 1))
     volatility = jnp.broadcast_to(evidence.volatility[:, None], mean.shape)
     spread = evidence.spread[stations]
     latent = level + spread * mean
@@ -119,17 +117,14 @@ def features_of(
         guesses += [mean + around - _running(around, _NEAR)]
         sizes += [_running(_steps(mean), reach) + _QUIET for reach in (_NEAR, _FAR)]
         sizes += [_running(_steps(around), 1) + _QUIET]
-        sizes += [_running(evidence.volatility, _SEASON)[:, None] + 0 * mean]
+        sizes += [jnp.broadcast_to(_running(evidence.volatility, _SEASON)[:, None], mean.shape)]
     for period in periods:
         guesses += [(_shifted(mean, period) + _shifted(mean, -period)) / 2]
     moves = jnp.stack(guesses) - mean
     logs = jnp.log(jnp.stack([deviation, *distances, *sizes]))
     inputs = jnp.concatenate([logs, latent[None], _squashed(moves / deviation)])
-    return _flat(
-        Features(
-            mean, deviation, volatility, at_bound, jnp.vstack([moves, deviation[None]]), inputs
-        )
-    )
+    moves = jnp.vstack([moves, deviation[None]])  # The last one shifts by the deviation itself.
+    return _flat(Features(mean, deviation, volatility, at_bound, moves, inputs))
 
 
 def _flat(features: Features) -> Features:
@@ -141,6 +136,7 @@ def _steps(x: Table) -> Table:
 
 
 def _squashed(x: Table) -> Table:
+    """x near 0, and its square root far out."""
     return x * (1 + x**2) ** -0.25
 
 

@@ -84,9 +84,8 @@ def standardise(
     z = jnp.where(gaps, 0, (latent - level) / levels.spread)
     volatility = row_volatility(z, gaps, usual_step, ordered)
     bounds = units.centre(jnp.stack([units.low, units.high])).clip(-_FAR_OFF, _FAR_OFF)
-    return Standard(
-        z, gaps, level, volatility, 1 / volatility, units.to_latent(bounds).astype(z.dtype)
-    )
+    bounds = units.to_latent(bounds).astype(z.dtype)
+    return Standard(z, gaps, level, volatility, 1 / volatility, bounds)
 
 
 def marginals(component: Component, inferred: Inference | None, length: int) -> Marginals:
@@ -122,27 +121,25 @@ def _inside(component: Component, inferred: Inference | None, length: int) -> Ma
     """The calibrated laws of the core's stations. A reading is certain."""
     core = component.core
     if core is None or inferred is None:
-        nothing = jnp.zeros(
-            (length, 0), component.outside.level.dtype if component.outside else None
-        )
+        assert component.outside is not None
+        nothing = jnp.zeros((length, 0), component.outside.level.dtype)
         return Marginals(nothing, nothing, jnp.asarray(LIGHTEST_TAIL, nothing.dtype))
     evidence, grouped = inferred
-    location, scale = (
-        a.reshape(len(a), length, -1).swapaxes(0, 1).reshape(length, -1)[:, : len(core.stations)]
-        for a in (grouped.location, grouped.scale)
-    )
-    location = jnp.where(evidence.gaps, location, evidence.means[0])
-    scale = jnp.where(evidence.gaps, scale, 0)
+
+    def ungrouped(groups: Table) -> Table:
+        side_by_side = groups.reshape(len(groups), length, -1).swapaxes(0, 1).reshape(length, -1)
+        return side_by_side[:, : len(core.stations)]
+
+    location = jnp.where(evidence.gaps, ungrouped(grouped.location), evidence.means[0])
+    scale = jnp.where(evidence.gaps, ungrouped(grouped.scale), 0)
     spread = evidence.spread
     return Marginals(evidence.level + spread * location, spread * scale, core.calibration.tail)
 
 
 def _joined(component: Component, inside: Table, outside: Table) -> Table:
     """The stations of both parts, or of the one that exists, in the user's order."""
-    parts = [
-        (p, a) for p, a in ((component.core, inside), (component.outside, outside)) if p is not None
-    ]
     table = jnp.zeros((*inside.shape[:-1], component.size), inside.dtype)
-    for part, columns in parts:
-        table = table.at[..., part.stations].set(columns)
+    for part, columns in ((component.core, inside), (component.outside, outside)):
+        if part is not None:
+            table = table.at[..., part.stations].set(columns)
     return table

@@ -29,10 +29,9 @@ class Query(NamedTuple):
     @classmethod
     def pose(cls, component: Component, table: Table, start: ArrayLike) -> "Query":
         units, core = component.units, component.core
-        inferred = (
-            None if core is None else inference.infer(units, core, units.centre(table), start)
-        )
-        return cls(component, table, inferred)
+        if core is None:
+            return cls(component, table, None)
+        return cls(component, table, inference.infer(units, core, units.centre(table), start))
 
     def moments(self) -> Moments:
         component, units = self.component, self.component.units

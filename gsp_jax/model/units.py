@@ -12,6 +12,8 @@ from jaxtyping import ArrayLike, Float
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.tracing import pytree, static
 
+_ON_A_BOUND = 1e-6  # Relative: a few roundings in float32.
+
 
 @pytree
 class Units:
@@ -36,7 +38,8 @@ class Units:
         )
         xp, readings = namespace(centred), (origin + unit * centred).clip(low, high)
         for bound in (low, high):  # Rounding must not lift a value off its bound.
-            readings = xp.where(xp.isclose(centred, self.centre(bound), 1e-6, 0), bound, readings)
+            is_on_it = xp.isclose(centred, self.centre(bound), _ON_A_BOUND, 0)
+            readings = xp.where(is_on_it, bound, readings)
         return readings
 
     def to_latent(self, centred: Kind) -> Kind:

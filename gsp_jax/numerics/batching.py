@@ -41,9 +41,8 @@ class Batch(NamedTuple):
             varying = [i for i, mapped in enumerate(jax.tree.leaves(self.mapped)) if mapped]
 
             def member(own: dict[int, Array]) -> T:
-                return function(
-                    *jax.tree.unflatten(tree, (own.get(i, x) for i, x in enumerate(leaves)))
-                )
+                merged = [own.get(i, shared) for i, shared in enumerate(leaves)]
+                return function(*jax.tree.unflatten(tree, merged))
 
             share = -(-self.size // loops)
             results = [

@@ -1,51 +1,57 @@
 """Checks on arguments: an error where a value is concrete, NaN where it is traced.
 
 Concrete values are read with NumPy, so a constant captured by a jitted function is checked too.
+A NumPy array stays on the host, though it is typed as the JAX array that it stands in for.
 """
 
 import operator
-from typing import Any
+from typing import SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.linalg import probe
 from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
 
 ASYMMETRY = 1e-4
 """The relative difference between A and A* that passes for rounding."""
 
-_LARGEST_FACTORISED = 1024
+_LARGEST_FACTORISED = 1024  # Beyond this, the check would cost as much as the work.
 
 
-def host(x: Any) -> Any:
+def host(x: object) -> Array:
     """`x` as a NumPy array if it is concrete, else the tracer itself."""
-    return x if is_traced(x) else np.asarray(x)
+    return cast(Array, x if is_traced(x) else np.asarray(x))
 
 
-def screen(x: Any, ok: Any, message: str) -> Array:
+def screen(x: Table, ok: ArrayLike, message: str) -> Array:
     """Returns `x` if all of `ok` holds. If not, raises, or under a trace returns NaN."""
     if is_traced(ok):
-        return nan_unless(jnp.all(ok), x)
+        return nan_unless(jnp.all(ok), cast(Array, x))
     if not np.all(ok):
         raise ValueError(message)
-    return x
+    return cast(Array, x)
 
 
-def numbers(x: Any, name: str, *, real: bool = False) -> Array:
-    """`x` as an array of float32 or wider, left on the device or host where it is."""
-    if np.ma.is_masked(x):
-        x = np.ma.filled(x * 1.0, np.nan)
-    if not isinstance(x, jax.Array):
-        kind = type(x).__name__
-        try:
-            x = jnp.asarray(x) if is_traced(x) else np.asarray(x)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be an array of numbers, not this {kind}") from error
-        if x.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be an array of numbers, not this {kind}")
+def as_array(x: object) -> Array:
+    """`x` as one array: JAX's if it is one or holds a tracer, else NumPy's."""
+    return jnp.asarray(x) if isinstance(x, jax.Array) or is_traced(x) else host(x)
+
+
+def numbers(given: object, name: str, *, real: bool = False) -> Array:
+    """An array of float32 or wider, left on the device or host where it is."""
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        given = np.ma.filled(given * 1.0, np.nan)
+    refusal = TypeError(f"{name} must be an array of numbers, not this {type(given).__name__}")
+    try:
+        x = as_array(given)
+    except (TypeError, ValueError) as error:
+        raise refusal from error
+    if not isinstance(given, jax.Array) and x.dtype.kind not in "biufc":
+        raise refusal
     if real and jnp.iscomplexobj(x):
         raise TypeError(f"{name} must be real, not {x.dtype}")
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(x.dtype, jnp.float32))
@@ -59,24 +65,24 @@ def finite(x: Array, name: str, mend: str = "remove or replace them") -> Array:
     return screen(x, np.isfinite(host(x)), f"{name} holds NaN or infinite values: {mend}")
 
 
-def nonnegative(x: Array, name: str, what: str) -> Array:
+def nonnegative(given: object, name: str, what: str) -> Array:
     """Refuses values that are negative or not finite."""
-    x = finite(numbers(x, name, real=True), name)
+    x = finite(numbers(given, name, real=True), name)
     ok = (host(x) >= 0) & (host(x) < np.inf)
     return screen(x, ok, f"{name} holds a negative value: {what} must be at least 0")
 
 
-def signals(x: Any, name: str, length: int) -> Array:
-    """`x` as finite signals with `length` entries on the last axis."""
-    x = numbers(x, name)
+def signals(given: object, name: str, length: int) -> Array:
+    """Finite signals with `length` entries on the last axis."""
+    x = numbers(given, name)
     if x.shape[-1:] != (length,):
         raise ValueError(f"{name} must have length {length} on its last axis, not shape {x.shape}")
     return finite(x, name, "for readings with gaps, use gsp.fill")
 
 
-def matrix(x: Any, name: str, rows: int, columns: int | None = None) -> Array:
-    """`x` as a finite matrix of the given shape, of any width if `columns` is None."""
-    x = numbers(x, name)
+def matrix(given: object, name: str, rows: int, columns: int | None = None) -> Array:
+    """A finite matrix of the given shape, of any width if `columns` is None."""
+    x = numbers(given, name)
     if x.ndim != 2 or x.size == 0 or x.shape != (rows, columns or x.shape[1]):
         raise ValueError(f"{name} must have shape ({rows}, {columns or 'K'}), not {x.shape}")
     return finite(x, name)
@@ -89,20 +95,17 @@ def hermitian(x: Array, name: str, mend: str) -> Array:
     # Av against (v*A)* for one vector: two passes over A, and no transposed copy.
     a, v = host(finite(x, name)), probe(len(x))
     forward, backward = own_settings(lambda: (a @ v, (v @ a).conj()))()
-    ok = (
-        abs(forward - backward)
-        <= ASYMMETRY * abs(forward).max() + ASYMMETRY * abs(a.diagonal()).max()
-    )
-    return screen(x, ok, f"{name} is not symmetric: {mend}")
+    slack = ASYMMETRY * abs(forward).max() + ASYMMETRY * abs(a.diagonal()).max()
+    return screen(x, abs(forward - backward) <= slack, f"{name} is not symmetric: {mend}")
 
 
-def covariance(x: Any, name: str, size: int) -> Array:
-    """`x` as a covariance matrix.
+def covariance(given: object, name: str, size: int) -> Array:
+    """A covariance matrix.
 
     A concrete matrix of moderate size is factorised to see that it is semidefinite. In any other,
     a negative direction turns the result to NaN when the samples meet it.
     """
-    x = hermitian(matrix(x, name, size, size), name, "a covariance equals its adjoint")
+    x = hermitian(matrix(given, name, size, size), name, "a covariance equals its adjoint")
     variances = host(x).diagonal().real
     slack = jnp.finfo(x.dtype).eps ** 0.5 * abs(variances).max()
     x = screen(x, variances >= -slack, f"{name} has a negative variance on its diagonal")
@@ -116,12 +119,12 @@ def covariance(x: Any, name: str, size: int) -> Array:
     return x
 
 
-def indices(x: Any, name: str, size: int, mask: Array | None = None) -> Array:
-    """`x` as a vector of integers in [0, size). Traced ones must be read through `take`.
+def indices(given: object, name: str, size: int, mask: Array | None = None) -> Array:
+    """A vector of integers in [0, size). Traced ones must be read through `take`.
 
     Where `mask` is False, any integer is taken for 0.
     """
-    x = jnp.asarray(x) if is_traced(x) else np.asarray(sorted(x) if isinstance(x, set) else x)
+    x = as_array(host(sorted(given) if isinstance(given, set) else given))
     if x.size and x.dtype.kind not in "iu":
         raise TypeError(f"{name} must be integers, not {x.dtype}; for a mask use np.flatnonzero")
     if x.ndim != 1:
@@ -135,7 +138,7 @@ def indices(x: Any, name: str, size: int, mask: Array | None = None) -> Array:
     return x.astype(np.int32)
 
 
-def booleans(x: ArrayLike, name: str) -> Array:
+def booleans(x: object, name: str) -> Array:
     """`x` as an array of booleans. Numbers are refused: they could be weights or indices."""
     mask = host(x)
     if mask.dtype != bool:
@@ -160,7 +163,7 @@ def take(x: Array, index: Array, axis: int = 0) -> Array:
     return nan_unless(inside.reshape(-1, *[1] * (x.ndim - axis - 1)), taken)
 
 
-def integer(x: Any, name: str, least: int = 1, most: int | None = None) -> int:
+def integer(x: SupportsIndex, name: str, least: int = 1, most: int | None = None) -> int:
     """`x` as a Python integer within the bounds."""
     try:
         value = operator.index(x)
@@ -172,7 +175,7 @@ def integer(x: Any, name: str, least: int = 1, most: int | None = None) -> int:
     return value
 
 
-def fraction(x: Any, name: str) -> float:
+def fraction(x: float, name: str) -> float:
     """`x` as a Python float strictly between 0 and 1."""
     if is_traced(x) or not 0 < x < 1:
         raise ValueError(f"{name} must be a concrete number between 0 and 1, not {x!r}")

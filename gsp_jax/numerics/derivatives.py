@@ -1,7 +1,7 @@
 """Differentiation rules that JAX has no ready form for."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from gsp_jax.numerics.tracing import own_settings
+
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 
 def with_transpose(
@@ -43,8 +46,8 @@ def hermitian_map(function: Callable[..., Array], operands: tuple[PyTree, ...], 
 
 
 def transposable(
-    forward: Callable[..., Any], backward: Callable[..., Any], x: Any, like: Any
-) -> Any:
+    forward: Callable[[In], Out], backward: Callable[[Out], In], x: In, like: Out
+) -> Out:
     """`with_transpose` for a map between pytrees, whose result is shaped `like` that.
 
     This lets a loop of traced length stand in a JVP rule and so serve `jvp` and `grad` alike. The
@@ -61,13 +64,13 @@ def transposable(
 
 
 @jax.custom_jvp
-def first_order_only(tree: Any) -> Any:
+def first_order_only(tree: In) -> In:
     """Guards what a `transposable` map closes over, whose derivatives JAX would silently drop."""
     return tree
 
 
 @first_order_only.defjvp
-def _refuse(primals: Any, tangents: Any) -> NoReturn:
+def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise NotImplementedError(
         "second derivatives are not available on a sparse graph: use gsp.fourier_basis(L)"
     )

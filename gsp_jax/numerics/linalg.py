@@ -1,15 +1,18 @@
 """Small pieces of dense linear algebra."""
 
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.numerics.batching import deadlock_free, looped_on_cpu, rarely
 from gsp_jax.numerics.tracing import compiled, nan_unless, own_settings
+
+_ROUNDINGS = 16  # What a factorisation or a long sum may lose, in units of the last place.
+_FINEST_CUTOFF = 1e-12  # In float64, a computed basis carries more error than a few roundings.
 
 eigh, eigvalsh, inverse = map(deadlock_free, (jnp.linalg.eigh, jnp.linalg.eigvalsh, jnp.linalg.inv))
 
@@ -32,14 +35,24 @@ def power(x: Array) -> Array:
     return (x * x.conj()).real
 
 
-def epsilon(x: Any) -> float:
+class Typed(Protocol):
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def epsilon(x: Typed) -> float:
     """The spacing of floating-point numbers near 1 in the type of `x`."""
     return float(jnp.finfo(x.dtype).eps)
 
 
-def cutoff(x: Any) -> float:
+def rounding(x: Typed) -> float:
+    """The relative error to expect of a computed number in the type of `x`."""
+    return _ROUNDINGS * epsilon(x)
+
+
+def cutoff(x: Typed) -> float:
     """The relative size below which a singular value counts as zero: 2e-6, or 1e-12 in float64."""
-    return max(16 * epsilon(x), 1e-12)
+    return max(rounding(x), _FINEST_CUTOFF)
 
 
 def probe(size: int) -> np.ndarray:
@@ -80,6 +93,11 @@ def _pseudo_inverse(a: Array) -> Array:
     return rarely(~regular, by_svd, inverted, a)
 
 
+def one_if_zero(x: ArrayLike) -> Array:
+    """A divisor, for a scale that may be 0 when all that it scales is 0 too."""
+    return jnp.where(x == 0, 1, x)
+
+
 def sqrt_or_zero(x: Array) -> Array:
     """√x, with value and derivative 0 where x ≤ 0. NaN stays NaN."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
@@ -96,7 +114,7 @@ def semidefinite_root(a: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], 
     R is NaN if `a` is indefinite beyond rounding.
     """
     roots, vectors = _spectral_root(a)
-    return roots[:, None] * adjoint(vectors), jnp.sqrt(8 * epsilon(a)) * roots.max()
+    return roots[:, None] * adjoint(vectors), jnp.sqrt(rounding(a) / 2) * roots.max()
 
 
 def _spectral_root(a: Array) -> tuple[Array, Array]:

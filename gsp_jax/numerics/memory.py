@@ -4,12 +4,14 @@ import contextlib
 import functools
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 _GIB = 2**30
+_ASSUMED_MEMORY = 16 * _GIB  # Where the system does not say.
+_ALWAYS_FITS = _GIB // 4  # Below this, no backend is started to ask for the limit.
 
 
 @functools.cache
@@ -22,13 +24,13 @@ def memory_limit() -> int:
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16 * _GIB) // 2
+    return min(limits, default=_ASSUMED_MEMORY) // 2
 
 
-def require_memory(entries: int, dtype: Any, step: str, alternative: str) -> None:
+def require_memory(entries: int, dtype: DTypeLike, step: str, alternative: str) -> None:
     """Raises ValueError if `entries` numbers of `dtype` exceed the limit."""
     needed = entries * np.dtype(jax.dtypes.canonicalize_dtype(dtype)).itemsize
-    if needed > _GIB // 4 and needed > memory_limit():
+    if needed > _ALWAYS_FITS and needed > memory_limit():
         raise ValueError(
             f"{step} needs about {needed / _GIB:,.1f} GiB of memory, over the limit of "
             f"{memory_limit() / _GIB:,.1f} GiB: {alternative}"

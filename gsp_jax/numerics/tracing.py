@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics import effort
+from gsp_jax.numerics.arrays import Table
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -100,7 +101,7 @@ def compiled_by_size(
     return decorator
 
 
-def mapped(function: Callable[[Any], T], items: np.ndarray, traced: bool) -> T:
+def mapped(function: Callable[[Table], T], items: np.ndarray, traced: bool) -> T:
     """`lax.map`. Outside a trace the loop is Python's, so what it calls is not compiled again."""
     if traced:
         return jax.lax.map(function, items)
@@ -112,7 +113,7 @@ def _stacked(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any number in `tree` is hidden by `jit`, `vmap` or differentiation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -135,7 +136,7 @@ def stored(x: ArrayLike) -> Array:
     return jnp.asarray(x).at[first].add(0, mode="promise_in_bounds")
 
 
-def as_pytree(function: Any) -> Any:
+def as_pytree(function: object) -> object:
     """Wraps a plain function so that it can cross `jit`; anything else passes through."""
     if callable(function) and jax.tree_util.all_leaves([function]):
         return jax.tree_util.Partial(function)

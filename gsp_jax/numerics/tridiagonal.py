@@ -15,17 +15,18 @@ def tridiagonal_inverse(
     """Thomas's algorithm down each column, whose off-diagonal entries all equal `beside`."""
     zeros = jnp.zeros_like(beside)
 
-    def sweep(rows: Table, factors: Table, reverse: bool) -> Array:
-        def step(last: Array, row: tuple[Table, Table]) -> tuple[Array, Array]:
-            value = row[0] - row[1] * last
+    def sweep(rows: Table, factors: Array, reverse: bool) -> Array:
+        def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            entry, factor = row
+            value = entry - factor * last
             return value, value
 
-        return lax.scan(step, zeros, (rows, factors), reverse=reverse)[1]
+        return lax.scan(step, zeros, (jnp.asarray(rows), factors), reverse=reverse)[1]
 
     def eliminate(last: Array, entry: Table) -> tuple[Array, Array]:
         reciprocal = 1 / (entry - beside**2 * last)
         return reciprocal, reciprocal
 
     reciprocals = lax.scan(eliminate, zeros, diagonal)[1]  # Of the pivots.
-    factors = beside * reciprocals
+    factors = reciprocals * beside
     return lambda b: sweep(sweep(b * reciprocals, factors, False), factors, True)

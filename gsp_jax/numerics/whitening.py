@@ -180,17 +180,19 @@ def _by_cholesky(system: _System) -> tuple[_Factors, Array]:
 
 @compiled
 def _by_root(system: _System, root: Root) -> _Factors:
-    B, doubt = root()
+    B, rounding = root()
     if system.mask is not None:
-        B, doubt = jax.tree.map(lambda columns: columns * system.mask, (B, doubt))
+        B, rounding = jax.tree.map(lambda columns: columns * system.mask, (B, rounding))
     scale = _balance(system)
     R = jnp.linalg.qr(jnp.concatenate([B, _noise_root(system.noise)]) / scale, mode="r")
-    doubt = jnp.zeros_like(R[:1]) if doubt is None else doubt / scale
+    rounding = jnp.zeros_like(R[:1]) if rounding is None else rounding / scale
 
     factors = _from_triangle(adjoint(R))
     T = factors.whitener.T  # Its norm is at least one over R's least singular value.
-    full_rank = cutoff(R) * jnp.linalg.norm(R) * jnp.linalg.norm(T) + jnp.linalg.norm(doubt @ T) < 1
-    (T, root_of_A, log_det, rank), null = rarely(~full_rank, _by_svd, factors, R, doubt)
+    full_rank = (
+        cutoff(R) * jnp.linalg.norm(R) * jnp.linalg.norm(T) + jnp.linalg.norm(rounding @ T) < 1
+    )
+    (T, root_of_A, log_det, rank), null = rarely(~full_rank, _by_svd, factors, R, rounding)
 
     log_det += 2 * jnp.log(scale).sum()
     return _Factors(Whitener(T / scale[:, None], root_of_A * scale[:, None], log_det, rank), null)
@@ -203,11 +205,11 @@ def _noise_root(noise: Array) -> Array:
     return root * ~(jnp.linalg.norm(root, axis=1, keepdims=True) <= rounding)
 
 
-def _by_svd(R: Array, doubt: Array) -> _Factors:
+def _by_svd(R: Array, rounding: Array) -> _Factors:
     """The factors of R*R, less the directions that are only rounding."""
     _, sizes, Vh = jnp.linalg.svd(R)
     V = adjoint(Vh)
-    dropped = sizes <= jnp.maximum(cutoff(R) * sizes[0], jnp.linalg.norm(doubt @ V, axis=0))
+    dropped = sizes <= jnp.maximum(cutoff(R) * sizes[0], jnp.linalg.norm(rounding @ V, axis=0))
     sizes, kept = jnp.where(dropped, 1, sizes), V * ~dropped
     log_det, rank = 2 * jnp.log(sizes).sum(), (~dropped).sum(dtype=sizes.dtype)
     return _Factors(Whitener(kept / sizes, kept * sizes, log_det, rank), (V * dropped) @ Vh)

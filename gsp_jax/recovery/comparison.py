@@ -17,19 +17,25 @@ from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.basis_pursuit import basis_pursuit
 from gsp_jax.numerics.batching import looped_on_cpu
-from gsp_jax.numerics.linalg import eigvalsh, epsilon, pseudo_inverse, sqrt_or_zero
+from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero, pseudo_inverse, sqrt_or_zero
 from gsp_jax.numerics.tracing import compiled_for, own_settings
 from gsp_jax.recovery.fixed import FixedRecovery
 from gsp_jax.recovery.problem import as_matrix
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import (
+    Indices,
     SpectralSampling,
     VertexSampling,
-    checked,
+    checked_vertices,
     mask_of,
+    resolve,
     sample_count,
 )
 from gsp_jax.signals.kernels import BandlimitedKernel
+
+_BALANCED = 1e-4  # How near 0 a row of D − A adds up, as a share of the largest degree.
+_ZERO_ROUNDINGS = 100  # An eigenvalue of 𝓛 within this many of 0 is a component's constant.
+_OUT_OF_THE_WAY = 5  # Above any eigenvalue of 𝓛². A row gets it in place of being deleted.
 
 
 @own_settings
@@ -46,8 +52,8 @@ def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Reco
     if not isinstance(S, VertexSampling | SpectralSampling):
         raise TypeError("S must be a VertexSampling or a SpectralSampling")
     basis = dense_basis(L, "bandlimited recovery")
-    S = checked(S, len(basis.eigenvalues), "S")
-    count, mask = sample_count(S), mask_of(S)
+    unfiltered = resolve(dataclasses.replace(S, kernel=None), basis, len(basis.eigenvalues), "S")
+    count, mask = sample_count(unfiltered), mask_of(unfiltered)
     lowpass = BandlimitedKernel(count if mask is None else mask.sum())
     W = as_matrix(basis, dataclasses.replace(S, kernel=lowpass), "W")
     return FixedRecovery(W, jnp.eye(count, dtype=W.dtype), mask)
@@ -55,7 +61,7 @@ def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Reco
 
 @own_settings
 def markov_variation_interpolation(
-    L: Graph, vertices: ArrayLike, y: ArrayLike, slack: ArrayLike = 0.0, *, max_steps: int = 50_000
+    L: Graph, vertices: Indices, y: ArrayLike, slack: ArrayLike = 0.0, *, max_steps: int = 50_000
 ) -> Float[Array, "*batch N"]:
     """MKVV: the signal, sparsest in the random walk's modes, whose local means match the samples.
 
@@ -74,7 +80,7 @@ def markov_variation_interpolation(
     """
     A, vertices = _sampled_graph(L, vertices)
     y = checks.signals(checks.numbers(y, "y", real=True), "y", len(vertices))
-    slack = checks.nonnegative(slack, "slack", "it").astype(A.dtype)  # type: ignore[arg-type]
+    slack = checks.nonnegative(slack, "slack", "it").astype(A.dtype)
     eigenvalues, modes = _random_walk(A)
     B = checks.take(modes, vertices) * eigenvalues
     y = y @ (B @ pseudo_inverse(B)).T  # Samples that contradict each other get their best fit.
@@ -85,7 +91,7 @@ def markov_variation_interpolation(
 
 
 @own_settings
-def random_walk_recovery(L: Graph, vertices: ArrayLike, bandwidth: int | None = None) -> Recovery:
+def random_walk_recovery(L: Graph, vertices: Indices, bandwidth: int | None = None) -> Recovery:
     """MKVD: least squares on the smoothest eigenvectors of the random walk D⁻¹A.
 
     Args:
@@ -103,7 +109,7 @@ def random_walk_recovery(L: Graph, vertices: ArrayLike, bandwidth: int | None = 
 
 
 @own_settings
-def cutoff_recovery(L: Graph, vertices: ArrayLike) -> Recovery:
+def cutoff_recovery(L: Graph, vertices: Indices) -> Recovery:
     """NLPD: least squares on the normalised Laplacian's eigenvectors below the set's cut-off.
 
     The cut-off ω is the frequency below which these vertices determine any signal: ω² is the least
@@ -123,7 +129,7 @@ def cutoff_recovery(L: Graph, vertices: ArrayLike) -> Recovery:
 
 
 @own_settings
-def seeded_diffusion_recovery(L: Graph, vertices: ArrayLike, order: int = 8) -> Recovery:
+def seeded_diffusion_recovery(L: Graph, vertices: Indices, order: int = 8) -> Recovery:
     """GSOD: seeds at the sampled vertices, spread by a low-pass polynomial in the adjacency.
 
     The polynomial is ((I + A/‖A‖)/2)^order, and the seeds are those that give the samples back.
@@ -137,15 +143,14 @@ def seeded_diffusion_recovery(L: Graph, vertices: ArrayLike, order: int = 8) -> 
         The recovery.
     """
     A, vertices = _sampled_graph(L, vertices)
-    radius = eigvalsh(A)[-1]
-    step = (jnp.eye(len(A), dtype=A.dtype) + A / jnp.where(radius == 0, 1, radius)) / 2
+    step = (jnp.eye(len(A), dtype=A.dtype) + A / one_if_zero(eigvalsh(A)[-1])) / 2
     spread = jnp.linalg.matrix_power(step, checks.integer(order, "order"))
     return _fit(checks.take(spread, vertices, 1), vertices)
 
 
 @own_settings
 def iterative_lowpass_recovery(
-    L: Graph, vertices: ArrayLike, order: int = 30, steps: int = 50, *, slope: float | None = None
+    L: Graph, vertices: Indices, order: int = 30, steps: int = 50, *, slope: float | None = None
 ) -> Recovery:
     """NLPI: resets the samples and low-pass filters, in turn, until the updates grow.
 
@@ -170,7 +175,7 @@ def iterative_lowpass_recovery(
     if slope is None:
         response = _jackson_lowpass(basis.eigenvalues, omega, order)
     else:
-        steepness = checks.nonnegative(slope, "slope", "it").astype(A.dtype)  # type: ignore[arg-type]
+        steepness = checks.nonnegative(slope, "slope", "it").astype(A.dtype)
         response = _logistic_lowpass(basis.eigenvalues, omega, order, steepness)
     lowpass = (basis.eigenvectors * response) @ basis.eigenvectors.T
     seeds = as_matrix(A, VertexSampling(vertices), "W").astype(A.dtype)
@@ -199,18 +204,19 @@ def _alternate(lowpass: Array, seeds: Array, unsampled: Array, steps: int) -> Ar
 _basis_pursuit = compiled_for("max_steps")(basis_pursuit)
 
 
-def _sampled_graph(L: Graph, vertices: ArrayLike) -> tuple[Array, Array]:
+def _sampled_graph(L: Graph, vertices: Indices) -> tuple[Array, Array]:
     """The adjacency matrix and the checked vertices."""
     matrix = dense_laplacian(L).real
-    balanced = abs(checks.host(matrix).sum(1)) <= 1e-4 * abs(checks.host(matrix)).max()
+    balanced = abs(checks.host(matrix).sum(1)) <= _BALANCED * abs(checks.host(matrix)).max()
     matrix = checks.screen(matrix, balanced, "L must be the combinatorial Laplacian, D − A")
-    return jnp.maximum(-matrix, 0), checked(VertexSampling(vertices), len(matrix), "S").vertices
+    samples = checked_vertices(VertexSampling(vertices), len(matrix), "S")
+    return jnp.maximum(-matrix, 0), samples.vertices
 
 
 def _random_walk(A: Array) -> tuple[Array, Array]:
     """The eigenvalues of D⁻¹A from the largest down, and its eigenvectors at unit length."""
     basis, degrees = fourier_basis(laplacian(A, normalized=True)), A.sum(1, keepdims=True)
-    modes = basis.eigenvectors / jnp.sqrt(jnp.where(degrees == 0, 1, degrees))
+    modes = basis.eigenvectors / jnp.sqrt(one_if_zero(degrees))
     return 1 - basis.eigenvalues, modes / jnp.linalg.norm(modes, axis=0)
 
 
@@ -219,11 +225,11 @@ def _cut_off(A: Array, vertices: Array) -> tuple[FourierBasis, Array]:
     normalized = dense_laplacian(laplacian(A, normalized=True))
     basis = fourier_basis(normalized)
     # A component without a sample would bring the cut-off down to 0 for all, so it is left out.
-    constants = basis.eigenvectors * (basis.eigenvalues < 100 * epsilon(A))
+    constants = basis.eigenvectors * (basis.eigenvalues < _ZERO_ROUNDINGS * epsilon(A))
     reached = abs(constants @ checks.take(constants, vertices).T).max(1) > epsilon(A) ** 0.5
     others = reached.astype(A.dtype).at[vertices].set(0)
-    # The rows left out are given an eigenvalue above any of 𝓛², which keeps the shape fixed.
-    restricted = normalized @ normalized * jnp.outer(others, others) + jnp.diag(5 * (1 - others))
+    restricted = normalized @ normalized * jnp.outer(others, others)
+    restricted += jnp.diag(_OUT_OF_THE_WAY * (1 - others))
     return basis, sqrt_or_zero(eigvalsh(restricted)[0])
 
 

@@ -62,6 +62,7 @@ class DenseWiener(ExactWiener):
     def _coefficients(self, c: Array, frame: Whitener) -> Array:
         """W⁺ΓSc. For many signals, the K×K matrix W*ΓS is formed first."""
         p = self.problem
+        assert p.W is not None
         if is_many(c, self._count):
             cross = sampled_rows(p.basis, p.S, p.size, p.cov).conj()
             return frame.solve(c @ analyse(p.basis, p.W, cross))
@@ -70,7 +71,7 @@ class DenseWiener(ExactWiener):
     def _achieved(self, c: Array) -> Array:
         """ΓSc, projected onto the range of W."""
         p = self.problem
-        if self.frame is None:
+        if self.frame is None or p.W is None:
             return self._best(c)
         return synthesise(p.basis, p.W, p.size, self._coefficients(c, self.frame))
 

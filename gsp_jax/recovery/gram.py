@@ -14,7 +14,7 @@ from gsp_jax.numerics.linalg import adjoint, power, semidefinite_root, sqrt_or_z
 from gsp_jax.numerics.tracing import compiled, pytree, static
 from gsp_jax.numerics.whitening import Whitener, whitener
 from gsp_jax.recovery.operators import sampled_rows
-from gsp_jax.recovery.sampling import Resolved, VertexSampling, mask_of
+from gsp_jax.recovery.sampling import Resolved, Vertices, mask_of
 from gsp_jax.signals.covariance import Covariance
 from gsp_jax.signals.spectrum import Spectrum, sandwich
 
@@ -28,10 +28,15 @@ class SampledSignal:
     S: Resolved
     size: int = static()
 
-    def at(self, vertices: Int[Array, " K"] | None) -> "SampledSignal":
+    def at(self, vertices: Int[Array, " K"]) -> "SampledSignal":
         """The same kernel's samples at other vertices, with none absent."""
-        assert isinstance(self.S, VertexSampling)
-        return dataclasses.replace(self, S=VertexSampling(vertices, self.S.kernel))
+        assert isinstance(self.S, Vertices)
+        return dataclasses.replace(self, S=Vertices(vertices, self.S.kernel))
+
+    @property
+    def anywhere(self) -> "SampledSignal":
+        """What every set of vertices shares, so that a `vmap` over the sets does not vary it."""
+        return self.at(jnp.zeros(0, int))
 
 
 def factorise(signal: SampledSignal, noise: Array) -> Whitener:
@@ -43,8 +48,8 @@ def factorise(signal: SampledSignal, noise: Array) -> Whitener:
 def gram(signal: SampledSignal) -> Inexact[Array, "K K"]:
     """S*ΓS, with whatever it would hold for an absent sample."""
     basis, cov, S, size = signal.basis, signal.cov, signal.S, signal.size
-    if isinstance(S, VertexSampling):
-        return block_at(_vertex_gram, signal.at(None), S.vertices, size)
+    if isinstance(S, Vertices):
+        return block_at(_vertex_gram, signal.anywhere, S.vertices, size)
     rows = sampled_rows(basis, S, size)
     columns = S if isinstance(S, jax.Array) else adjoint(rows)
     if not isinstance(cov, Spectrum):
@@ -57,7 +62,7 @@ def gram(signal: SampledSignal) -> Inexact[Array, "K K"]:
 
 def _vertex_gram(signal: SampledSignal, vertices: Array) -> Array:
     basis, cov, S = signal.basis, signal.cov, signal.at(vertices).S
-    assert isinstance(S, VertexSampling)
+    assert isinstance(S, Vertices)
     if basis and isinstance(cov, Spectrum):
         U = checks.take(basis.eigenvectors, vertices)
         f = cov if S.kernel is None else cov.map(lambda psd, g: psd * power(g), S.kernel)
@@ -71,7 +76,7 @@ def _vertex_gram(signal: SampledSignal, vertices: Array) -> Array:
 def gram_root(signal: SampledSignal) -> tuple[Array, Array | None]:
     """A square root of S*ΓS that never forms it, and how much of it is rounding."""
     basis, cov, S, size = signal.basis, signal.cov, signal.S, signal.size
-    if basis and isinstance(cov, Spectrum) and isinstance(S, VertexSampling):
+    if basis and isinstance(cov, Spectrum) and isinstance(S, Vertices):
         gains = sqrt_or_zero(cov.values) * (1 if S.kernel is None else S.kernel.values)
         return adjoint(checks.take(basis.eigenvectors, S.vertices) * gains), None
     if cov is None or isinstance(cov, Spectrum):

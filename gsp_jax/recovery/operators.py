@@ -2,23 +2,24 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
-from gsp_jax.graphs.fourier import Graph, dense_basis, vertex_count
+from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.gathering import rows_at
 from gsp_jax.numerics.linalg import adjoint, apply_matrix
 from gsp_jax.numerics.tracing import compiled, nan_unless, own_settings
 from gsp_jax.recovery.sampling import (
+    Folding,
+    Resolved,
     Sampling,
-    SpectralSampling,
     VertexSampling,
+    Vertices,
     needs_basis,
     resolve,
     sample_count,
@@ -47,45 +48,51 @@ def sample(
     size = vertex_count(L)
     x = checks.signals(x, "x", size)
     if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
-        x, S = (
-            filter_signals(L, S.kernel, x, tolerance=tolerance),
-            dataclasses.replace(S, kernel=None),
-        )
+        x = filter_signals(L, S.kernel, x, tolerance=tolerance)
+        S = dataclasses.replace(S, kernel=None)
     basis = dense_basis(L, "spectral sampling") if needs_basis(S) else None
     return analyse(basis, resolve(S, basis, size, "S"), x)
 
 
 @compiled
-def analyse(basis: Any, S: Any, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch K"]:
+def analyse(
+    basis: FourierBasis | None, S: Resolved, x: Inexact[Array, "*batch N"]
+) -> Inexact[Array, "*batch K"]:
     """S*x."""
     if needs_basis(S) and is_many(x, sample_count(S)):
         return jnp.inner(x, sampled_rows(basis, S, x.shape[-1]))
-    if isinstance(S, VertexSampling):
-        filtered = x if S.kernel is None else apply_spectrum(basis, S.kernel, x)
+    if isinstance(S, Vertices):
+        filtered = x if S.kernel is None else apply_spectrum(required(basis), S.kernel, x)
         return checks.masked(checks.take(filtered, S.vertices, -1), S.mask)
-    if isinstance(S, SpectralSampling):
-        return from_bins(S, fold(gains(S) * (x @ basis.eigenvectors.conj()), S.size))
+    if isinstance(S, Folding):
+        return from_bins(S, fold(gains(S) * (x @ required(basis).eigenvectors.conj()), S.size))
     return x @ S.conj()
 
 
 def synthesise(
-    basis: Any, S: Any, size: int, c: Inexact[Array, "*batch K"], f: Covariance | None = None
+    basis: FourierBasis | None,
+    S: Resolved,
+    size: int,
+    c: Inexact[Array, "*batch K"],
+    f: Covariance | None = None,
 ) -> Inexact[Array, "*batch N"]:
     """ΓSc for a covariance f in either form, or Sc."""
     if is_many(c, c.shape[-1]):
         return c @ sampled_rows(basis, S, size, f).conj()
     if isinstance(f, jax.Array):
         return apply_matrix(f, synthesise(basis, S, size, c))
-    if isinstance(S, SpectralSampling):
+    if isinstance(S, Folding):
         spectrum = unfold(to_bins(S, c), size) * jnp.conj(gains(S))
-        return jnp.inner(spectrum if f is None else spectrum * f.values, basis.eigenvectors)
-    if isinstance(S, VertexSampling):
+        return jnp.inner(
+            spectrum if f is None else spectrum * f.values, required(basis).eigenvectors
+        )
+    if isinstance(S, Vertices):
         zeros = jnp.broadcast_to(0 * c[..., :1], (*c.shape[:-1], size))  # NaN if the solve failed.
         x = zeros.at[..., S.vertices].add(checks.masked(c, S.mask))
-        f = _times(f, S.kernel and S.kernel.map(jnp.conj))
+        f = _times(f, None if S.kernel is None else S.kernel.map(jnp.conj))
     else:
         x = jnp.inner(c, S)
-    return x if f is None else apply_spectrum(basis, f, x)
+    return x if f is None else apply_spectrum(required(basis), f, x)
 
 
 def is_many(signals: Array, count: int) -> bool:
@@ -97,8 +104,8 @@ def _times(f: Spectrum | None, g: Spectrum | None) -> Spectrum | None:
     return f.map(jnp.multiply, g) if f and g else f or g
 
 
-def gains(S: Any) -> Any:
-    """The kernel's values, for a resolved description."""
+def gains(S: Vertices | Folding) -> Array | int:
+    """The kernel's values."""
     return 1 if S.kernel is None else S.kernel.values
 
 
@@ -114,37 +121,42 @@ def unfold(bins: Inexact[Array, "*batch K"], size: int) -> Inexact[Array, "*batc
     return jnp.tile(bins, -(-size // bins.shape[-1]))[..., :size]
 
 
-def from_bins(S: SpectralSampling, bins: Array) -> Array:
+def from_bins(S: Folding, bins: Array) -> Array:
     """U_r times each row."""
     return bins if S.reduced_basis is None else bins @ S.reduced_basis.T
 
 
-def to_bins(S: SpectralSampling, y: Array) -> Array:
+def to_bins(S: Folding, y: Array) -> Array:
     """U_r* times each row."""
     return y if S.reduced_basis is None else y @ S.reduced_basis.conj()
 
 
 def sampled_rows(
-    basis: Any, S: Any, size: int, f: Covariance | None = None
+    basis: FourierBasis | None, S: Resolved, size: int, f: Covariance | None = None
 ) -> Inexact[Array, "K N"]:
     """S*Γ for a resolved sampling and a covariance f in either form, or S* itself."""
-    if isinstance(S, VertexSampling):
+    if isinstance(S, Vertices):
         part = functools.partial(_vertex_rows, size)
         rows = rows_at(part, (basis, S.kernel, f), S.vertices, size)
         return rows if S.mask is None else rows * S.mask[:, None]
     if isinstance(f, jax.Array):
         return sampled_rows(basis, S, size) @ f
-    if isinstance(S, SpectralSampling):
+    if isinstance(S, Folding):
         f = _times(f, S.kernel)
-        weighted = basis.eigenvectors.conj() * (1 if f is None else f.values)
+        weighted = required(basis).eigenvectors.conj() * (1 if f is None else f.values)
         return from_bins(S, fold(weighted, S.size)).T
     # On a CPU, a product with its left factor transposed runs at half speed: copy it first.
     rows = lax.optimization_barrier(adjoint(S))
-    return rows if f is None else sandwich(basis, f, rows @ basis.eigenvectors, basis.eigenvectors)
+    if f is None:
+        return rows
+    U = required(basis).eigenvectors
+    return sandwich(required(basis), f, rows @ U, U)
 
 
 def _vertex_rows(
-    size: int, shared: tuple[Any, Spectrum | None, Covariance | None], vertices: Array
+    size: int,
+    shared: tuple[FourierBasis | None, Spectrum | None, Covariance | None],
+    vertices: Array,
 ) -> Array:
     basis, kernel, f = shared
     if isinstance(f, jax.Array):
@@ -152,6 +164,7 @@ def _vertex_rows(
             return checks.take(f, vertices)
         return _vertex_rows(size, (basis, kernel, None), vertices) @ f
     if (f := _times(f, kernel)) is not None:
-        return sandwich(basis, f, checks.take(basis.eigenvectors, vertices), basis.eigenvectors)
+        U = required(basis).eigenvectors
+        return sandwich(required(basis), f, checks.take(U, vertices), U)
     chosen = vertices[:, None] == jnp.arange(size)
     return nan_unless(chosen.any(1, keepdims=True), chosen.astype(jnp.float32))

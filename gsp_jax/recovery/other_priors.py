@@ -12,7 +12,7 @@ from gsp_jax.numerics.tracing import compiled, own_settings
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
 from gsp_jax.recovery.gram import SampledSignal, factorise
 from gsp_jax.recovery.operators import analyse, sampled_rows
-from gsp_jax.recovery.problem import Problem, as_matrix, matching, pose, sample_noise
+from gsp_jax.recovery.problem import Problem, as_matrix, pose, require_matching, sample_noise
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import Sampling, mask_of
 from gsp_jax.recovery.wiener import wiener_filter
@@ -50,7 +50,8 @@ def subspace_recovery(
     A = jnp.asarray(checks.matrix(generator, "generator", len(sampling)))
     if W is None:
         return FixedRecovery(A, pseudo_inverse(adjoint(sampling) @ A), mask_of(S))
-    W = matching(as_matrix(L, W, "W"), sampling)
+    W = as_matrix(L, W, "W")
+    require_matching(W, sampling)
     if minimax:
         H = pseudo_inverse(W) @ A @ pseudo_inverse(adjoint(sampling) @ A)
     else:
@@ -89,7 +90,7 @@ def smoothness_recovery(
     def psd(exponent: int) -> Kernel:
         """|V|² to a power."""
         if callable(roughness):
-            return lambda lam: power(roughness(lam)) ** exponent
+            return lambda lam: power(jnp.asarray(roughness(lam))) ** exponent
         return power(V) ** exponent
 
     if minimax or W is None:
@@ -100,6 +101,7 @@ def smoothness_recovery(
 @compiled
 def _smoothest_fit(p: Problem) -> Recovery:
     """With T whitening W*V*VW and c = Tz, the roughness is ‖z‖: the least z is smoothest."""
+    assert p.W is not None
     T = factorise(SampledSignal(p.basis, p.cov, p.W, p.size), sample_noise(p)).T
     W = adjoint(sampled_rows(p.basis, p.W, p.size))
     seen = analyse(p.basis, p.S, W.T).T

@@ -1,11 +1,9 @@
 """A dense recovery problem, checked and evaluated on its basis."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.fourier import FourierBasis, Graph, checked_laplacian, dense_basis, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
@@ -15,55 +13,61 @@ from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled_for, is_traced, pytree, static
 from gsp_jax.recovery.operators import sampled_rows
 from gsp_jax.recovery.sampling import (
+    Folding,
+    Resolved,
     Sampling,
-    SpectralSampling,
     mask_of,
     needs_basis,
     resolve,
     sample_count,
 )
 from gsp_jax.signals.covariance import Covariance, covariance_of, is_psd
+from gsp_jax.signals.kernels import Kernel
 
 
 @pytree
 class Problem:
     """What `wiener_filter` was given. `basis` is None if nothing in it reads the graph."""
 
-    basis: Any
+    basis: FourierBasis | None
     cov: Covariance
     noise: Array
-    S: Any
-    W: Any
+    S: Resolved
+    W: Resolved | None
     size: int = static()
 
 
-def pose(L: Graph, cov_x: Any, cov_noise: Any, S: Sampling, W: Sampling | None) -> Problem:
+def pose(L: Graph, cov_x: Kernel, cov_noise: ArrayLike, S: Sampling, W: Sampling | None) -> Problem:
     """Checks the arguments, and decomposes L if any of them needs that."""
     size = vertex_count(L)
     basis = _basis_if(is_psd(cov_x) or needs_basis(S) or needs_basis(W), L)
-    cov, S = covariance_of(cov_x, basis, size), resolve(S, basis, size, "S")
-    W = None if W is None else matching(resolve(W, basis, size, "W"), S)
-    dtype = number_type((basis, cov, S, W))
-    noise = checked_noise(cov_noise, sample_count(S), dtype, mask_of(S))
+    cov, sampling = covariance_of(cov_x, basis, size), resolve(S, basis, size, "S")
+    frame = None
+    if W is not None:
+        frame = resolve(W, basis, size, "W")
+        require_matching(frame, sampling)
+    dtype = number_type((basis, cov, sampling, frame))
+    noise = checked_noise(cov_noise, sample_count(sampling), dtype, mask_of(sampling))
     if not is_psd(cov_x) and isinstance(cov_x, jax.core.Tracer):
         # A failed check spoils the noise, which is small, in place of a copy of all of cov_x.
         cov, noise = checks.numbers(cov_x, "cov_x"), noise + 0 * jnp.asarray(cov)[0, 0].real
     if basis is not None and not is_traced(basis.laplacian):
         basis = FourierBasis(basis.eigenvalues, basis.eigenvectors)
-    return _widened(Problem(basis, cov, noise, S, W, size))
+    return _widened(Problem(basis, cov, noise, sampling, frame, size))
 
 
 def as_matrix(L: Graph, S: Sampling, name: str) -> Inexact[Array, "N K"]:
     """The matrix that a sampling stands for, or a reconstruction if `name` is "W"."""
     size, basis = vertex_count(L), _basis_if(needs_basis(S), L)
-    S = resolve(S, basis, size, name)
-    step = f"{name} as a {size:,}×{sample_count(S):,} matrix"
-    require_memory(4 * size * sample_count(S), float, step, "use gsp.wiener_filter on a sparse L")
-    return _as_matrix(basis, S, size)
+    resolved = resolve(S, basis, size, name)
+    count = sample_count(resolved)
+    step = f"{name} as a {size:,}×{count:,} matrix"
+    require_memory(4 * size * count, float, step, "use gsp.wiener_filter on a sparse L")
+    return _as_matrix(basis, resolved, size)
 
 
 @compiled_for("size")
-def _as_matrix(basis: Any, S: Any, size: int) -> Array:
+def _as_matrix(basis: FourierBasis | None, S: Resolved, size: int) -> Array:
     return adjoint(sampled_rows(basis, S, size))
 
 
@@ -77,14 +81,14 @@ def _basis_if(needed: bool, L: Graph) -> FourierBasis | None:
     return None
 
 
-def matching(W: Any, S: Any) -> Any:
-    """`W`, if it has as many columns as `S`."""
+def require_matching(W: Resolved, S: Resolved) -> None:
     if sample_count(W) != sample_count(S):
         raise ValueError(f"W must have {sample_count(S)} columns, as S has, not {sample_count(W)}")
-    return W
 
 
-def checked_noise(cov_noise: Any, count: int, dtype: Any, mask: Array | None = None) -> Array:
+def checked_noise(
+    cov_noise: ArrayLike, count: int, dtype: np.dtype, mask: Array | None = None
+) -> Array:
     """`cov_noise` as a scalar, (K,) or (K, K) array, which is 0 for absent samples.
 
     A Python number takes the given precision.
@@ -107,7 +111,7 @@ def checked_noise(cov_noise: Any, count: int, dtype: Any, mask: Array | None = N
 def sample_noise(problem: Problem) -> Array:
     """Γη among the samples themselves: (K,) if it is diagonal there, else (K, K)."""
     S, noise = problem.S, problem.noise
-    if noise.ndim == 1 and isinstance(S, SpectralSampling) and S.reduced_basis is not None:
+    if noise.ndim == 1 and isinstance(S, Folding) and S.reduced_basis is not None:
         return (S.reduced_basis * noise) @ adjoint(S.reduced_basis)
     if noise.ndim:
         return noise
@@ -136,5 +140,5 @@ def number_type(tree: object) -> np.dtype:
     return jnp.result_type(*_floats(tree))
 
 
-def _floats(tree: Any) -> list[Array]:
+def _floats(tree: object) -> list[Array]:
     return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]

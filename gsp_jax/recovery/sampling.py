@@ -1,16 +1,22 @@
 """Descriptions of how a signal is sampled, and their checks."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
+from gsp_jax.graphs.fourier import FourierBasis, required
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import probe
-from gsp_jax.numerics.tracing import as_pytree, is_traced, own_settings, pytree, static
-from gsp_jax.signals.spectrum import spectrum_of
+from gsp_jax.numerics.tracing import as_pytree, own_settings, pytree, static
+from gsp_jax.signals.kernels import Kernel
+from gsp_jax.signals.spectrum import Spectrum, spectrum_of
+
+_UNITARY = 1e-3  # How far U*Uv may lie from v, whose entries are of size 1.
+
+Indices: TypeAlias = ArrayLike | Sequence[int]
 
 
 @pytree
@@ -25,9 +31,9 @@ class VertexSampling:
             included. Its column of S, or of W, is zero. None is all present.
     """
 
-    vertices: Any
-    kernel: Any = None
-    mask: Any = None
+    vertices: Indices
+    kernel: Kernel | None = None
+    mask: ArrayLike | Sequence[bool] | None = None
 
     def __post_init__(self) -> None:
         _tidy(self, "vertices", "kernel", "mask")
@@ -46,75 +52,101 @@ class SpectralSampling:
     """
 
     size: int = static()
-    kernel: Any = None
-    reduced_basis: Any = None
+    kernel: Kernel | None = None
+    reduced_basis: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         _tidy(self, "kernel", "reduced_basis")
 
 
+@pytree
+class Vertices:
+    """A `VertexSampling` that has been checked, with its kernel evaluated."""
+
+    vertices: Int[Array, " K"]
+    kernel: Spectrum | None = None
+    mask: Bool[Array, " K"] | None = None
+
+
+@pytree
+class Folding:
+    """A `SpectralSampling`, likewise."""
+
+    size: int = static()
+    kernel: Spectrum | None = None
+    reduced_basis: Inexact[Array, "K K"] | None = None
+
+
 Sampling: TypeAlias = VertexSampling | SpectralSampling | ArrayLike
-Resolved: TypeAlias = VertexSampling | SpectralSampling | Array
-"""A sampling that has been through `resolve`."""
+Resolved: TypeAlias = Vertices | Folding | Array
 
 
-def _tidy(description: Any, *fields: str) -> None:
+def _tidy(description: VertexSampling | SpectralSampling, *fields: str) -> None:
     """Makes each field one pytree child. Checks wait for the graph: JAX builds these too."""
     for field in fields:
         value = getattr(description, field)
         if isinstance(value, list | tuple | range) and not callable(value):
-            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            value = checks.as_array(value)
         object.__setattr__(description, field, as_pytree(value))
 
 
-def needs_basis(S: Any) -> bool:
+def needs_basis(S: Sampling | Resolved | None) -> bool:
     """Whether a sampling reads the graph at all."""
-    return isinstance(S, SpectralSampling) or (
-        isinstance(S, VertexSampling) and S.kernel is not None
-    )
+    if isinstance(S, VertexSampling | Vertices):
+        return S.kernel is not None
+    return isinstance(S, SpectralSampling | Folding)
 
 
-def sample_count(S: Any) -> int:
-    """K, for a checked sampling."""
-    if isinstance(S, VertexSampling):
+def sample_count(S: Resolved) -> int:
+    """K."""
+    if isinstance(S, Vertices):
         return len(S.vertices)
-    return S.size if isinstance(S, SpectralSampling) else S.shape[1]
+    return S.size if isinstance(S, Folding) else S.shape[1]
 
 
-def mask_of(S: Sampling | None) -> Bool[Array, " K"] | None:
+def mask_of(S: Sampling | Resolved | None) -> Bool[Array, " K"] | None:
     """Which samples are present, or None for all."""
-    return S.mask if isinstance(S, VertexSampling) else None
+    if isinstance(S, VertexSampling | Vertices) and S.mask is not None:
+        return checks.as_array(S.mask)
+    return None
 
 
-def checked(S: Any, size: int, name: str) -> Any:
-    """A sampling with all but its kernel checked."""
-    if isinstance(S, VertexSampling):
-        mask = None if S.mask is None else checks.booleans(S.mask, f"{name}.mask")
-        vertices = checks.indices(S.vertices, f"{name}.vertices", size, mask)
-        if len(vertices) == 0:
-            raise ValueError(f"{name}.vertices is empty: sample at least one vertex")
-        return VertexSampling(vertices, S.kernel, mask)
-    if not isinstance(S, SpectralSampling):
-        return checks.matrix(S, name, size)
-    count, reduced = checks.integer(S.size, f"{name}.size", 1, size), S.reduced_basis
-    if reduced is not None:
-        reduced = checks.matrix(reduced, f"{name}.reduced_basis", count, count)
-        U, v = checks.host(reduced), probe(count)
-        back = own_settings(lambda: (U @ v) @ U.conj())()
-        message = f"{name}.reduced_basis must be unitary"
-        reduced = checks.screen(reduced, abs(back - v) < 1e-3, message)
-    return SpectralSampling(count, S.kernel, reduced)
+def checked_vertices(S: VertexSampling, size: int, name: str) -> Vertices:
+    """Without the kernel."""
+    mask = None if S.mask is None else checks.booleans(S.mask, f"{name}.mask")
+    vertices = checks.indices(S.vertices, f"{name}.vertices", size, mask)
+    if len(vertices) == 0:
+        raise ValueError(f"{name}.vertices is empty: sample at least one vertex")
+    return Vertices(vertices, None, mask)
 
 
-def resolve(S: Any, basis: Any, size: int, name: str) -> Any:
-    """A checked sampling whose kernel is a `Spectrum`.
+def _checked_folding(S: SpectralSampling, size: int, name: str) -> Folding:
+    """Without the kernel."""
+    count = checks.integer(S.size, f"{name}.size", 1, size)
+    if S.reduced_basis is None:
+        return Folding(count)
+    reduced = checks.matrix(S.reduced_basis, f"{name}.reduced_basis", count, count)
+    U, v = checks.host(reduced), probe(count)
+    back = own_settings(lambda: (U @ v) @ U.conj())()
+    message = f"{name}.reduced_basis must be unitary"
+    return Folding(count, None, checks.screen(reduced, abs(back - v) < _UNITARY, message))
+
+
+def resolve(S: Sampling, basis: FourierBasis | None, size: int, name: str) -> Resolved:
+    """Checks a sampling, and evaluates its kernel on the basis.
 
     A reconstruction (`name` is "W") comes back as the sampling whose S is that W, which has the
     conjugate kernel. The functions in `operators` then serve both.
     """
-    S = checked(S, size, name)
-    if not needs_basis(S) or S.kernel is None:
-        return S
-    kernel = spectrum_of(S.kernel, basis, f"{name}.kernel")
+    checked: Vertices | Folding
+    if isinstance(S, VertexSampling):
+        checked = checked_vertices(S, size, name)
+    elif isinstance(S, SpectralSampling):
+        checked = _checked_folding(S, size, name)
+    else:
+        return checks.matrix(S, name, size)
+    if S.kernel is None:
+        return checked
+    kernel = spectrum_of(S.kernel, required(basis), f"{name}.kernel")
     conjugate = name == "W" and jnp.iscomplexobj(kernel.values)
-    return dataclasses.replace(S, kernel=kernel.map(jnp.conj) if conjugate else kernel)
+    return dataclasses.replace(checked, kernel=kernel.map(jnp.conj) if conjugate else kernel)

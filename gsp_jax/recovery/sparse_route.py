@@ -5,26 +5,29 @@ Chebyshev series. The two inverses are conjugate-gradient solves.
 """
 
 import math
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics.linalg import power, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, pytree, static
-from gsp_jax.recovery.problem import checked_noise, draw_noise, matching, number_type
+from gsp_jax.recovery.problem import checked_noise, draw_noise, number_type, require_matching
 from gsp_jax.recovery.result import Recovery
-from gsp_jax.recovery.sampling import VertexSampling, checked
+from gsp_jax.recovery.sampling import VertexSampling, checked_vertices
 from gsp_jax.recovery.sparse_system import System, gram_system
 from gsp_jax.signals.chebyshev import Series, apply_series
 from gsp_jax.signals.expansion import expand, filter_error, tabulate
 from gsp_jax.signals.filtering import as_columns
+from gsp_jax.signals.kernels import Kernel
 
 _BLOCK_ENTRIES = 2**23  # Simulated signals are recovered in blocks of about this many numbers.
+_WIDEST_BLOCK = 16  # Enough signals for them to share the cost of reading L.
+_FRAME_MARGIN = 10  # W is applied twice, with a solve between that magnifies its error.
 _SIMULATED = 1e-2  # The tolerance of a simulated signal, which is small beside the sampling error.
 
 
@@ -107,7 +110,7 @@ class SparseWiener(Recovery):
                 "on a sparse graph the error is simulated: pass key=jax.random.key(...)"
             )
         L, tolerance = self.L, max(self.tolerance, _SIMULATED)
-        blocks = -(-draws // max(1, min(16, _BLOCK_ENTRIES // L.shape[0])))
+        blocks = -(-draws // max(1, min(_WIDEST_BLOCK, _BLOCK_ENTRIES // L.shape[0])))
         width = -(-draws // blocks)
 
         def add_block(total: Array, key: PRNGKeyArray) -> tuple[Array, None]:
@@ -160,30 +163,30 @@ def _reconstruction(wiener: SparseWiener, c: Array) -> Array:
 
 def sparse_wiener(
     L: SparseLaplacian,
-    cov_x: Any,
-    cov_noise: Any,
+    cov_x: Kernel,
+    cov_noise: ArrayLike,
     S: VertexSampling,
     W: VertexSampling | None,
     tolerance: float,
     max_steps: int,
 ) -> SparseWiener:
     """Expands the kernels. The work on the graph waits for the samples."""
-    S = checked(S, L.shape[0], "S")
-    noise = checked_noise(cov_noise, len(S.vertices), L.dtype, S.mask)
+    samples = checked_vertices(S, L.shape[0], "S")
+    noise = checked_noise(cov_noise, len(samples.vertices), L.dtype, samples.mask)
     psd = jnp.asarray(tabulate(cov_x, L, "cov_x", psd=True))
     gain = None if S.kernel is None else jnp.asarray(tabulate(S.kernel, L, "S.kernel"))
     cross, gram = (psd, psd) if gain is None else (psd * gain.conj(), psd * power(gain))
     name = "cov_x" if gain is None else "cov_x with S.kernel"
-    system, accuracy = gram_system(L, gram, noise, S, tolerance, max_steps, name)
+    system, accuracy = gram_system(L, gram, noise, samples, tolerance, max_steps, name)
 
     frame = None
     if W is not None:
-        W = matching(checked(W, L.shape[0], "W"), S)
+        columns = checked_vertices(W, L.shape[0], "W")
+        require_matching(columns, samples)
         w = jnp.asarray(tabulate(jnp.ones_like if W.kernel is None else W.kernel, L, "W.kernel"))
         zero = jnp.zeros((), L.dtype)
-        normal, relative = gram_system(L, power(w), zero, W, tolerance, max_steps, "W")
-        frame = Frame(
-            normal, expand(w, jnp.sqrt(relative * tolerance) * abs(w).max() / 10, "W.kernel")
-        )
+        normal, relative = gram_system(L, power(w), zero, columns, tolerance, max_steps, "W")
+        error = jnp.sqrt(relative * tolerance) * abs(w).max() / _FRAME_MARGIN
+        frame = Frame(normal, expand(w, error, "W.kernel"))
     cross_series = expand(cross, accuracy * abs(cross).max(), name)
     return SparseWiener(L, system, cross_series, frame, psd, gain, tolerance)

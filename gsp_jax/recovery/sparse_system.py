@@ -1,6 +1,7 @@
 """The system I_M·f(L)·I_M* + Γη on a sparse graph, and its solution to a stated accuracy."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,13 +10,19 @@ from jaxtyping import Array, Bool, Inexact, Int
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.conjugate_gradients import conjugate_gradients, norms
-from gsp_jax.numerics.linalg import eigvalsh, epsilon
+from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
 from gsp_jax.numerics.tracing import compiled, nan_unless, pytree, static
-from gsp_jax.recovery.sampling import VertexSampling
+from gsp_jax.recovery.sampling import Vertices
 from gsp_jax.signals.chebyshev import Series, apply_series
 from gsp_jax.signals.expansion import coefficients, expand
 
-_INVERSE_ORDER = 4
+_INVERSE_ORDER = 4  # These cost a fraction of f's terms, and save a fifth of the steps or more.
+_WEAKEST_INVERSE = 0.02  # The short series is raised until it is nowhere below this.
+_CHECKED_POINTS = 257  # At which that is tested.
+_ALWAYS_PASSED = 0.03  # Of a residual, or the preconditioner is singular at a repeated vertex.
+_EXPANSION_SHARE = 0.25  # Of the tolerance. The solver gets the rest.
+_ROUNDINGS = 100  # Of f's peak: an eigenvalue below this is not resolved.
+_LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
 
 
 @pytree
@@ -60,15 +67,15 @@ class System:
 
         def precondition(r: Array) -> Array:
             mixed = self.select(apply_series(L, self.inverse, self.spread(L, scale * r)))
-            # Some of r always passes, or a vertex sampled twice would make this singular.
-            return scale * mixed + (1.03 - scale**2) * r
+            return scale * mixed + (1 + _ALWAYS_PASSED - scale**2) * r
 
         c, converged, steps = conjugate_gradients(multiply, precondition, y, target, self.max_steps)
         # Where precision limited the expansion, its error may rival the eigenvalues that the
         # solution leans on. The solution's Rayleigh quotient says how small those are.
         unit = abs(y).max(0) + jnp.finfo(y.dtype).tiny
         energy = ((y / unit).conj() * (c / unit)).real.sum(0)
-        sound = self.series.error / self.peak * norms(c / unit) ** 2 <= 10 * self.tolerance * energy
+        disturbance = self.series.error / self.peak * norms(c / unit) ** 2
+        sound = disturbance <= _LENIENCE * self.tolerance * energy
         return nan_unless(converged & sound, scale * c / self.peak), steps
 
     def solve(self, L: SparseLaplacian, y: Inexact[Array, "K B"]) -> Inexact[Array, "K B"]:
@@ -87,7 +94,7 @@ def gram_system(
     L: SparseLaplacian,
     values: Array,
     noise: Array,
-    S: VertexSampling,
+    S: Vertices,
     tolerance: float,
     max_steps: int,
     name: str,
@@ -95,46 +102,50 @@ def gram_system(
     """The system for a tabulated f ≥ 0, and the relative accuracy to which f was expanded."""
     if jnp.iscomplexobj(noise):
         raise TypeError("cov_noise must be real when L is sparse: pass gsp.fourier_basis(L)")
-    noise, positions, floor, least, peak = _prepare(L, values, noise, S.vertices, S.mask)
-    series = expand(values, tolerance / 4 * least, name)
+    noise, positions, (floor, least, peak) = _prepare(L, values, noise, S)
+    error = _EXPANSION_SHARE * tolerance * least
+    series = expand(values, error, name)
     lift = jnp.maximum(series.error - floor / 2, 0)
     lifted = dataclasses.replace(series, coefficients=series.coefficients.at[0].add(lift))
     inverse = _short_inverse(values, least)
     system = System(lifted, inverse, noise, positions, S.mask, least, peak, tolerance, max_steps)
-    return system, tolerance / 4 * least / (peak + least)
+    return system, error / (peak + least)
+
+
+class _Extremes(NamedTuple):
+    floor: Array  # Of the system's eigenvalues.
+    least: Array  # The same, or as little as the precision resolves.
+    peak: Array  # Of f.
 
 
 @compiled
 def _prepare(
-    L: SparseLaplacian, values: Array, noise: Array, vertices: Array, mask: Array | None
-) -> tuple[Array, ...]:
-    noise = noise if noise.ndim else jnp.broadcast_to(noise, vertices.shape)
-    if mask is not None:  # An absent sample is made as noisy as any, so that it sets no floor.
+    L: SparseLaplacian, values: Array, noise: Array, S: Vertices
+) -> tuple[Array, Array, _Extremes]:
+    """Each sample's noise, its position in L's order, and the bounds."""
+    noise = noise if noise.ndim else jnp.broadcast_to(noise, S.vertices.shape)
+    if S.mask is not None:  # An absent sample is made as noisy as any, so that it sets no floor.
         loudest = lax.stop_gradient(noise.max())
-        noise = (
-            jnp.where(mask, noise, loudest)
-            if noise.ndim == 1
-            else noise + loudest * jnp.diag(~mask)
-        )
-    size = L.shape[0]
-    positions = L.position.at[vertices].get(
-        mode="fill", fill_value=size, wrap_negative_indices=False
+        if noise.ndim == 1:
+            noise = jnp.where(S.mask, noise, loudest)
+        else:
+            noise += loudest * jnp.diag(~S.mask)
+    positions = L.position.at[S.vertices].get(
+        mode="fill", fill_value=L.shape[0], wrap_negative_indices=False
     )
     quietest = noise.min() if noise.ndim == 1 else eigvalsh(lax.stop_gradient(noise))[0]
-    peak = jnp.where(values.max() == 0, 1, values.max())
-    floor = quietest + values.min()
-    least = jnp.maximum(floor, 100 * epsilon(values) * peak)
-    return noise, positions, *lax.stop_gradient((floor, least, peak))
+    floor, peak = quietest + values.min(), one_if_zero(values.max())
+    least = jnp.maximum(floor, _ROUNDINGS * epsilon(values) * peak)
+    return noise, positions, lax.stop_gradient(_Extremes(floor, least, peak))
 
 
 @compiled
 def _short_inverse(values: Array, least: Array) -> Series:
-    """Four terms cost a fraction of f's own, and save a fifth of the steps or more."""
     values = lax.stop_gradient(values)
     level = values.mean() + 4 * least
     inverse = level / (values + level)
     c = coefficients(inverse)[: _INVERSE_ORDER + 1]
-    angles = jnp.linspace(0, jnp.pi, 257, dtype=c.dtype)[:, None]
+    angles = jnp.linspace(0, jnp.pi, _CHECKED_POINTS, dtype=c.dtype)[:, None]
     lowest = (c * jnp.cos(angles * jnp.arange(len(c), dtype=c.dtype))).sum(1).min()
-    c = c.at[0].add(jnp.maximum(jnp.maximum(inverse.min(), 0.02) - lowest, 0))
+    c = c.at[0].add(jnp.maximum(jnp.maximum(inverse.min(), _WEAKEST_INVERSE) - lowest, 0))
     return Series(c, jnp.array(_INVERSE_ORDER), jnp.zeros_like(level))

@@ -3,19 +3,20 @@
 Each bin mixes only its own frequencies, so both K×K matrices of Theorem 1 are diagonal.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from gsp_jax.graphs.fourier import required
 from gsp_jax.numerics.linalg import apply_matrix, cutoff, power, rsqrt_or_zero, sqrt_or_zero
 from gsp_jax.numerics.tracing import compiled, own_settings, pytree
 from gsp_jax.numerics.whitening import gaussian_log_density
 from gsp_jax.recovery.operators import fold, from_bins, gains, to_bins, unfold
 from gsp_jax.recovery.problem import Problem, draw_noise, number_type
 from gsp_jax.recovery.result import ExactWiener, Optimum
-from gsp_jax.recovery.sampling import SpectralSampling
+from gsp_jax.recovery.sampling import Folding
 from gsp_jax.signals.spectrum import Spectrum
 
 
@@ -24,8 +25,8 @@ class SpectralWiener(ExactWiener):
     """The filter by frequency."""
 
     U: Inexact[Array, "N N"]
-    S: SpectralSampling  # For their sizes and reduced bases.
-    frame: SpectralSampling
+    S: Folding  # For their sizes and reduced bases.
+    frame: Folding
     psd: Float[Array, " N"]
     noise: Float[Array, " K"]  # In each bin.
     best: Inexact[Array, " N"]  # Theorem 2's gain on the whitened bin.
@@ -85,9 +86,8 @@ class SpectralWiener(ExactWiener):
     def _draw(self, key: PRNGKeyArray, y: Array, count: int) -> Array:
         signal_key, noise_key = jax.random.split(key)
         shape, dtype = (count, *y.shape[:-1]), number_type((self.U, self.S, y))
-        spectrum = sqrt_or_zero(self.psd) * jax.random.normal(
-            signal_key, (*shape, self._size), dtype
-        )
+        white = jax.random.normal(signal_key, (*shape, self._size), dtype)
+        spectrum = sqrt_or_zero(self.psd) * white
         own = fold(gains(self.S) * spectrum, self._count)
         own += draw_noise(noise_key, self.noise, shape, dtype)
         whitened = unfold((to_bins(self.S, y) - own) * self.whitening, self._size)
@@ -104,8 +104,8 @@ class SpectralWiener(ExactWiener):
 def is_foldable(problem: Problem) -> bool:
     """Whether the closed forms apply."""
     return (
-        isinstance(problem.S, SpectralSampling)
-        and isinstance(problem.W, SpectralSampling | None)
+        isinstance(problem.S, Folding)
+        and isinstance(problem.W, Folding | None)
         and isinstance(problem.cov, Spectrum)
         and problem.noise.ndim < 2
     )
@@ -113,19 +113,31 @@ def is_foldable(problem: Problem) -> bool:
 
 def spectral_wiener(problem: Problem) -> SpectralWiener:
     """Designs the filter, in O(N). The basis is shared with the caller, not copied."""
-    frame = problem.S if problem.W is None else problem.W
-    return SpectralWiener(problem.basis.eigenvectors, problem.S, frame, *_responses(problem))
+    S, W, cov = problem.S, problem.W, problem.cov
+    assert isinstance(S, Folding) and isinstance(W, Folding | None) and isinstance(cov, Spectrum)
+    responses = _responses(cov.values, problem.noise, S, W)
+    return SpectralWiener(required(problem.basis).eigenvectors, S, W or S, cov.values, *responses)
+
+
+class _Responses(NamedTuple):
+    """As in `SpectralWiener`."""
+
+    noise: Array
+    best: Array
+    kernel: Array
+    whitening: Array
+    correction: Array
 
 
 @compiled
-def _responses(p: Any) -> tuple[Array, ...]:
-    psd, s, count = p.cov.values, jnp.asarray(gains(p.S)), p.S.size
-    signal, noise = fold(psd * power(s), count), jnp.broadcast_to(p.noise, count)
+def _responses(psd: Array, noise: Array, S: Folding, W: Folding | None) -> _Responses:
+    s, count = jnp.asarray(gains(S)), S.size
+    signal, noise = fold(psd * power(s), count), jnp.broadcast_to(noise, count)
     whitening = rsqrt_or_zero(signal + noise, cutoff(psd) ** 2 * signal.max())
-    best = psd * s.conj() * unfold(whitening, p.size)
-    if p.W is None:
-        return psd, noise, best, psd * s.conj(), whitening, whitening
-    w = jnp.conj(gains(p.W) * jnp.ones_like(psd))
+    best = psd * s.conj() * unfold(whitening, len(psd))
+    if W is None:
+        return _Responses(noise, best, psd * s.conj(), whitening, whitening)
+    w = jnp.conj(gains(W) * jnp.ones_like(psd))
     energy = fold(power(w), count)
     scale = rsqrt_or_zero(energy, cutoff(psd) ** 2 * energy.max())
-    return psd, noise, best, w, whitening, fold(w.conj() * best, count) * scale * scale
+    return _Responses(noise, best, w, whitening, fold(w.conj() * best, count) * scale * scale)

@@ -20,7 +20,7 @@ from gsp_jax.numerics.tracing import nan_unless
 from gsp_jax.numerics.whitening import Whitener, is_noisy, plus_noise, whitener
 from gsp_jax.recovery.gram import SampledSignal, gram, gram_root
 from gsp_jax.recovery.operators import is_many
-from gsp_jax.recovery.sampling import VertexSampling
+from gsp_jax.recovery.sampling import Vertices
 
 _LOOPS = 2  # Each is compiled apart, so there are no more than every CPU has cores for.
 
@@ -32,7 +32,7 @@ def solve(
 ) -> Inexact[Array, "*batch K"]:
     """(S*ΓS + Γη)⁺y, given its factors."""
     S = signal.S
-    if not isinstance(S, VertexSampling) or S.mask is not None or is_many(y, len(S.vertices)):
+    if not isinstance(S, Vertices) or S.mask is not None or is_many(y, len(S.vertices)):
         return factors.solve(y)
 
     def for_batch(batch: Batch) -> Callable[..., Array]:
@@ -42,7 +42,7 @@ def solve(
         return stored
 
     batchable = with_batching(_by_factors, for_batch)
-    operands = ((signal.at(None), noise), S.vertices, factors)
+    operands = ((signal.anywhere, noise), S.vertices, factors)
     y = y.astype(jnp.result_type(y, factors.T))
     return hermitian_map(batchable, operands, y)
 

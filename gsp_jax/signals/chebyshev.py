@@ -7,18 +7,22 @@ it. Signals are columns here, in the Laplacian's internal vertex order.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, weights
 from gsp_jax.numerics.derivatives import first_order_only, transposable, with_transpose
 from gsp_jax.numerics.tracing import own_settings, pytree
 
 MAX_ORDER = 2048
+
+_Weights: TypeAlias = dict[str, Array]
+_Linear: TypeAlias = tuple[_Weights, Array, Array]  # L's weights, the coefficients, and x.
+_Arguments: TypeAlias = tuple[SparseLaplacian, Array, Array, Array]
 
 
 @pytree
@@ -47,7 +51,7 @@ def moments(L: SparseLaplacian, x: Inexact[Array, "N B"], count: int) -> Array:
     return lax.scan(step, (x, _recur(L, x, 0) / 2), length=count)[1]
 
 
-def _recur(L: SparseLaplacian, x: Array, plus: Any) -> Array:
+def _recur(L: SparseLaplacian, x: Array, plus: ArrayLike) -> Array:
     """2Xx + plus."""
     return multiply_add(L, x, -4 / L.bound, 2 * x + plus)
 
@@ -65,27 +69,45 @@ def _clenshaw(L: SparseLaplacian, c: Array, order: Array, x: Array) -> Array:
     return _recur(L, odd / 2, c[0] * x - even)
 
 
-def _pull_back(L: SparseLaplacian, c: Array, order: Array, x: Array, g: Array) -> Any:
-    """The cotangents of L's weights, of c and of x, for the cotangent g of the result."""
+class _Descent(NamedTuple):
+    """The backward pass at term k."""
 
-    def ascend(_: Array, t: tuple[Array, Array]) -> tuple[Array, Array]:
-        return t[1], _recur(L, t[1], -t[0])
+    term: Array  # Tₖx,
+    term_above: Array  # and Tₖ₊₁x.
+    back: Array  # The cotangents of Tₖ₊₁x,
+    back_above: Array  # and of Tₖ₊₂x.
+    of_weights: _Weights  # Their cotangents so far.
+    of_coefficients: Array
 
-    def descend(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, (t, t_above, b1, b2, dw, dc) = order - i, state
+
+def _pull_back(L: SparseLaplacian, c: Array, order: Array, x: Array, g: Array) -> _Linear:
+    """The cotangents, for the cotangent g of the result."""
+
+    def ascend(_: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        term, above = terms
+        return above, _recur(L, above, -term)
+
+    def descend(i: Array, at: _Descent) -> _Descent:
+        k = order - i
         share = jnp.where(k == 0, 0.5, 1).astype(L.dtype)  # T₁ = XT₀, but Tₖ₊₁ = 2XTₖ − Tₖ₋₁.
 
-        def product(w: dict[str, Array]) -> Array:
-            return multiply_add(dataclasses.replace(L, **w), t, -4 * share / L.bound)
+        def product(w: _Weights) -> Array:
+            return multiply_add(dataclasses.replace(L, **w), at.term, -4 * share / L.bound)
 
-        dw = jax.tree.map(jnp.add, dw, *jax.vjp(product, weights(L))[1](b1))
-        b0 = _recur(L, share * b1, c[k] * g - b2)
-        return _recur(L, t, -t_above), t, b0, b1, dw, dc.at[k].set((g * t).sum())
+        (of_weights,) = jax.vjp(product, weights(L))[1](at.back)
+        return _Descent(
+            term=_recur(L, at.term, -at.term_above),
+            term_above=at.term,
+            back=_recur(L, share * at.back, c[k] * g - at.back_above),
+            back_above=at.back,
+            of_weights=jax.tree.map(jnp.add, at.of_weights, of_weights),
+            of_coefficients=at.of_coefficients.at[k].set((g * at.term).sum()),
+        )
 
     top = lax.fori_loop(0, order, ascend, (x, _recur(L, x, 0) / 2))
     zeros = jax.tree.map(jnp.zeros_like, (g, g, weights(L), c))
-    _, _, dx, _, dw, dc = lax.fori_loop(0, order + 1, descend, (*top, *zeros))
-    return dw, dc, dx
+    bottom = lax.fori_loop(0, order + 1, descend, _Descent(*top, *zeros))
+    return bottom.of_weights, bottom.of_coefficients, bottom.back
 
 
 @jax.custom_jvp
@@ -96,13 +118,13 @@ def _apply(L: SparseLaplacian, c: Array, order: Array, x: Array) -> Array:
 
 @_apply.defjvp
 @own_settings
-def _apply_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _apply_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     y = _apply(*primals)
     L, c, order, x = first_order_only(primals)
     order = 2 * jnp.minimum(order * 3 // 4 + 4, MAX_ORDER // 2)  # A derivative is a sharper kernel.
 
-    def forward(moved: tuple[Any, ...]) -> Array:
-        def function(w: dict[str, Array], c: Array, x: Array) -> Array:
+    def forward(moved: _Linear) -> Array:
+        def function(w: _Weights, c: Array, x: Array) -> Array:
             return _clenshaw(dataclasses.replace(L, **w), c, order, x)
 
         return jax.jvp(function, (weights(L), c, x), moved)[1]

@@ -1,12 +1,12 @@
 """The forms a signal's covariance comes in, and random signals that have it."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from gsp_jax.graphs.fourier import Graph, dense_basis, vertex_count
+from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import matrix_sqrt, power, semidefinite_root, sqrt_or_zero
@@ -25,15 +25,15 @@ from gsp_jax.signals.spectrum import (
 Covariance: TypeAlias = Spectrum | Array
 
 
-def is_psd(cov_x: Any) -> bool:
+def is_psd(cov_x: Kernel) -> bool:
     """Whether `cov_x` is given by frequency, and so needs the graph."""
     return callable(cov_x) or checks.numbers(cov_x, "cov_x").ndim != 2
 
 
-def covariance_of(cov_x: Any, basis: Any, size: int) -> Covariance:
+def covariance_of(cov_x: Kernel, basis: FourierBasis | None, size: int) -> Covariance:
     """`cov_x`, checked. A matrix needs no basis."""
     if is_psd(cov_x):
-        return spectrum_of(cov_x, basis, "cov_x", psd=True)
+        return spectrum_of(cov_x, required(basis), "cov_x", psd=True)
     return checks.covariance(cov_x, "cov_x", size)
 
 
@@ -53,24 +53,26 @@ def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
 
 
 @compiled
-def _matrix(basis: Any, cov: Covariance) -> Array:
+def _matrix(basis: FourierBasis | None, cov: Covariance) -> Array:
     if isinstance(cov, Spectrum):
-        return sandwich(basis, cov, basis.eigenvectors, basis.eigenvectors)
+        U = required(basis).eigenvectors
+        return sandwich(required(basis), cov, U, U)
     return cov
 
 
-def variances(basis: Any, cov: Covariance) -> Array:
+def variances(basis: FourierBasis | None, cov: Covariance) -> Array:
     """The variance of x at each vertex."""
     if not isinstance(cov, Spectrum):
         return cov.diagonal().real
+    basis = required(basis)
     U = basis.eigenvectors
     return power(U) @ cov.values + eigenspace_term(basis, cov, U, U).diagonal().real
 
 
-def colour(basis: Any, cov: Covariance, white: Inexact[Array, "*batch N"]) -> Array:
+def colour(basis: FourierBasis | None, cov: Covariance, white: Inexact[Array, "*batch N"]) -> Array:
     """Γ^½ times each row."""
     if isinstance(cov, Spectrum):
-        return apply_spectrum(basis, cov.map(sqrt_or_zero), white)
+        return apply_spectrum(required(basis), cov.map(sqrt_or_zero), white)
     return white @ matrix_sqrt(cov).T
 
 
@@ -107,7 +109,9 @@ def draw_signals(
 
 
 @compiled_for("shape")
-def _draw(key: PRNGKeyArray, basis: Any, cov: Covariance, shape: tuple[int, ...]) -> Array:
+def _draw(
+    key: PRNGKeyArray, basis: FourierBasis | None, cov: Covariance, shape: tuple[int, ...]
+) -> Array:
     if isinstance(cov, Spectrum):
-        return colour(basis, cov, jax.random.normal(key, shape, basis.eigenvectors.dtype))
+        return colour(basis, cov, jax.random.normal(key, shape, required(basis).eigenvectors.dtype))
     return jax.random.normal(key, shape, cov.dtype) @ semidefinite_root(cov)[0].conj()

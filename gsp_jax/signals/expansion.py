@@ -11,7 +11,7 @@ from jaxtyping import Array, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian, largest_eigenvalue
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import epsilon, power
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.tracing import compiled
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
 from gsp_jax.signals.kernels import Kernel, RelativeKernel
@@ -21,6 +21,9 @@ TOLERANCE = 1e-3
 """The default relative error of a matrix-free result."""
 
 _NODES = np.sin(np.linspace(0, np.pi / 2, 4 * MAX_ORDER + 1)) ** 2
+_AGREEMENT = 1e-4  # Of two evaluations of a kernel at the same λ, as a share of its peak.
+_WORST_POINT = 8  # The error at single points, such as a kink, as a multiple of the typical.
+_FILTER_MARGIN = 30  # For signals that lie mostly where the kernel is small.
 
 
 def nodes(L: SparseLaplacian) -> Array:
@@ -42,7 +45,7 @@ def tabulate(kernel: Kernel, L: SparseLaplacian, name: str, *, psd: bool = False
         lam, some = nodes(L), slice(2, -MAX_ORDER, 3)
         values = evaluate(kernel, lam, name, psd=psd)
         again, whole = checks.host(evaluate(kernel, lam[some], name)), checks.host(values)
-    return checks.screen(values, abs(again - whole[some]) <= 1e-4 * abs(whole).max(), message)
+    return checks.screen(values, abs(again - whole[some]) <= _AGREEMENT * abs(whole).max(), message)
 
 
 def coefficients(values: Inexact[Array, "*batch nodes"]) -> Array:
@@ -71,14 +74,14 @@ def coefficients(values: Inexact[Array, "*batch nodes"]) -> Array:
 def truncate(values: Array, error: Array) -> Series:
     """The shortest series within `error` of the values, or within rounding if that is more.
 
-    The error is a root mean square. At single points, such as a kink, it may be 8 times as large.
+    The error is a root mean square.
     """
     c = coefficients(values)
     sizes, rounding = lax.stop_gradient((abs(c), epsilon(values) * abs(values).max()))
     unit = jnp.maximum(error, 4 * rounding) + jnp.finfo(sizes.dtype).tiny
     sizes = jnp.where(sizes > rounding / 2, sizes / unit, 0)[1:]
     worst, typical = lax.cumsum(sizes, reverse=True), jnp.sqrt(lax.cumsum(sizes**2, reverse=True))
-    order = ((typical > 0.5) | (worst > 8)).sum()
+    order = ((typical > 0.5) | (worst > _WORST_POINT)).sum()
     return Series(c[: MAX_ORDER + 1], order, lax.stop_gradient(worst[order] * unit + 4 * rounding))
 
 
@@ -95,12 +98,7 @@ def expand(values: Array, error: Array, name: str) -> Series:
 
 @compiled
 def filter_error(values: Array, tolerance: float) -> Array:
-    """The error allowed in a filter: small beside the kernel's root mean square on [0, bound].
-
-    The margin is for signals that lie mostly where the kernel is small.
-    """
-    widths = np.gradient(_NODES).astype(values.real.dtype)
-    peak = abs(values).max()
-    return (
-        tolerance / 30 * peak * jnp.sqrt((widths * power(values / jnp.where(peak, peak, 1))).sum())
-    )
+    """The error allowed in a filter: small beside the kernel's root mean square on [0, bound]."""
+    widths, peak = np.gradient(_NODES).astype(values.real.dtype), abs(values).max()
+    typical = peak * jnp.sqrt((widths * power(values / one_if_zero(peak))).sum())
+    return tolerance / _FILTER_MARGIN * typical

@@ -5,14 +5,15 @@ eigenvalue for it unless it is given.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from gsp_jax.numerics.linalg import one_if_zero
 from gsp_jax.numerics.tracing import pytree, static
 
-Kernel: TypeAlias = Callable[[Array], Any] | ArrayLike
+Kernel: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 
 
 class RelativeKernel:
@@ -21,8 +22,7 @@ class RelativeKernel:
     lmax: ArrayLike | None
 
     def _lmax(self, lam: Array) -> Array:
-        lmax = jnp.max(lam) if self.lmax is None else self.lmax
-        return jnp.where(lmax == 0, 1, lmax)  # A graph without edges.
+        return one_if_zero(jnp.max(lam) if self.lmax is None else self.lmax)
 
 
 @pytree

@@ -9,13 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from gsp_jax.graphs.fourier import Graph, fourier_basis, fourier_transform, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import epsilon, power
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.tracing import compiled_for, own_settings, pytree
 from gsp_jax.signals.chebyshev import moments
 from gsp_jax.signals.expansion import coefficients, nodes
 from gsp_jax.signals.filtering import as_columns
 
-_PROBES = 16
+_PROBES = 16  # White signals, from which each window's gain is estimated.
+_MOST_WINDOWS = 256
+_TERMS_A_WINDOW = 8  # Of the Chebyshev series: narrower windows need more.
 
 
 @pytree
@@ -27,9 +29,8 @@ class WindowedPSD:
 
     @own_settings
     def __call__(self, lam: Array) -> Array:
-        return (
-            jax.nn.softmax(_log_windows(lam, self.top, len(self.levels)), 0).T * self.levels
-        ).sum(-1)
+        shares = jax.nn.softmax(_log_windows(lam, self.top, len(self.levels)), 0)
+        return (shares.T * self.levels).sum(-1)
 
 
 @own_settings
@@ -64,7 +65,7 @@ def estimate_psd(
     Returns:
         The PSD as a smooth function of λ, which is a pytree and can be passed as `cov_x`.
     """
-    x, windows = _examples(L, x), checks.integer(windows, "windows", 2, 256)
+    x, windows = _examples(L, x), checks.integer(windows, "windows", 2, _MOST_WINDOWS)
     if isinstance(L, SparseLaplacian):
         if key is None:
             raise TypeError("estimate_psd needs key=jax.random.key(...) when L is sparse")
@@ -88,14 +89,14 @@ def _log_windows(lam: Array, top: Array, count: int) -> Array:
 
 @compiled_for("windows")
 def _from_periodogram(lam: Array, energy: Array, windows: int) -> WindowedPSD:
-    top = jnp.where(lam.max() == 0, 1, lam.max())
+    top = one_if_zero(lam.max())
     return WindowedPSD(jax.nn.softmax(_log_windows(lam, top, windows), 1) @ energy, top)
 
 
 @compiled_for("windows")
 def _from_moments(key: PRNGKeyArray, L: SparseLaplacian, x: Array, windows: int) -> WindowedPSD:
+    order = _TERMS_A_WINDOW * (windows + 2)
     # The floor gives a window that holds no eigenvalue the mean level, not a ratio of roundings.
-    order = 8 * windows + 16
     squares = jnp.exp(_log_windows(nodes(L), L.bound, windows)) + 10 * epsilon(L)
     series = coefficients(squares)[:, :order]
     x = as_columns(x).astype(jnp.result_type(x, L.dtype))

@@ -5,7 +5,7 @@ derivative yields every entry of F but those between equal eigenvalues. These ar
 which a `Spectrum` carries for the purpose.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Spectrum:
     values: Inexact[Array, " N"]
     slopes: Inexact[Array, " N"] | None = None
 
-    def map(self, function: Any, *others: "Spectrum") -> "Spectrum":
+    def map(self, function: Callable[..., Array], *others: "Spectrum") -> "Spectrum":
         """An elementwise function of this and other spectra, with slopes by the chain rule."""
         spectra = (self, *others)
         values = [jnp.asarray(s.values) for s in spectra]
@@ -39,10 +39,9 @@ class Spectrum:
 
 def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Array:
     """A kernel's values at `lam`, checked; `psd` also asks that they be real and not negative."""
-    values: Any = kernel(jnp.asarray(lam)) if callable(kernel) else kernel
-    if callable(kernel) and np.ndim(values) == 0:
-        values = values * jnp.ones_like(lam)
-    values = checks.numbers(values, name)
+    given = kernel(jnp.asarray(lam)) if callable(kernel) else kernel
+    is_constant = callable(kernel) and np.ndim(given) == 0
+    values = checks.numbers(jnp.ones_like(lam) * given if is_constant else given, name)
     if values.shape != lam.shape:
         raise ValueError(
             f"{name} must have one value for each of the {len(lam)} frequencies, "
@@ -90,7 +89,9 @@ def _within_eigenspaces(
 
 @_within_eigenspaces.defjvp
 @own_settings
-def _within_eigenspaces_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+def _within_eigenspaces_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     _, lam, U, slopes, left, right = primals
     pairs = repeated(lam) & ~jnp.eye(len(lam), dtype=bool)
     differences = jnp.where(pairs, (slopes + slopes[:, None]) / 2, 0)

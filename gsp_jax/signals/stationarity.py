@@ -15,7 +15,7 @@ from gsp_jax.graphs.fourier import (
 )
 from gsp_jax.graphs.sparse import SparseLaplacian, entries
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import epsilon, sqrt_or_zero
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, sqrt_or_zero
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel
@@ -68,8 +68,7 @@ def translation_operator(L: Graph) -> Complex[Array, "N N"]:
         A unitary (N, N) matrix.
     """
     basis = dense_basis(L, "the translation operator")
-    rho = translation_bound(basis)
-    rho = jnp.where(rho == 0, 1, rho)
+    rho = one_if_zero(translation_bound(basis))
     return _operator(basis, lambda lam: jnp.exp(1j * jnp.pi * sqrt_or_zero(lam / rho)))
 
 
@@ -140,5 +139,4 @@ def _in_frequency(L: Graph, cov_x: ArrayLike) -> tuple[FourierBasis, Array]:
     """U*ΓU, scaled so that its squares neither overflow nor vanish."""
     basis = dense_basis(L, "a test of stationarity")
     cov = jnp.asarray(checks.covariance(cov_x, "cov_x", len(basis.eigenvalues)))
-    peak = abs(cov).max()
-    return basis, in_basis(basis.eigenvectors, cov / jnp.where(peak == 0, 1, peak))
+    return basis, in_basis(basis.eigenvectors, cov / one_if_zero(abs(cov).max()))

@@ -8,7 +8,7 @@ import pytest
 from command import read
 
 import gsp_jax as gsp
-from gsp_jax.app.files.netcdf_output import netCDF4
+from gsp_jax.app.files.netcdf_copy import netCDF4
 from gsp_jax.app.main import main
 
 FILL = ["fill", "r.nc", "--out", "o.nc"]

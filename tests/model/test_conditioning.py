@@ -11,7 +11,7 @@ from oracle import assert_close
 import gsp_jax as gsp
 from gsp_jax.learning.autoregressive import Setting, estimate
 from gsp_jax.learning.coarsening import prepare
-from gsp_jax.learning.field_priors import Shape, assemble_field
+from gsp_jax.learning.field_attempts import Shape, assemble_field
 from gsp_jax.model import conditioning
 from gsp_jax.model.conditioning import draw_error, posterior_mean, posterior_variance
 

@@ -10,10 +10,11 @@ from gsp_jax.app.outputs import check_outputs, check_picture, drafts
 from gsp_jax.labelled import job
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS, Readings
-from gsp_jax.model.model import Model, Score
+from gsp_jax.model.model import Model
 from gsp_jax.model.storage import load_model, save_model
 
 _FEWEST_TO_SCORE = 10
+_MOST_EXTRA_VALUES = 4 * MOST_CELLS
 
 
 def run(options: argparse.Namespace) -> None:
@@ -31,15 +32,7 @@ def run(options: argparse.Namespace) -> None:
     ).under(model)
     source, readings, faults = load(options, treatment, model)
 
-    extras = [
-        "std",
-        *(f"q{q:g}" for q in options.quantiles),
-        *(f"draw{i + 1}" for i in range(options.draws)),
-    ]
-    if len(extras) > 1 and len(extras) * readings.values.size > 4 * MOST_CELLS:
-        raise ValueError(
-            f"--draws and --quantiles ask for over {4 * MOST_CELLS:,} values: ask for fewer"
-        )
+    extras = _extra_tables(options, readings)
     tables = source.outputs(options.out, extras)
     check_outputs([*tables, *others], inputs(options))
     source.rehearse(options.out, readings.restore(readings.values))
@@ -48,8 +41,11 @@ def run(options: argparse.Namespace) -> None:
         model = job.fit(readings, treatment, faults) if model is None else model
         work = job.Job(readings, treatment, faults, model)
         values, std = work.filled()
-        results = [std, *(work.quantiles(options.quantiles) if options.quantiles else ())]
-        results += list(work.draws(options.seed, options.draws) if options.draws else ())
+        results = [std]
+        if options.quantiles:
+            results.extend(work.quantiles(options.quantiles))
+        if options.draws:
+            results.extend(work.draws(options.seed, options.draws))
     print(*_account(work, options), sep="\n")
 
     with drafts(*tables, *others) as paths:
@@ -63,6 +59,17 @@ def run(options: argparse.Namespace) -> None:
 
             fill_figure(readings, values, std).savefig(draft[options.plot])
     print("Wrote", ", ".join(map(str, [*tables, *others])))
+
+
+def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
+    """The names of those that are written beside the values."""
+    quantiles = [f"q{q:g}" for q in options.quantiles]
+    names = ["std", *quantiles, *(f"draw{i + 1}" for i in range(options.draws))]
+    if len(names) * readings.values.size > _MOST_EXTRA_VALUES:
+        raise ValueError(
+            f"--draws and --quantiles ask for over {_MOST_EXTRA_VALUES:,} values: ask for fewer"
+        )
+    return names
 
 
 def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
@@ -91,14 +98,13 @@ def _unread(readings: Readings) -> list[str]:
 
 
 def _verdict(model: Model, ordered: bool, earlier: bool) -> str:
-    score: Score = model.score
+    score = model.score
     if score.readings < _FEWEST_TO_SCORE:
         return "There are too few readings to hold some out: the error is unchecked."
     baseline = "linear interpolation" if ordered else "each station's mean"
+    source = " of the history" if earlier else ""
     return (
-        f"On {score.readings:,.0f} held-out readings{' of the history' * earlier}: RMSE "
-        f"{score.rmse:.3g}, "
-        f"against {score.baseline_rmse:.3g} by {baseline}. The 95% interval covers "
-        f"{score.coverage:.1%} "
+        f"On {score.readings:,.0f} held-out readings{source}: RMSE {score.rmse:.3g}, against "
+        f"{score.baseline_rmse:.3g} by {baseline}. The 95% interval covers {score.coverage:.1%} "
         f"of them, and {score.top_coverage:.1%} where the estimate is in the highest tenth."
     )

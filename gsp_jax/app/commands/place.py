@@ -50,12 +50,7 @@ def run(options: argparse.Namespace) -> None:
         return_mse=True,
     )
     chosen, rmse = np.asarray(chosen), np.sqrt(np.asarray(mse))
-    if len(keep):
-        print("Kept:", ", ".join(names[i] for i in keep))
-    width = max(len("station"), *(len(names[i]) for i in chosen))
-    print(f"order  {'station':{width}}  expected RMSE over all stations")
-    for number, (station, error) in enumerate(zip(chosen, rmse, strict=True), 1):
-        print(f"{number:5}  {names[station]:{width}}  {error:.4g}")
+    _print_plan(names, keep, chosen, rmse)
     if written := [path for path in (options.out, options.plot) if path]:
         with drafts(*written) as paths:
             if options.out:
@@ -65,6 +60,17 @@ def run(options: argparse.Namespace) -> None:
 
                 plan_figure(readings, chosen, rmse, keep, exclude).savefig(paths[-1])
         print("Wrote", ", ".join(map(str, written)))
+
+
+def _print_plan(
+    names: Sequence[str], keep: np.ndarray, chosen: np.ndarray, rmse: np.ndarray
+) -> None:
+    if len(keep):
+        print("Kept:", ", ".join(names[i] for i in keep))
+    width = max(len("station"), *(len(names[i]) for i in chosen))
+    print(f"order  {'station':{width}}  expected RMSE over all stations")
+    for number, (station, error) in enumerate(zip(chosen, rmse, strict=True), 1):
+        print(f"{number:5}  {names[station]:{width}}  {error:.4g}")
 
 
 def _write_plan(path: Path, readings: Readings, chosen: np.ndarray, rmse: np.ndarray) -> None:
@@ -77,7 +83,8 @@ def _write_plan(path: Path, readings: Readings, chosen: np.ndarray, rmse: np.nda
         plan |= dict(zip(axes, readings.places.xy[chosen].T, strict=True))
     plan |= {"expected_rmse": [f"{error:.4g}" for error in rmse], "gsp_jax_format": _PLAN_FORMAT}
     cells = pd.DataFrame(plan).astype(str).to_numpy(object)
-    Sheet(list(plan), cells, [], np.zeros(0)).write(path, cells, {0, *range(2, len(plan))})
+    numeric = [column for column, heading in enumerate(plan) if heading != "station"]
+    Sheet(list(plan), cells, paths=[], origins=np.zeros(0)).write(path, cells, numeric)
 
 
 def _find(words: Sequence[str], names: Sequence[str], flag: str) -> np.ndarray:

@@ -45,9 +45,9 @@ def run(options: argparse.Namespace) -> None:
     notes = [f"Wrote {path}" for path in tables]
     for path in tables:
         with drafts(path) as (draft,), draft.open("w", newline="") as file:
-            csv.writer(file).writerows(
-                [(*Row._fields, "format"), *((*row, _CSV_FORMAT) for row in study.rows)]
-            )
+            writer = csv.writer(file)
+            writer.writerow((*Row._fields, "format"))
+            writer.writerows((*row, _CSV_FORMAT) for row in study.rows)
     if pictures:
         notes.append(_draw(pictures, study, ocean, reading))
     print(*table_lines(study.rows, reading), sep="\n")
@@ -75,12 +75,8 @@ def _own_sea(path: Path, variable: str | None, seed: int) -> sea.Sea:
     months = sst.MONTHS + sst.HISTORY
     with open_variable(path, variable, set()) as data:
         space = find_space(data, set())
-        if not (
-            space
-            and space.geographic
-            and len(space.dimensions) == 2
-            and np.asarray(space.y).ndim == 1
-        ):
+        is_regular = space and len(space.dimensions) == 2 and np.asarray(space.y).ndim == 1
+        if not (space and space.geographic and is_regular):
             raise ValueError(f"{path}: {data.name} is not on a latitude–longitude grid")
         time = find_time(data, space, None, True)
         if (length := 1 if time is None else data.sizes[time]) < months:

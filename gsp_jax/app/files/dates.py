@@ -9,41 +9,50 @@ from typing import NamedTuple
 
 import numpy as np
 
+YEARS = (1800, 2200)  # Digits outside these are a plain number.
+
 # How each month's name begins in English, German, French, Spanish, Italian, Portuguese and Dutch.
-_MONTHS = (
-    *(
-        "JAN ENE GEN",
-        "FEB FEV",
-        "MAR MRZ MRT MAA",
-        "APR AVR ABR",
-        "MAY MAI MAG MEI",
-        "JUN JUIN GIU",
-    ),
-    *("JUL JUIL LUG", "AUG AOU AGO", "SEP SET", "OCT OKT OTT OUT", "NOV", "DEC DEZ DIC"),
-)
+_MONTHS = {
+    1: ("JAN", "ENE", "GEN"),
+    2: ("FEB", "FEV"),
+    3: ("MAR", "MRZ", "MRT", "MAA"),
+    4: ("APR", "AVR", "ABR"),
+    5: ("MAY", "MAI", "MAG", "MEI"),
+    6: ("JUN", "JUIN", "GIU"),
+    7: ("JUL", "JUIL", "LUG"),
+    8: ("AUG", "AOU", "AGO"),
+    9: ("SEP", "SET"),
+    10: ("OCT", "OKT", "OTT", "OUT"),
+    11: ("NOV",),
+    12: ("DEC", "DEZ", "DIC"),
+}
 _IDLE_WORDS = re.compile(r"(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|ST|ND|RD|TH|OF|DE")
 _LAST_SHORT_YEAR = 49  # A record whose two-digit years end after this ended in the 1900s.
+_STAND_IN_YEARS = (2001, 2002, 2003, 2004)  # For dates without one. The leap year comes last.
 
 # By the shape of a label's parts: 4 digits, 3, n for fewer, and M for a month's name. In an order,
 # y is a year of two digits, j a day of the year, V a week, u its day and q a quarter.
 _ORDERS = {
-    **{
-        "4nn": ["Ymd"],
-        "nn4": ["dmY", "mdY"],
-        "nnn": ["dmy", "mdy", "ymd"],
-        "4n": ["Ym"],
-        "n4": ["mY"],
-    },
-    **{"nM4": ["dmY"], "Mn4": ["mdY"], "4Mn": ["Ymd"], "nMn": ["dmy", "ymd"], "Mnn": ["mdy"]},
-    **{
-        "M4": ["mY"],
-        "4M": ["Ym"],
-        "Mn": ["my", "md"],
-        "nM": ["ym", "dm"],
-        "43": ["Yj"],
-        "4": ["Y"],
-    },
-    **{"4Wn": ["Y-V"], "4Wnn": ["Y-Vu"], "4Qn": ["Y-q"], "Qn4": ["-qY"]},
+    "4nn": ["Ymd"],  # 2021-01-31
+    "nn4": ["dmY", "mdY"],  # 31/01/2021
+    "nnn": ["dmy", "mdy", "ymd"],  # 31/01/21
+    "4n": ["Ym"],  # 2021-01
+    "n4": ["mY"],  # 01/2021
+    "nM4": ["dmY"],  # 31 Jan 2021
+    "Mn4": ["mdY"],  # Jan 31, 2021
+    "4Mn": ["Ymd"],  # 2021 Jan 31
+    "nMn": ["dmy", "ymd"],  # 31-Jan-21
+    "Mnn": ["mdy"],  # Jan 31 21
+    "M4": ["mY"],  # Jan 2021
+    "4M": ["Ym"],  # 2021 Jan
+    "Mn": ["my", "md"],  # Jan 21
+    "nM": ["ym", "dm"],  # 21 Jan
+    "43": ["Yj"],  # 2021-031
+    "4": ["Y"],  # 2021
+    "4Wn": ["Y-V"],  # 2021-W04
+    "4Wnn": ["Y-Vu"],  # 2021-W04-7
+    "4Qn": ["Y-q"],  # 2021 Q1
+    "Qn4": ["-qY"],  # Q1 2021
 }
 
 
@@ -85,37 +94,40 @@ def _named(shape: str, numbers: list[int], order: str | None) -> dict[str, int]:
 def dates_of(fields: list[dict[str, int]]) -> list[datetime.date | None]:
     """Dates from named numbers, in the file's order. Years may be short, or absent altogether."""
     if short := sorted({f["y"] for f in fields if "y" in f}):
-        last = short[int(np.diff(short, append=short[0] + 100).argmax())]
+        last = short[int(np.diff(short, append=short[0] + 100).argmax())]  # Before the widest gap.
         end = full_year(last)
         return [_date(f, f.get("Y") or end - (last - f.get("y", 0)) % 100) for f in fields]
     if any("Y" in f for f in fields):
         return [_date(f, f.get("Y", 0)) for f in fields]
-    # A year begins wherever the months turn back by over half of one. Leap years are tried last.
-    months = np.array([f.get("m", 0) for f in fields])
-    years = np.r_[0, np.cumsum(np.round(-np.diff(months) / 12.1))].astype(int)
+    return _without_years(fields)
+
+
+def _without_years(fields: list[dict[str, int]]) -> list[datetime.date | None]:
+    """A year begins wherever the months turn back by over half of one."""
+    steps = np.diff([f.get("m", 0) for f in fields])
+    years = np.r_[0, np.cumsum(-np.sign(steps) * (abs(steps) > 6))].tolist()
     tries = (
-        [_date(f, first + int(y)) for f, y in zip(fields, years, strict=True)]
-        for first in range(2001, 2005)
+        [_date(f, first + year) for f, year in zip(fields, years, strict=True)]
+        for first in _STAND_IN_YEARS
     )
     return min(tries, key=lambda dates: dates.count(None))
 
 
 def _parts(label: str) -> tuple[str, list[int]]:
+    """The label's shape, as in `_ORDERS`, and a number for each of its parts."""
     shape = ""
     numbers: list[int] = []
     plain = unicodedata.normalize("NFKD", label.upper()).encode("ascii", "ignore").decode()
     for part in re.findall(r"[0-9]+|[A-Z]+", plain):
         if part.isdigit():
-            shape, numbers = (
-                shape + ("n" if len(part) < 3 else str(len(part))),
-                [*numbers, int(part)],
-            )
+            shape += "n" if len(part) < 3 else str(len(part))
+            numbers.append(int(part))
         elif part in ("W", "Q"):
-            shape, numbers = shape + part, [*numbers, 0]
-        elif months := [
-            i for i, starts in enumerate(_MONTHS, 1) if part.startswith(tuple(starts.split()))
-        ]:
-            shape, numbers = shape + "M", [*numbers, months[0]]
+            shape += part
+            numbers.append(0)
+        elif months := [month for month, starts in _MONTHS.items() if part.startswith(starts)]:
+            shape += "M"
+            numbers.append(months[0])
         elif not _IDLE_WORDS.fullmatch(part):
             shape += "?"
     return shape, numbers

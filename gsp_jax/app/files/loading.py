@@ -40,8 +40,10 @@ def load(
     places = options.stations and read_sheet(options.stations, Hints(options.encoding))
     edges = options.edges and read_sheet(options.edges, Hints(options.encoding, headed=False))
     known = set(map(key, labels.stations if labels else ()))
-    known |= stations.candidate_names(places, options) if places else set()
-    known |= set(map(key, edges.cells[:, :2].ravel())) if edges else set()
+    if places:
+        known |= stations.candidate_names(places, options)
+    if edges:
+        known |= set(map(key, edges.cells[:, :2].ravel()))
     source = _source(options, known)
     layout = Layout(
         stations=stations.stations_frame(places, source.names(), options) if places else None,
@@ -97,6 +99,6 @@ def _refuse_fill_codes(readings: Readings, treatment: job.Treatment) -> None:
         if not is_among(np.array(code), treatment.genuine):
             raise ValueError(
                 f"{readings.where(*np.argwhere(values == code)[0])}: {code:g} looks like a fill "
-                "value; "
-                f"pass --missing {code:g} if it is one, or --genuine {code:g} if it was measured"
+                f"value; pass --missing {code:g} if it is one, or --genuine {code:g} if it was "
+                "measured"
             )

@@ -2,18 +2,22 @@
 
 import argparse
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from gsp_jax.app.files import netcdf_output
-from gsp_jax.app.files.netcdf_output import FORMAT_ATTRIBUTE, netCDF4
+from gsp_jax.app.files.netcdf_copy import netCDF4
+from gsp_jax.app.files.netcdf_output import FORMAT_ATTRIBUTE
 from gsp_jax.app.files.numbers import without_declared
 from gsp_jax.labelled.axes import find_space, find_time, station_names
 from gsp_jax.labelled.names import key, listed
 from gsp_jax.labelled.readings import MOST_CELLS, Layout
+
+_RAGGED = {"sample_dimension", "instance_dimension"}
+_IDENTIFYING = set("timeseries_id latitude longitude degrees_north degrees_east lat lon".split())
 
 
 def open_variable(path: Path, variable: str | None, known: set[str]) -> xr.DataArray:
@@ -24,11 +28,15 @@ def open_variable(path: Path, variable: str | None, known: set[str]) -> xr.DataA
             path, engine="netcdf4", group=group or None, decode_times=False, decode_timedelta=False
         )
         dataset = _with_dates(_with_identifiers(dataset))
-    if any(
-        a in v.attrs
-        for v in dataset.variables.values()
-        for a in ("sample_dimension", "instance_dimension")
-    ):
+    data = dataset[_chosen_variable(dataset, name, known, path)]
+    data = data.rename(f"{group}/{data.name}" if group else data.name)
+    data.set_close(dataset.close)
+    return data
+
+
+def _chosen_variable(dataset: xr.Dataset, stated: str, known: set[str], path: Path) -> str:
+    """The stated one; or the only one that has the most dimensions and describes no other."""
+    if any(_RAGGED & variable.attrs.keys() for variable in dataset.variables.values()):
         raise ValueError(
             f"{path} stores ragged arrays: export it with a station and a time dimension, or as a "
             "long table"
@@ -45,44 +53,26 @@ def open_variable(path: Path, variable: str | None, known: set[str]) -> xr.DataA
             f"{path} has no variable on a grid or at stations: none has latitude and longitude, or "
             "x and y"
         )
-    if name not in placed:
-        ancillary = {
-            n
-            for v in dataset.data_vars.values()
-            for n in v.attrs.get("ancillary_variables", "").split()
-        }
-        main = [
-            n
-            for n in placed
-            if n not in ancillary and dataset[n].ndim == max(dataset[m].ndim for m in placed)
-        ]
-        if name or len(main) != 1:
-            raise ValueError(f"{path}: choose a variable with --variable: {listed(placed)}")
-        name = main[0]
-    data = dataset[name].rename(f"{group}/{name}" if group else name)
-    data.set_close(dataset.close)
-    return data
+    if stated in placed:
+        return stated
+    links = (v.attrs.get("ancillary_variables", "") for v in dataset.data_vars.values())
+    ancillary, most = " ".join(links).split(), max(dataset[name].ndim for name in placed)
+    main = [name for name in placed if name not in ancillary and dataset[name].ndim == most]
+    if stated or len(main) != 1:
+        raise ValueError(f"{path}: choose a variable with --variable: {listed(placed)}")
+    return main[0]
 
 
 def _with_identifiers(dataset: xr.Dataset) -> xr.Dataset:
     """Names and positions count as coordinates, though no attribute of the variable lists them."""
-    marks = {
-        "timeseries_id",
-        "latitude",
-        "longitude",
-        "degrees_north",
-        "degrees_east",
-        "lat",
-        "lon",
-    }
-    return dataset.set_coords(
-        [
-            name
-            for name, v in dataset.data_vars.items()
-            if marks & {name, *(str(v.attrs.get(a)) for a in ("cf_role", "standard_name", "units"))}
-            or (v.ndim == 1 and v.dtype.kind in "OSUT")
-        ]
-    )
+
+    def identifies(name: Hashable) -> bool:
+        variable = dataset[name]
+        labels = (str(variable.attrs.get(a)) for a in ("cf_role", "standard_name", "units"))
+        is_text = variable.ndim == 1 and variable.dtype.kind in "OSUT"
+        return is_text or not _IDENTIFYING.isdisjoint({name, *labels})
+
+    return dataset.set_coords(list(filter(identifies, dataset.data_vars)))
 
 
 def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
@@ -123,22 +113,16 @@ class NetcdfSource:
         if len(loaded) > 1:
             loaded = self._in_time_order(loaded)
         data, stored = (self._joined(list(arrays)) for arrays in zip(*loaded, strict=True))
-        self.table = data.copy(
-            data=without_declared(
-                data.to_numpy(), options.missing, self.notes, stored=stored.to_numpy()
-            )
-        )
+        values = without_declared(data.values, options.missing, self.notes, stored=stored.values)
+        self.table = data.copy(data=values)
 
     def layout(self, general: Layout) -> Layout:
         return general._replace(time=self.stated_time)
 
     def names(self) -> set[str]:
-        dimensions = self.space.dimensions if self.space else ()
-        return (
-            set(map(key, station_names(self.table, dimensions[0], self.known)))
-            if len(dimensions) == 1
-            else set()
-        )
+        if self.space is None or len(self.space.dimensions) > 1:
+            return set()
+        return set(map(key, station_names(self.table, self.space.dimensions[0], self.known)))
 
     def outputs(self, out: Path, extras: list[str]) -> list[Path]:
         return [out]

@@ -56,9 +56,8 @@ def parse_numbers(
             f"{where(others[0])} does not use the decimal mark {mark!r}, as the rest do"
         )
     values = np.full(len(unique), np.nan)
-    values[text.index] = (
-        text.str.replace(f"[^0-9e+{mark}-]", "", regex=True).str.replace(",", ".").astype(float)
-    )
+    ungrouped = text.str.replace(f"[^0-9e+{mark}-]", "", regex=True)
+    values[text.index] = ungrouped.str.replace(",", ".").astype(float)
     return Numbers(values[codes].reshape(-1, len(columns)), mark)
 
 
@@ -115,6 +114,5 @@ def parse_degrees(text: str, role: str) -> float:
     side, sides = before + after, ("n", "s") if role == "latitude" else ("e", "w")
     if side not in ("", *sides) or (side and sign) or max(minutes, seconds) > 60:
         return np.nan
-    return (degrees + minutes / 60 + seconds / 3600) * (
-        -1 if sign == "-" or side == sides[1] else 1
-    )
+    size = degrees + minutes / 60 + seconds / 3600
+    return -size if sign == "-" or side == sides[1] else size

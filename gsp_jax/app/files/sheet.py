@@ -14,9 +14,10 @@ from gsp_jax.app.files import workbooks
 from gsp_jax.app.files.text import NUMBER, Dialect, Rows, read_text, write_text
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.names import find_heading, key, listed, repeated, word
+from gsp_jax.labelled.readings import SAMPLED_ROWS
 
-_SAMPLE = 200
 _MOST_UNIT_ROWS, _MOST_CLOSING_ROWS = 3, 6
+_WELL_FILLED = 0.75  # A header has about as many cells filled as this quantile of the rows.
 _HEADINGS = set(
     f"{usual.TIME} {usual.STATION} {usual.VALUE} {usual.LATITUDE} {usual.LONGITUDE}".split()
 )
@@ -71,6 +72,12 @@ class Sheet:
             )
         return column
 
+    def add_column(self, heading: str, cells: np.ndarray) -> int:
+        """Returns its position."""
+        self.header, self.cells = [*self.header, heading], np.c_[self.cells, cells]
+        self.unit_rows, self.parquet_types = [[*row, ""] for row in self.unit_rows], None
+        return len(self.header) - 1
+
     def write(self, path: Path, cells: np.ndarray, numeric: Container[int]) -> None:
         """Writes rows under this header, in the format that the path's ending asks for."""
         if path.suffix.lower() in workbooks.EXCEL:
@@ -117,7 +124,7 @@ def read_sheet(path: Path, hints: Hints) -> Sheet:
     else:
         (rows, dialect), originals = read_text(path, hints.encoding), {}
     top = _header_row(rows, hints, path)
-    start = top + hints.headed
+    start = top + 1 if hints.headed else top
     while hints.timed and start <= top + _MOST_UNIT_ROWS and _is_units(rows.cells, start):
         start += 1
     closing = _closing_rows(rows.cells[start:], hints.timed)
@@ -144,25 +151,17 @@ def _header_row(rows: Rows, hints: Hints, path: Path) -> int:
         return rows.lines.index(hints.header_line)
     if not hints.headed:
         return next((i for i, row in enumerate(rows.cells) if _width(row) > 1), 0)
-    sample = rows.cells[:_SAMPLE]
+    sample = rows.cells[:SAMPLED_ROWS]
     width = Counter(map(len, sample[len(sample) // 2 :])).most_common(1)[0][0]
     filled = [sum(map(bool, row)) + (not row[0]) for row in sample]
-    enough = max(
-        2,
-        np.quantile(
-            [n for n, row in zip(filled, sample, strict=True) if len(row) == width],
-            0.75,
-            method="higher",
-        )
-        - 1,
-    )
+    in_table = [count for count, row in zip(filled, sample, strict=True) if len(row) == width]
+    enough = max(2, np.quantile(in_table, _WELL_FILLED, method="higher") - 1)
 
     def rank(i: int) -> tuple[int, bool, bool]:
         row = sample[i]
         stations = sum(key(cell) in hints.known and not NUMBER.fullmatch(cell) for cell in row)
-        familiar = (stations > 1) * stations + sum(word(cell) in _HEADINGS for cell in row)
-        full = filled[i] >= enough
-        return familiar * full, full and len(row) == width, full
+        familiar = (stations if stations > 1 else 0) + sum(word(cell) in _HEADINGS for cell in row)
+        return (familiar, len(row) == width, True) if filled[i] >= enough else (0, False, False)
 
     return max(range(max(len(sample) - 1, 1)), key=rank)
 
@@ -178,8 +177,7 @@ def _is_units(rows: list[list[str]], index: int) -> bool:
 
 def _closing_rows(rows: list[list[str]], timed: bool) -> int:
     """How many rows at the end are a source, a signature, or totals with no time."""
-
-    body = rows[: max(len(rows) - _MOST_CLOSING_ROWS, 1)][-_SAMPLE:]
+    body = rows[: max(len(rows) - _MOST_CLOSING_ROWS, 1)][-SAMPLED_ROWS:]
     width = min(map(len, body), default=0)
     dated = [c for c in range(width) if timed and all(_DATED.search(row[c]) for row in body)][:1]
 

@@ -2,17 +2,24 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gsp_jax.app.files.times import ZONE, offset_hours
 
-_SAMPLES = 60
+_SAMPLES = 60  # Lines from the start, and as many again from all over.
+_GOLDEN = 0.618034  # Its multiples are spread out, and in step with no cycle.
 _ZONE_AT_END = re.compile(rf"(?i)(?<=\d:\d\d)((?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?)({ZONE})$")
 _TOKEN = re.compile(r"[0-9]+|[^\W\d_]+|.")
 _FIELDS = "%Y %m %d %H %M %S %I %y %j %G %V %u %b %B %a %A %p quarter".split()
 _FIELDS += "%Y%m%d %Y%m%d%H %Y%m%d%H%M %Y%m%d%H%M%S %Y%m %y%m%d %Y%j %H%M %H%M%S".split()
+
+
+class _Pattern(NamedTuple):
+    ends_at_24: bool  # Whether midnight is written as the end of the day before.
+    fields: list[str | None]  # What each token stands for. None is a constant.
 
 
 class Speller:
@@ -22,7 +29,7 @@ class Speller:
         """`cells` is (lines, time columns), and `times` has each line's."""
         _, first = np.unique(times.to_numpy(), return_index=True)
         self.cells, self.index = cells[first], times[first]
-        self.learned: dict[int, list[tuple[bool, list[str | None]]]] = {}
+        self.learned: dict[int, _Pattern | None] = {}
 
     def __call__(self, time: pd.Timestamp | float) -> list[str]:
         place = max(int(self.index.searchsorted(time, "right")) - 1, 0)
@@ -35,11 +42,11 @@ class Speller:
             range(place, min(place + 2, len(self.cells))), key=lambda i: len(self._split(i)[0])
         )
         tokens, zone = self._split(example)
-        for ends_at_24, fields in self._patterns(len(tokens)):
+        if pattern := self._pattern(len(tokens)):
             local = self._local(time, zone)
             words = [
-                token if f is None else _spelt(local, f, ends_at_24, token)
-                for token, f in zip(tokens, fields, strict=True)
+                token if field is None else _spelt(local, field, pattern.ends_at_24, token)
+                for token, field in zip(tokens, pattern.fields, strict=True)
             ]
             return ("".join(words) + zone).split("\0")
         if self.cells.shape[1] > 1:
@@ -58,28 +65,25 @@ class Speller:
             return time.tz_localize(None)
         return time.tz_convert(None) + pd.Timedelta(hours=offset_hours(zone.upper()))
 
-    def _patterns(self, length: int) -> list[tuple[bool, list[str | None]]]:
-        """The ways, with midnight as 0 or as 24, in which every token is a field or a constant."""
+    def _pattern(self, length: int) -> _Pattern | None:
         if length not in self.learned:
-            golden = np.arange(_SAMPLES) * 0.618034 % 1  # Spread out, and in step with no cycle.
-            lines = {
-                *(golden * len(self.cells)).astype(int),
-                *range(min(_SAMPLES, len(self.cells))),
-            }
-            split = [(self._split(line), self.index[line]) for line in sorted(lines)]
-            samples = [
-                (tokens, self._local(time, zone))
-                for (tokens, zone), time in split
-                if len(tokens) == length
-            ]
-            self.learned[length] = []
-            for ends_at_24 in (False, True) if samples else ():
-                fields = [
-                    _field([(s[i], time) for s, time in samples], ends_at_24) for i in range(length)
-                ]
-                if "" not in fields:
-                    self.learned[length].append((ends_at_24, fields))
+            self.learned[length] = self._learn(length)
         return self.learned[length]
+
+    def _learn(self, length: int) -> _Pattern | None:
+        """From the lines with so many tokens, if every one is a field or a constant."""
+        spread = (np.arange(_SAMPLES) * _GOLDEN % 1 * len(self.cells)).astype(int)
+        samples = []
+        for line in sorted({*spread, *range(min(_SAMPLES, len(self.cells)))}):
+            tokens, zone = self._split(line)
+            if len(tokens) == length:
+                samples.append((tokens, self._local(self.index[line], zone)))
+        for ends_at_24 in (False, True):
+            by_token = ([(tokens[i], time) for tokens, time in samples] for i in range(length))
+            fields = [_field(pairs, ends_at_24) for pairs in by_token]
+            if samples and "" not in fields:
+                return _Pattern(ends_at_24, fields)
+        return None
 
 
 def _field(samples: Sequence[tuple[str, pd.Timestamp]], ends_at_24: bool) -> str | None:

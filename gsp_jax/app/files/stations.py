@@ -46,9 +46,9 @@ def stations_frame(sheet: Sheet, wanted: set[str], options: argparse.Namespace) 
             if key(name) in wanted and not abs(degrees[row]) <= _LIMITS[role]:
                 raise ValueError(
                     f"{sheet.where(row)}: station {name!r} has the {role} "
-                    f"{sheet.cells[row, column]!r}, "
-                    f"which is not in degrees between -{_LIMITS[role]} and {_LIMITS[role]}; "
-                    "for metres, use --x-column and --y-column"
+                    f"{sheet.cells[row, column]!r}, which is not in degrees between "
+                    f"-{_LIMITS[role]} and {_LIMITS[role]}; for metres, use --x-column and "
+                    "--y-column"
                 )
     return frame
 
@@ -68,26 +68,16 @@ def edges_frame(sheet: Sheet, wanted: Container[str]) -> pd.DataFrame:
 
 def _coordinate_columns(sheet: Sheet, options: argparse.Namespace) -> dict[str, int]:
     """Degrees, unless the file has only x and y."""
-    degrees, metres = (
-        {"latitude": usual.LATITUDE, "longitude": usual.LONGITUDE},
-        {"x": usual.X, "y": usual.Y},
-    )
+    degrees = {"latitude": usual.LATITUDE, "longitude": usual.LONGITUDE}
+    metres = {"x": usual.X, "y": usual.Y}
+    stated = {role: getattr(options, f"{role}_column") for role in degrees | metres}
 
     def has(roles: dict[str, str]) -> bool:
-        return all(
-            sheet.find(getattr(options, f"{r}_column"), words) is not None
-            for r, words in roles.items()
-        )
+        return all(sheet.find(stated[role], words) is not None for role, words in roles.items())
 
-    roles = (
-        metres
-        if options.x_column or options.y_column or (has(metres) and not has(degrees))
-        else degrees
-    )
-    return {
-        role: sheet.require(getattr(options, f"{role}_column"), words, role)
-        for role, words in roles.items()
-    }
+    projected = stated["x"] or stated["y"] or (has(metres) and not has(degrees))
+    roles = metres if projected else degrees
+    return {role: sheet.require(stated[role], words, role) for role, words in roles.items()}
 
 
 def _name_columns(sheet: Sheet, options: argparse.Namespace) -> list[int]:

@@ -17,7 +17,7 @@ from gsp_jax.app.files.time_columns import TimeColumns, find_time_columns
 from gsp_jax.app.files.times import in_zone, parse_times
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.names import key
-from gsp_jax.labelled.readings import Layout
+from gsp_jax.labelled.readings import SAMPLED_ROWS, Layout
 
 
 class TableSource:
@@ -32,11 +32,8 @@ class TableSource:
         ignored = [sheet.require(name, "", "ignore") for name in options.ignore_column]
         value = sheet.find(options.value_column, usual.VALUE) if self.station is not None else None
         self.time = find_time_columns(sheet, options, known, self.station, value)
-        others = [
-            c
-            for c in range(len(sheet.header))
-            if c not in (self.station, *self.time.columns, *ignored)
-        ]
+        taken = {self.station, *self.time.columns, *ignored}
+        others = [column for column in range(len(sheet.header)) if column not in taken]
         self.columns = self._reading_columns(others, options, known)
 
         numbers, self.mark = parse_numbers(sheet, self.columns, options.missing, options.decimal)
@@ -48,9 +45,8 @@ class TableSource:
     @property
     def table(self) -> pd.DataFrame:
         frame = pd.DataFrame(self.numbers, self.times, [self.sheet.header[c] for c in self.columns])
-        if self.station is not None:
-            for column in self._carried():
-                frame[self.sheet.header[column]] = self.sheet.cells[:, column]
+        for column in self._carried():
+            frame[self.sheet.header[column]] = self.sheet.cells[:, column]
         return frame
 
     def layout(self, general: Layout) -> Layout:
@@ -103,18 +99,19 @@ class TableSource:
                 lines = dict(zip(self.times, self.sheet.cells[:, self.time.columns], strict=True))
                 spelt = [lines[label] for label in times]
             else:
-                spelt = list(
-                    map(Speller(self.sheet.cells[:, self.time.columns], self.times), times)
-                )
+                spell = Speller(self.sheet.cells[:, self.time.columns], self.times)
+                spelt = [spell(time) for time in times]
             added[:, self.time.columns] = np.array(spelt, object)[codes]
-        for column in self._carried() if self.station is not None else ():
+        for column in self._carried():
             added[:, column] = new[self.sheet.header[column]].fillna("")
         return np.concatenate([self.sheet.cells, added])
 
     def _carried(self) -> list[int]:
-        return [
-            c for c in range(len(self.sheet.header)) if c not in (*self.time.columns, *self.columns)
-        ]
+        """A long table's columns that are neither times nor readings."""
+        if self.station is None:
+            return []
+        taken = {*self.time.columns, *self.columns}
+        return [column for column in range(len(self.sheet.header)) if column not in taken]
 
     def _reading_columns(
         self, others: list[int], options: argparse.Namespace, known: Container[str]
@@ -145,25 +142,20 @@ def _station_column(sheet: Sheet, options: argparse.Namespace, known: Container[
         return None
     if (column := sheet.find(None, usual.STATION)) is not None:
         return column
-    named = [
-        c
-        for c, cells in enumerate(sheet.cells[:200].T)
-        if all(key(cell) in known for cell in cells)
-    ]
-    if (
-        not headed
-        and (len(named) != 1 or len(sheet.paths) > 1)
-        and (stations := _named_by_files(sheet, known))
-    ):
-        sheet.header, sheet.parquet_types = [*sheet.header, "station"], None
-        sheet.unit_rows = [[*row, ""] for row in sheet.unit_rows]
-        sheet.cells = np.c_[sheet.cells, np.array(stations, object)[sheet.origins[:, 0]]]
-        return len(sheet.header) - 1
-    if len(named) == 1 and not headed:
-        return named[0]
+    if not headed and (column := _unheaded_station_column(sheet, known)) is not None:
+        return column
     if options.value_column or (not headed and len(sheet.paths) > 1):
         return sheet.require(None, usual.STATION, "station")
     return None
+
+
+def _unheaded_station_column(sheet: Sheet, known: Container[str]) -> int | None:
+    """The one column that holds nothing but names; or a new one, from the files' names."""
+    columns = sheet.cells[:SAMPLED_ROWS].T
+    named = [c for c, cells in enumerate(columns) if all(key(cell) in known for cell in cells)]
+    if (len(named) != 1 or len(sheet.paths) > 1) and (stations := _named_by_files(sheet, known)):
+        return sheet.add_column("station", np.array(stations, object)[sheet.origins[:, 0]])
+    return named[0] if len(named) == 1 else None
 
 
 def _named_by_files(sheet: Sheet, known: Container[str]) -> list[str]:
@@ -187,7 +179,7 @@ def _times(
     codes, labels = pd.factorize(text)
     stated = options.time_format if "date" in time.roles and len(time.roles) <= 2 else None
     if stated and len(time.roles) == 2 and "%H" not in stated and "%I" not in stated:
-        stated += " %H:%M" + ":%S" * (labels[0].count(":") == 2)
+        stated += " %H:%M:%S" if labels[0].count(":") == 2 else " %H:%M"
     times = parse_times(labels, stated, lambda i: sheet.where(int((codes == i).argmax())))[codes]
     if options.timezone and isinstance(times, pd.DatetimeIndex) and times.tz is None:
         series = np.zeros(len(times)) if station is None else sheet.cells[:, station]

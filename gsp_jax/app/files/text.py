@@ -13,7 +13,7 @@ import charset_normalizer
 import numpy as np
 
 from gsp_jax.labelled.names import FORMULA
-from gsp_jax.labelled.readings import MOST_CELLS
+from gsp_jax.labelled.readings import MOST_CELLS, SAMPLED_ROWS
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,7 +22,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SAMPLE = 200
+_SAMPLED_CHARACTERS, _SAMPLED_BYTES = 2_000_000, 4096  # For the separator, and for the encoding.
+_NEARLY_ALL, _MOST, _HALF = 0.9, 0.75, 0.5  # Shares of the lines.
+_DATE_AND_CLOCK = re.compile(r"(?m)(?<![^ \n])(\d[\d./-]{6,}\d) (\d\d?:[\d:.]+)")
 NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
 
 
@@ -38,14 +40,9 @@ class Rows(NamedTuple):
 
 def read_text(path: Path, encoding: str | None) -> tuple[Rows, Dialect]:
     text, encoding = _decode(path, encoding)
-    separator = _separator(text[:2_000_000], path)
+    separator = _separator(text[:_SAMPLED_CHARACTERS], path)
     if separator == " ":
-        # A date and its clock stay one cell, unless the heading gives each a column.
-        text = text.expandtabs(1)
-        joined = re.sub(r"(?m)(?<![^ \n])(\d[\d./-]{6,}\d) (\d\d?:[\d:.]+)", r'"\1 \2"', text)
-        text = min(
-            text, joined, key=lambda t: len(set(map(len, _rows(t[:20_000], " ", path).cells[:-1])))
-        )
+        text = _with_times_quoted(text.expandtabs(1), path)
     if text.count(separator) > 2 * MOST_CELLS and separator != " ":
         raise ValueError(f"{path} has over {2 * MOST_CELLS:,} cells, which is the limit: split it")
     return _rows(text, separator, path), Dialect(separator, encoding)
@@ -64,6 +61,24 @@ def write_text(path: Path, rows: Iterable[Sequence[str]], dialect: Dialect) -> N
         writer.writerows(map(guarded, row) for row in rows)
 
 
+def _with_times_quoted(text: str, path: Path) -> str:
+    """Between spaces, a date and its clock stay one cell, unless the heading has one for each."""
+
+    def raggedness(version: str) -> int:
+        start = "\n".join(version.split("\n", SAMPLED_ROWS)[:SAMPLED_ROWS])
+        return len(set(map(len, _rows(start, " ", path).cells[:-1])))
+
+    return min(text, _DATE_AND_CLOCK.sub(r'"\1 \2"', text), key=raggedness)
+
+
+def _unmarked_utf16(start: bytes) -> list[str]:
+    """The byte order that gives the most lines, if either fits."""
+    orders = ["utf_16_le", "utf_16_be"]
+    fits = charset_normalizer.from_bytes(start, threshold=1, cp_isolation=orders)
+    names = [fit.encoding for fit in fits]
+    return sorted(names, key=lambda name: start.decode(name, "ignore").count("\n"))[-1:]
+
+
 def _decode(path: Path, stated: str | None) -> tuple[str, str]:
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
@@ -71,13 +86,8 @@ def _decode(path: Path, stated: str | None) -> tuple[str, str]:
             f"{path} is an archive or an old .xls workbook: unpack it, or save it as .xlsx"
         )
     candidates = [name for mark, name in _MARKS.items() if raw.startswith(mark)][:1]
-    if not candidates and b"\0" in raw[:4096]:
-        wide = charset_normalizer.from_bytes(
-            raw[:4096], threshold=1, cp_isolation=["utf_16_le", "utf_16_be"]
-        )
-        candidates = sorted(
-            (m.encoding for m in wide), key=lambda e: raw[:4096].decode(e, "ignore").count("\n")
-        )[-1:]
+    if not candidates and b"\0" in (start := raw[:_SAMPLED_BYTES]):
+        candidates = _unmarked_utf16(start)
     for encoding in candidates or ["utf-8", stated or "cp1252"]:
         try:
             text = raw.decode(encoding)
@@ -92,22 +102,23 @@ def _decode(path: Path, stated: str | None) -> tuple[str, str]:
 
 def _separator(sample: str, path: Path) -> str:
     """The comma comes last: it also turns up as a decimal mark."""
-    lines = [line for line in sample.splitlines()[:_SAMPLE] if line.strip() and line[0] != "#"]
+    lines = [line for line in sample.splitlines()[:SAMPLED_ROWS] if line.strip() and line[0] != "#"]
     if not lines:
         raise ValueError(f"{path} is empty")
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
     shares = {s: np.mean([s in line for line in unquoted]) for s in "\t;|,"}
     widths = [len(line.split()) for line in unquoted]
-    spaced = np.mean(np.array(widths) > 1) > 0.9
+    spaced = np.mean(np.array(widths) > 1) > _NEARLY_ALL
     # Commas that the heading lacks, between cells that line up with it, are decimal marks.
     decimal = spaced and "," not in unquoted[0] and np.median(widths) == widths[0] > 2
-    if spaced and max(shares[s] for s in "\t;|" + "," * (not decimal)) < 0.5:
+    rivals = "\t;|" if decimal else "\t;|,"
+    if spaced and max(shares[s] for s in rivals) < _HALF:
         return " "
     if max(shares.values()) == 0:
         raise ValueError(
             f"{path} has one column: separate cells by commas, semicolons, tabs or spaces"
         )
-    return next(s for s, share in shares.items() if share >= 0.75 * max(shares.values()))
+    return next(s for s, share in shares.items() if share >= _MOST * max(shares.values()))
 
 
 def _rows(text: str, separator: str, path: Path) -> Rows:

@@ -1,6 +1,7 @@
 """Which columns make up a table's time. Their contents tell, whatever the headings' language."""
 
 import argparse
+import itertools
 import re
 from collections.abc import Container
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gsp_jax.app.files.dates import full_year
+from gsp_jax.app.files.dates import YEARS, full_year
 from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.names import key, word
@@ -22,16 +23,25 @@ _HEADINGS = {
     "hour": "hour hr hh stunde heure hora ora uur",
     "minute": "minute min mm mi minuto minuut",
 }
-_NEXT = {"year": "month", "month": "day", "day": "hour", "day of year": "hour", "date": "hour"}
-_NEXT |= {"hour": "minute", "minute": "second"}
+_FINER = {  # The roles that may follow each.
+    "year": ["month", "week", "day of year"],
+    "month": ["day"],
+    **dict.fromkeys(("day", "day of year", "date"), ["hour", "clock", "hhmm"]),
+    "hour": ["minute"],
+    "minute": ["second"],
+}
 _RANGES = {
-    "year": (1800, 2200),
+    "year": YEARS,
     "month": (1, 12),
     "day": (1, 31),
     "day of year": (1, 366),
     "week": (1, 53),
+    "hour": (0, 24),
+    "minute": (0, 59),
+    "second": (0, 59),
+    "hhmm": (0, 2400),
 }
-_RANGES |= {"hour": (0, 24), "minute": (0, 59), "second": (0, 59), "hhmm": (0, 2400)}
+_DATE = re.compile(r"\d[-/.T ]\w+[-/. ]\d|^\d{8}|^\d{4}-")
 
 
 class TimeColumns(NamedTuple):
@@ -45,37 +55,33 @@ class TimeColumns(NamedTuple):
 
     def labels(self, cells: np.ndarray) -> np.ndarray:
         """One label for each line."""
-        part = {
-            role: pd.Series(cells[:, column], dtype=object) for role, column in self.roles.items()
-        }
-        if len(part) == 1:
+        if len(self.roles) == 1:
             return cells[:, self.columns[0]]
-        if "year" in part:
-            part["year"] = part["year"].map(
-                {y: str(full_year(int(y))) for y in part["year"].unique()}
-            )
-        if "date" in part:
-            label = part["date"]
-        elif "day of year" in part:
-            label = part["year"] + "-" + part["day of year"].str.zfill(3)
-        elif "week" in part:
-            label = part["year"] + "-W" + part["week"]
-        else:
-            label = part["year"] + "-" + part.get("month", "1") + "-" + part.get("day", "1")
-        if "clock" in part:
-            label = label + " " + part["clock"]
-        elif "hhmm" in part:
-            label = (
-                label
-                + " "
-                + part["hhmm"].str.zfill(4).str.replace(r"(..)(..)", r"\1:\2", regex=True)
-            )
-        elif "hour" in part:
-            rest = (
-                part[role].str.zfill(2) if role in part else "00" for role in ("minute", "second")
-            )
-            label = label + " " + part["hour"] + ":" + next(rest) + ":" + next(rest)
-        return label.to_numpy()
+        parts = {role: pd.Series(cells[:, c], dtype=object) for role, c in self.roles.items()}
+        date, clock = _date_text(parts), _clock_text(parts)
+        return (date if clock is None else date + " " + clock).to_numpy()
+
+
+def _date_text(parts: dict[str, pd.Series]) -> pd.Series:
+    if "date" in parts:
+        return parts["date"]
+    year = parts["year"].map({y: str(full_year(int(y))) for y in parts["year"].unique()})
+    if "day of year" in parts:
+        return year + "-" + parts["day of year"].str.zfill(3)
+    if "week" in parts:
+        return year + "-W" + parts["week"]
+    return year + "-" + parts.get("month", "1") + "-" + parts.get("day", "1")
+
+
+def _clock_text(parts: dict[str, pd.Series]) -> pd.Series | None:
+    if "hhmm" in parts:
+        return parts["hhmm"].str.zfill(4).str.replace(r"(..)(..)", r"\1:\2", regex=True)
+    if "hour" in parts:
+        minute, second = (
+            parts[role].str.zfill(2) if role in parts else "00" for role in ("minute", "second")
+        )
+        return parts["hour"] + ":" + minute + ":" + second
+    return parts.get("clock")
 
 
 def find_time_columns(
@@ -87,16 +93,12 @@ def find_time_columns(
 ) -> TimeColumns:
     """A year or a date, and then the columns beside it for as long as they refine it."""
     stated = [sheet.require(name, "", "time") for name in _stated(sheet, options.time_column)]
-    free = (
-        stated
-        if len(stated) > 1
-        else [
-            c
-            for c, heading in enumerate(sheet.header)
-            if c in stated
-            or (c not in (station, value) and (station is not None or key(heading) not in known))
-        ]
-    )
+
+    def may_be_time(column: int) -> bool:
+        names_a_station = station is None and key(sheet.header[column]) in known
+        return column in stated or not (column in (station, value) or names_a_station)
+
+    free = stated if len(stated) > 1 else list(filter(may_be_time, range(len(sheet.header))))
     if not free:
         raise ValueError(
             f"{sheet.paths[0]} starts with the station {sheet.header[0]!r}: add a time column, or "
@@ -129,9 +131,7 @@ def _stated(sheet: Sheet, names: list[str]) -> list[str]:
 
 
 def _first_roles(sheet: Sheet, free: list[int], stated: list[int]) -> dict[str, int]:
-    dates = [
-        c for c in free if re.search(r"\d[-/.T ]\w+[-/. ]\d|^\d{8}|^\d{4}-", sheet.cells[0, c])
-    ]
+    dates = [c for c in free if _DATE.search(sheet.cells[0, c])]
     years = [c for c in free if _fits(sheet, c, "year")]
     if len(stated) == 1:
         return {"year" if stated[0] in years else "date": stated[0]}
@@ -156,20 +156,14 @@ def _refinement(
 ) -> tuple[str, int] | None:
     """The next finer column. Its place alone speaks for it only if it is `needed`, or constant."""
     last, previous = list(roles.items())[-1]
-    if last not in _NEXT or (last == "date" and ":" in sheet.cells[0, previous]):
+    if last not in _FINER or (last == "date" and ":" in sheet.cells[0, previous]):
         return None
-    finer = {"year": ["month", "week", "day of year"]}.get(last, [_NEXT[last]])
-    finer += ["clock", "hhmm"] if finer == ["hour"] else []
-    for role in finer:
-        if headed := [
-            c
-            for c in rest
-            if _fits(sheet, c, role) and (role == "clock" or _headed(sheet, c, role))
-        ]:
-            return role, headed[0]
+    for role, column in itertools.product(_FINER[last], rest):
+        if (role == "clock" or _headed(sheet, column, role)) and _fits(sheet, column, role):
+            return role, column
     if (beside := rest[0] if stated else max(roles.values()) + 1) not in rest:
         return None
-    fitting = [role for role in finer if role != "week" and _fits(sheet, beside, role)]
+    fitting = [role for role in _FINER[last] if role != "week" and _fits(sheet, beside, role)]
     idle = last != "date" and (sheet.cells[:, beside] == sheet.cells[0, beside]).all()
     return (fitting[0], beside) if fitting and (stated or needed or idle) else None
 

@@ -1,5 +1,6 @@
 """Reads times' labels. A label is read one way only, or refused with the flag that settles it."""
 
+import datetime
 import re
 import warnings
 from collections.abc import Callable
@@ -7,13 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from gsp_jax.app.files.dates import dates_of, readings_of
+from gsp_jax.app.files.dates import YEARS, dates_of, readings_of
 from gsp_jax.labelled.clock import lay_out_times
 
 Where = Callable[[int], str]
 
 _NUMBER = r"[+-]?[0-9]+([.,][0-9]*)?"
-_YEARS = (1800, 2200)  # Digits that begin otherwise are a plain number.
 _COMPACT = {  # By the number of digits.
     6: [r"(?P<Y>....)(?P<m>..)", r"(?P<y>..)(?P<m>..)(?P<d>..)"],
     7: [r"(?P<Y>....)(?P<j>...)"],
@@ -29,6 +29,7 @@ _ZONES = {0: "Z UTC GMT WET", 1: "WEST BST CET MEZ", 2: "CEST MESZ EET", 3: "EES
 _ZONES |= {-4: "EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT", -8: "PST"}
 _OFFSETS = {name: hours for hours, names in _ZONES.items() for name in names.split()}
 _MOST_ZONES = 8
+_AS_REGULAR = 0.75  # A way to read dates stays if it fills this share of what the best one fills.
 _REWRITES = {  # Into a date, and then a clock with colons.
     r"\b([AP])\.M\.?": r"\1M",
     r"^(\d{4})(\d\d)(\d\d)(?=[T _])": r"\1-\2-\3",
@@ -97,7 +98,7 @@ def _compact(text: pd.Series, pattern: str) -> pd.DatetimeIndex | None:
     clock = (parts.pop("clock") if "clock" in parts else text.str[:0]).str.ljust(6, "0")
     hour, minute, second = (clock.str[i : i + 2].astype(int).to_numpy() for i in (0, 2, 4))
     dates = dates_of(parts.astype(int).to_dict("records"))
-    plausible = all(date and _YEARS[0] <= date.year <= _YEARS[1] for date in dates)
+    plausible = all(date and YEARS[0] <= date.year <= YEARS[1] for date in dates)
     if not plausible or hour.max() > 24 or max(minute.max(), second.max()) > 59:
         return None
     return _combined(dates, 3600 * hour + 60 * minute + second)
@@ -107,21 +108,9 @@ def _read(text: pd.Series, labels: np.ndarray, where: Where) -> pd.Index:
     for pattern, replacement in _REWRITES.items():
         text = text.str.replace(pattern, replacement, regex=True)
     parts = text.str.extract(f"^{_CLOCK}$")
-    hour, minute, second = (
-        parts[name].fillna("0").str.replace(",", ".").astype(float).to_numpy()
-        for name in ("hour", "minute", "second")
-    )
-    wrong = (hour > np.where(parts["half"].isna(), 24, 12)) | (minute >= 60) | (second >= 61)
-    hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "PM"))
-    if parts["zone"].dropna().str.startswith("-").all() and parts["zone"].nunique() > _MOST_ZONES:
-        parts["zone"] = None  # These are the ends of intervals, as in 01:00-02:00.
-    offsets = parts["zone"].map(
-        {zone: offset_hours(zone) for zone in parts["zone"].dropna().unique()}
-    )
-    zoned = offsets.notna().any() or parts["zone"].nunique() > 1
-    if (wrong := wrong | (zoned & offsets.isna().to_numpy())).any():
-        raise _unreadable(labels, wrong, where)
-    seconds = 3600 * (hour - offsets.astype(float).fillna(0).to_numpy()) + 60 * minute + second
+    seconds, zoned = _seconds_of_day(parts)
+    if np.isnan(seconds).any():
+        raise _unreadable(labels, np.isnan(seconds), where)
 
     codes, distinct = pd.factorize(parts["date"].fillna(text))
     readings = readings_of(list(distinct))
@@ -129,10 +118,29 @@ def _read(text: pd.Series, labels: np.ndarray, where: Where) -> pd.Index:
     if best.failures:
         raise _unreadable(labels, np.array([date is None for date in best.dates])[codes], where)
     ways = {
-        r.order: _combined([r.dates[c] for c in codes], seconds) for r in readings if not r.failures
+        reading.order: _combined([reading.dates[code] for code in codes], seconds)
+        for reading in readings
+        if not reading.failures
     }
     times = _only_way(ways, labels, where)
     return times.tz_localize("UTC") if zoned else times
+
+
+def _seconds_of_day(parts: pd.DataFrame) -> tuple[np.ndarray, bool]:
+    """From the groups of `_CLOCK`, with NaN for what is no time; and whether they are in UTC."""
+    hour, minute, second = (
+        parts[name].fillna("0").str.replace(",", ".").astype(float).to_numpy()
+        for name in ("hour", "minute", "second")
+    )
+    wrong = (hour > np.where(parts["half"].isna(), 24, 12)) | (minute >= 60) | (second >= 61)
+    hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "PM"))
+    zones = parts["zone"].dropna().unique()
+    if len(zones) > _MOST_ZONES and all(zone.startswith("-") for zone in zones):
+        zones = zones[:0]  # These are the ends of intervals, as in 01:00-02:00.
+    offsets = parts["zone"].map({zone: offset_hours(zone) for zone in zones}).to_numpy(float)
+    zoned = len(zones) > 1 or not np.isnan(offsets).all()
+    seconds = 3600 * (hour - offsets if zoned else hour) + 60 * minute + second
+    return np.where(wrong, np.nan, seconds), zoned
 
 
 def offset_hours(zone: str) -> float:
@@ -142,7 +150,7 @@ def offset_hours(zone: str) -> float:
     return _OFFSETS.get(zone, np.nan)
 
 
-def _combined(dates: list, seconds: np.ndarray) -> pd.DatetimeIndex:
+def _combined(dates: list[datetime.date | None], seconds: np.ndarray) -> pd.DatetimeIndex:
     microseconds = np.round(1e6 * seconds).astype("m8[us]")
     return pd.DatetimeIndex(np.array(dates, "M8[D]") + microseconds)
 
@@ -150,9 +158,9 @@ def _combined(dates: list, seconds: np.ndarray) -> pd.DatetimeIndex:
 def _density(times: pd.Index) -> float:
     """The share of an even grid's rows that the times fill; 0 if they lie on none."""
     clock = lay_out_times(times)
-    return (
-        0 if clock.steps is None else (len(np.unique(clock.rows)) - 1) / (len(clock.times) - 1 or 1)
-    )
+    if clock.steps is None:
+        return 0
+    return (len(np.unique(clock.rows)) - 1) / (len(clock.times) - 1 or 1)
 
 
 def _only_way(
@@ -164,7 +172,7 @@ def _only_way(
         for order in {"md", "dm"} & ways.keys():  # Dates without a year are not a month apart.
             density[order] *= np.median(abs(np.diff(ways[order]))) < np.timedelta64(28, "D")
         best = max(density.values())
-        likely = {order.lower().find("y") for order in ways if density[order] >= 0.75 * best}
+        likely = {order.lower().find("y") for order in ways if density[order] >= _AS_REGULAR * best}
         ways = {order: times for order, times in ways.items() if order.lower().find("y") in likely}
     first, *others = ways.values()
     if differing := [other for other in others if not other.equals(first)]:
@@ -184,19 +192,17 @@ def _as_format(label: str, order: str) -> str:
         field = next(fields, "f")
         return f"%{field}" if match[0].isdigit() else "%b" if len(match[0]) == 3 else "%B"
 
-    form = re.sub(
-        r"[0-9]+|(?<![A-Za-z])[A-Za-z]{3,}", directive, re.sub(r"(?i)\b[AP]M$", "\0", label)
-    )
-    return form.replace("\0", "%p").replace("%H", "%I") if "\0" in form else form
+    rest = re.sub(r"(?i)\b[AP]M$", "", label)
+    form = re.sub(r"[0-9]+|(?<![A-Za-z])[A-Za-z]{3,}", directive, rest)
+    return form if rest == label else form.replace("%H", "%I") + "%p"
 
 
 def in_zone(
     times: pd.DatetimeIndex, zone: str, series: np.ndarray, where: Where
 ) -> pd.DatetimeIndex:
     """Local times in a named zone. Of a station's two 02:30s in autumn, the first is earlier."""
-    again = pd.MultiIndex.from_arrays([series, times]).duplicated(
-        "first" if times[0] <= times[-1] else "last"
-    )
+    earlier = "first" if times[0] <= times[-1] else "last"
+    again = pd.MultiIndex.from_arrays([series, times]).duplicated(keep=earlier)
     try:
         local = times.tz_localize(zone, ambiguous=~again, nonexistent="NaT")
     except (KeyError, ValueError):

@@ -1,0 +1,70 @@
+"""Fits how the stations without a prior follow those that have one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gsp_jax.learning.kriging import Graph, Kriging, krige
+from gsp_jax.learning.levels import memory
+from gsp_jax.learning.stations import Roles
+from gsp_jax.model.outside import Outside, dispersion
+
+
+class _Anomalies(NamedTuple):
+    """How the unknown stations move about their levels. The fields are `Outside`'s."""
+
+    weights: np.ndarray
+    variance: np.ndarray
+    memory: float = 0.0
+    variance_per_dispersion: float = 0.0
+
+
+def fit_outside(
+    graph: Graph, table: np.ndarray, roles: Roles, filled: np.ndarray
+) -> Outside | None:
+    """Kriges the unknown stations' levels and anomalies from the `filled` inside ones."""
+    inside, unknown, constant = roles
+    if not len(unknown) + len(constant):
+        return None
+    inside_level, level = filled.mean(0), np.fmin.reduce(table[:, constant]).astype(np.float64)
+    # That n readings agree leaves a chance of about 1/n that the next will not.
+    typical_spread = np.median(filled.std(0)) if len(inside) else 1
+    level_variance = (typical_spread / np.sum(~np.isnan(table[:, constant]), 0)) ** 2
+    anomalies = _Anomalies(np.zeros((len(inside), len(unknown))), np.zeros(len(unknown)))
+
+    if len(unknown):
+        known, levels = (inside, inside_level) if len(inside) else (constant, level)
+        centred = levels - levels.mean()
+        of_levels = krige(graph, known, unknown, centred[None])
+        level = np.r_[levels.mean() + centred @ of_levels.weights, level]
+        level_variance = np.r_[of_levels.variance, level_variance]
+        if len(inside):
+            anomalies = _anomalies(graph, roles, filled, of_levels)
+
+    def typed(a: np.ndarray | float) -> np.ndarray:
+        return np.asarray(a, table.dtype)
+
+    none_for_constants = (0, len(constant))
+    return Outside(
+        stations=np.r_[unknown, constant].astype(np.int32),
+        level=typed(level),
+        level_variance=typed(level_variance),
+        anomaly_variance=typed(np.pad(anomalies.variance, none_for_constants)),
+        memory=typed(anomalies.memory),
+        variance_per_dispersion=typed(anomalies.variance_per_dispersion),
+        weights=typed(np.pad(anomalies.weights, ((0, 0), none_for_constants))),
+        inside_level=typed(inside_level),
+    )
+
+
+def _anomalies(graph: Graph, roles: Roles, filled: np.ndarray, of_levels: Kriging) -> _Anomalies:
+    """The errors are judged by those of the inside stations, each left out in turn."""
+    level = filled.mean(0)
+    anomalies = np.asarray(filled - level, np.float64)
+    weights, variance, left_out = krige(graph, roles.inside, roles.unknown, anomalies)
+    errors = anomalies - anomalies @ left_out
+    level_errors = level - level @ of_levels.left_out
+    usual = dispersion(anomalies + level, left_out).mean()
+    is_telling = len(roles.inside) > 2 and usual > 0
+    slope = np.mean((errors + level_errors) ** 2) / usual if is_telling else 0.0
+    return _Anomalies(weights, variance, memory(errors), slope)
