@@ -1,7 +1,7 @@
 """Chooses the kind of prior for a table, and makes a trial fit of it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 from gsp_jax.learning import em, kriging, stations
-from gsp_jax.learning.clouds import hold_out_clouds
+from gsp_jax.learning.clouds import hold_out_clouds, hold_out_vertices
 from gsp_jax.learning.coarsening import prepare
 from gsp_jax.learning.field_priors import field_trial
-from gsp_jax.learning.holding import Split, hold_out, split
+from gsp_jax.learning.holding import Split, hold_out, spans_many_rows, split
 from gsp_jax.learning.outsiders import fit_outside
 from gsp_jax.learning.station_priors import SHORT_RECORD, Fitted, Trial, learned_trial, matern_trial
 from gsp_jax.learning.transform import Bounds, choose_units, plain_units
@@ -20,16 +20,14 @@ from gsp_jax.model.features import Neighbours
 from gsp_jax.model.outside import Outside
 from gsp_jax.model.units import Units
 
-LARGEST_LEARNED = 1500
-"""The most vertices of a sparse graph for which a full covariance is learned."""
-
-_LARGEST_FROM_FEW_ROWS = 500  # With fewer rows than stations, a field does as well, and sooner.
+LARGEST_LEARNED = 500
+"""The most vertices of a sparse graph that get an autoregression, whose cost grows with N³."""
 
 
 class Choice(NamedTuple):
     units: Units
     stations: np.ndarray  # Those that have a prior. The next three are of these alone.
-    neighbours: Neighbours | None  # What a network needs. A large graph has none.
+    neighbours: Neighbours | None  # What a network needs. With none, there is no network.
     split: Split
     trial: Trial | None  # None if there are none.
     outside: Callable[[Fitted | None], Outside | None] = lambda _: None
@@ -38,10 +36,7 @@ class Choice(NamedTuple):
 
 def choose_priors(L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None) -> Choice:
     """With no `bounds`, the readings are taken for Gaussian as they are."""
-    length, size = table.shape
-    if isinstance(L, SparseLaplacian) and (
-        is_large(L) or size > max(length, _LARGEST_FROM_FEW_ROWS)
-    ):
+    if isinstance(L, SparseLaplacian) and L.shape[0] > LARGEST_LEARNED:
         return _field(L, table, ordered, bounds)
     return choose_station_priors(L, table, ordered, bounds)
 
@@ -90,21 +85,23 @@ def choose_station_priors(
     return matern() if depth <= 1 else min(matern(), learned(), key=error)
 
 
-def is_large(L: Graph) -> TypeGuard[SparseLaplacian]:
-    return isinstance(L, SparseLaplacian) and L.shape[0] > LARGEST_LEARNED
-
-
 def _field(L: SparseLaplacian, table: np.ndarray, ordered: bool, bounds: Bounds | None) -> Choice:
     graph = prepare(L, jax.dtypes.canonicalize_dtype(table.dtype))
     constant = _constant_stations(L, table)
     order, dtype = np.asarray(graph.L.order), graph.moments.dtype
     table = table[:, order]
-    held = hold_out_clouds(graph.matrix, ~np.isnan(table))
-    parts = split(held, graph.regions)
+    clouds = hold_out_clouds(graph.matrix, ~np.isnan(table))
+    whole = hold_out_vertices(graph.matrix, ~np.isnan(table))
+    held = clouds | whole
+    if spans_many_rows(held):
+        parts, neighbours = split(held), stations.strongest_neighbours(graph.matrix, dtype)
+    else:  # A network would learn the few rows by heart, and other regions of them would not tell.
+        parts, neighbours = split(held, graph.regions), None
     units = plain_units(table) if bounds is None else choose_units(table, parts, bounds)
     latent = units.to_latent(units.centre(table)).astype(dtype)
-    trial = field_trial(graph, latent, held, parts.tuning, ordered)
-    return Choice(units, order, None, parts, trial, constant=constant)
+    # Whole vertices are too few to choose a shape by. They are for the calibration alone.
+    trial = field_trial(graph, latent, held, parts.tuning & ~whole, ordered)
+    return Choice(units, order, neighbours, parts, trial, constant=constant)
 
 
 def _constant_stations(L: SparseLaplacian, table: np.ndarray) -> tuple[int, ...]:

@@ -4,35 +4,53 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from gsp_jax.learning.holding import HELD_SHARE
+from gsp_jax.learning.holding import HELD_SHARE, stretches_of
+from gsp_jax.learning.station_priors import SHORT_RECORD
 
 _IMITATED_ROWS = 4  # Each takes several searches of the graph.
+_WHOLE_SHARES = (0.05, 0.1)  # Of the vertices. Each is one example, however long its record.
 _DEEPEST = 0.95  # The quantile of the gaps' depths that the largest discs reach.
 
 
 def hold_out_clouds(L: csr_array, seen: np.ndarray) -> np.ndarray:
     """Other rows' clouds. If they hide too little, as in one image, discs as deep as the real."""
-    rng, held, quota = np.random.default_rng(0), np.zeros_like(seen), HELD_SHARE * seen.sum()
-    borrowed = np.roll(~seen, len(seen) // 2, 0) & seen
-    borrowed &= (borrowed.sum(1) < seen.sum(1))[:, None]  # A row keeps some readings.
-    rows = rng.permutation(len(seen))
-    counts = borrowed.sum(1)[rows]
-    rows = rows[counts.cumsum() - counts < quota]
-    held[rows] = borrowed[rows]
+    rng, edges, quota = np.random.default_rng(0), abs(L), HELD_SHARE * seen.sum()
+    held = _borrowed(rng, seen, quota)
     if held.sum() < HELD_SHARE * min(quota, seen.sum(1).max()):
-        edges = abs(L)
         for row in rng.permutation(np.flatnonzero(seen.sum(1) > 1))[:_IMITATED_ROWS]:
-            held[row] = _discs(rng, edges, seen[row])
+            held[row] = _discs(rng, edges, seen[row], HELD_SHARE)
     return held
 
 
-def _discs(rng: np.random.Generator, edges: csr_array, seen: np.ndarray) -> np.ndarray:
+def hold_out_vertices(L: csr_array, seen: np.ndarray) -> np.ndarray:
+    """All the readings of some vertices, if a long record has others that were never read."""
+    read = seen.any(0)
+    if len(seen) <= SHORT_RECORD or read.all() or read.sum() < 2:
+        return np.zeros_like(seen)
+    share = np.clip(np.mean(~read), *_WHOLE_SHARES)
+    return seen & _discs(np.random.default_rng(1), abs(L), read, share)
+
+
+def _borrowed(rng: np.random.Generator, seen: np.ndarray, quota: float) -> np.ndarray:
+    """The gaps of half a record away, in stretches of rows that are taken at random."""
+    borrowed = np.roll(~seen, len(seen) // 2, 0) & seen
+    if len(seen) <= SHORT_RECORD:  # Each of a few rows keeps some readings.
+        borrowed &= (borrowed.sum(1) < seen.sum(1))[:, None]
+    stretch = stretches_of(~seen & seen.any(0))
+    order = rng.permutation(stretch[-1] + 1)
+    counts = np.bincount(stretch, borrowed.sum(1))[order]
+    return borrowed & np.isin(stretch, order[counts.cumsum() - counts < quota])[:, None]
+
+
+def _discs(
+    rng: np.random.Generator, edges: csr_array, seen: np.ndarray, share: float
+) -> np.ndarray:
     """Discs of halving radius, until the same share of them as of the gaps lies at each depth."""
 
     def hops(sources: np.ndarray, limit: float = np.inf) -> np.ndarray:
         return dijkstra(edges, indices=sources, unweighted=True, limit=limit, min_only=True)
 
-    quota, depths = HELD_SHARE * seen.sum(), hops(np.flatnonzero(seen))[~seen]
+    quota, depths = share * seen.sum(), hops(np.flatnonzero(seen))[~seen]
     depths, held = depths[np.isfinite(depths)], np.zeros_like(seen)
     radius = int(np.quantile(depths, _DEEPEST)) if len(depths) else 0
     while radius > 1:

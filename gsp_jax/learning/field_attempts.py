@@ -9,6 +9,7 @@ import numpy as np
 
 from gsp_jax.learning import em
 from gsp_jax.learning.coarsening import LargeGraph
+from gsp_jax.learning.cycles import cycle_profile
 from gsp_jax.model.conditioning import NOT_CONVERGED, posterior_mean
 from gsp_jax.model.field import Field
 from gsp_jax.model.multilevel import Polynomial
@@ -28,6 +29,7 @@ class Shape(NamedTuple):
     nugget: float = 1e-3  # As a share of a vertex's variance given all the others.
     decay: float = 1e-4
     own_levels: bool = False  # Whether each vertex has a mean of its own.
+    period: int = 1  # Of the cycle in those means.
     patterns: int = 0
     trend: float = 1.0  # The size of a linear trend, which carries on into a cloud at the edge.
 
@@ -52,7 +54,7 @@ class Images(NamedTuple):
     def most_patterns(self) -> int:
         if len(self.table) < _FEWEST_ROWS_TO_LEARN:
             return 0
-        return min(len(self.table) // _ROWS_A_PATTERN, _MOST_PATTERNS)
+        return min(len(self.table) // _ROWS_A_PATTERN, self.table.shape[1], _MOST_PATTERNS)
 
     def first_attempt(self, shape: Shape, levels: Levels) -> Attempt:
         """From gaps that lie at these levels. Every attempt that follows keeps their spreads."""
@@ -64,12 +66,10 @@ class Images(NamedTuple):
         return self._attempt(shape, last.completion, variance_scale(last))
 
     def _attempt(self, shape: Shape, last: em.Completion, variance: float) -> Attempt:
-        gaps, level, spread = np.isnan(self.table), np.nanmean(self.table), last.levels.spread
+        gaps = np.isnan(self.table)
         filled = np.where(gaps, last.latent, self.table)
-        profile = np.full_like(filled[:1], level)
-        if shape.own_levels:
-            profile = np.average(filled, 0, _row_weights(gaps))[None].astype(filled.dtype)
-        z = (filled - profile) / spread
+        levels = self._levels(shape, filled, last.levels.spread)
+        z = em.standardised(filled, levels)
         patterns = np.zeros((z.shape[1], self.most_patterns))  # Padded: one program serves all.
         if shape.patterns:
             patterns[:, : shape.patterns] = leading_patterns(z, gaps, shape.patterns)
@@ -80,8 +80,16 @@ class Images(NamedTuple):
         if not shape.patterns:
             variance = _likeliest_variance(self.graph, shape, mean, gaps)
             prior = assemble_field(self.graph, shape, variance, patterns, self.ordered)
-        completion = em.Completion(Levels(profile, spread), mean, np.zeros_like(mean))
-        return Attempt(shape, prior, completion)
+        return Attempt(shape, prior, em.Completion(levels, mean, np.zeros_like(mean)))
+
+    def _levels(self, shape: Shape, filled: np.ndarray, spread: np.ndarray) -> Levels:
+        if not shape.own_levels:
+            profile = np.full_like(filled[:1], np.nanmean(self.table))
+        elif shape.period == 1:
+            profile = np.average(filled, 0, _row_weights(np.isnan(self.table)))[None]
+        else:
+            profile = spread * cycle_profile(filled / spread, shape.period)
+        return Levels(profile.astype(filled.dtype), spread)
 
 
 def variance_scale(attempt: Attempt) -> float:

@@ -1,5 +1,6 @@
 """Chooses the `Field` of a large graph, by the error at held-out readings."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from gsp_jax.learning.anisotropy import Squares, find_squares, stretched, with_r
 from gsp_jax.learning.coarsening import LargeGraph
 from gsp_jax.learning.field_attempts import Attempt, Images, Shape
 from gsp_jax.learning.levels import pooled_levels, station_levels
-from gsp_jax.learning.station_priors import SHORT_RECORD, Fitted, Trial
+from gsp_jax.learning.station_priors import SHORT_RECORD, Fitted, Trial, with_best_cycle
 from gsp_jax.model.units import Levels
 from gsp_jax.numerics import progress
 
@@ -67,9 +68,9 @@ def field_trial(
     if squares is not None:
         images, best = _best_stretch(images, judge, best, squares)
 
-    return Trial(
-        Fitted((best.prior,), best.completion), lambda: _refit(images._replace(table=table), best)
-    )
+    refit = functools.partial(_refit, images._replace(table=table), best)
+    periods = (best.shape.period,) if best.shape.period > 1 else ()
+    return Trial(Fitted((best.prior,), best.completion), refit, periods)
 
 
 def search(
@@ -103,11 +104,16 @@ def search(
 def _with_own_levels(images: Images, judge: Judge, stationary: Attempt) -> Attempt:
     """Levels are read from the best fill without them, and take over from memory and trend."""
     shape = stationary.shape._replace(own_levels=True, memory=0.0, trend=0.0)
-    shared_spread = images.attempt(shape, stationary)
     if len(images.table) <= SHORT_RECORD:
-        return shared_spread
+        return images.attempt(shape, stationary)
+    levels = _own_levels(images.table, stationary)
+    if images.ordered:
+        plain = em.first_completion(images.table, levels, 1, True)
+        levels = with_best_cycle(plain, images.table, *judge).levels
+    period = len(levels.profile)
+    shared_spread = images.attempt(shape._replace(period=period), stationary)
     # Stations, unlike pixels, may each have a scale of their own.
-    own_spreads = images.first_attempt(Shape(own_levels=True, trend=0.0), _own_levels(images.table))
+    own_spreads = images.first_attempt(Shape(own_levels=True, period=period, trend=0.0), levels)
     return min(shared_spread, own_spreads, key=judge.error)
 
 
@@ -127,16 +133,16 @@ def _refit(whole: Images, best: Attempt) -> Fitted:
     """With the held-out readings back. Own spreads rest on few readings, and gain from them."""
     levels, mean, error = best.completion
     if np.ptp(levels.spread):
-        spread = _own_levels(whole.table).spread
+        spread = _own_levels(whole.table, best).spread
         levels, mean = Levels(levels.profile, spread), mean * levels.spread / spread
     final = whole.attempt(best.shape, best._replace(completion=em.Completion(levels, mean, error)))
     return Fitted((final.prior,), final.completion)
 
 
-def _own_levels(table: np.ndarray) -> Levels:
-    """A vertex with no reading gets the typical level and spread."""
+def _own_levels(table: np.ndarray, last: Attempt) -> Levels:
+    """A vertex with no reading gets its level from the last fill, and the typical spread."""
     read = ~np.isnan(table).all(0)
     own = station_levels(table[:, read])
-    profile, spread = (np.full_like(table[0], np.median(a)) for a in (own.profile, own.spread))
+    profile, spread = last.completion.latent.mean(0), np.full_like(table[0], np.median(own.spread))
     profile[read], spread[read] = own.profile[0], own.spread
     return Levels(profile[None], spread)

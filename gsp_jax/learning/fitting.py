@@ -36,9 +36,8 @@ def fit_model(
     deterministic. This runs on the host and cannot be traced.
 
     Args:
-        L: A Laplacian or its basis. A sparse one of over 1,500 vertices, or of over 500 and more
-            than there are rows, gets a stationary field with a few learned patterns in place of a
-            full covariance.
+        L: A Laplacian or its basis. A sparse one of over 500 vertices gets a stationary field with
+            some learned patterns, in place of a full covariance.
         history: (T, N) or (N,), with NaN where nothing was measured.
         ordered: Whether the rows are evenly spaced times, in order. If not, their order is ignored.
         bounds: The least and the greatest possible reading, or None. With no lower one, it is 0 for

@@ -48,6 +48,11 @@ def split(held: np.ndarray, groups: np.ndarray | None = None) -> Split:
     return Split(held & ~scored & ~checking, checking, scored)
 
 
+def spans_many_rows(held: np.ndarray) -> bool:
+    """Whether each stretch of `split` can have rows of its own."""
+    return bool(held.any(1).sum() >= _STRETCHES)
+
+
 def hold_out(seen: np.ndarray) -> np.ndarray:
     """Readings to hide, shaped like the real gaps."""
     rng, single_row = np.random.default_rng(0), len(seen) == 1
@@ -58,14 +63,14 @@ def hold_out(seen: np.ndarray) -> np.ndarray:
     quota = int(HELD_SHARE * seen.sum())
     held = _copies(rng, gaps, spare, quota)
 
-    stretch = _stretches(gaps)
+    stretch = stretches_of(gaps)
     held = _no_row_much_emptier(rng, held, gaps, stretch)
     held = _at_most(rng, held, quota, stretch)
     return held if single_row else held & ((seen & ~held).sum(0) >= _KEPT_SHARE * seen.sum(0))
 
 
-def _stretches(gaps: np.ndarray) -> np.ndarray:
-    """Each row's stretch of time. Readings are given back by stretch, so that outages stay long."""
+def stretches_of(gaps: np.ndarray) -> np.ndarray:
+    """Each row's stretch of time. Readings are held out by stretch, so that outages stay long."""
     # An entry of a gap typically lies a quarter of its length from the nearer end.
     gap_length = 4 * np.median(distance_to_reading(~gaps)[gaps]) if gaps.any() else 0
     shortest = min(_SHORTEST_STRETCH, len(gaps) // _FEWEST_STRETCHES)

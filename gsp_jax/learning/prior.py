@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.learning import em
 from gsp_jax.learning.autoregressive import second_moment, steadied
-from gsp_jax.learning.choice import choose_station_priors, host_graph, is_large
+from gsp_jax.learning.choice import choose_station_priors, host_graph
 from gsp_jax.learning.faults import screened
 from gsp_jax.learning.large_prior import fit_large_prior
 from gsp_jax.learning.likelihood import log_likelihood_with_gaps
@@ -23,6 +24,7 @@ from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.signals.kernels import MaternKernel
 
+_LARGEST_MATRIX = 1500  # A larger sparse graph gets a PSD.
 _FOLDS, _ROWS_PER_FOLD = 5, 20
 _ERROR_DRAWS = 16
 _FLOOR = 1e-3  # The share of its variance that a station keeps if a fold's rows show none.
@@ -65,7 +67,9 @@ def fit_prior(L: Graph, history: ArrayLike) -> Prior:
 def learn_prior(L: Graph, table: np.ndarray) -> Prior:
     """`fit_prior` for a table that has been checked, and whose readings are all trusted."""
     with serial_lapack():
-        return Prior(*fit_large_prior(L, table)) if is_large(L) else _learned_prior(L, table)
+        if isinstance(L, SparseLaplacian) and L.shape[0] > _LARGEST_MATRIX:
+            return Prior(*fit_large_prior(L, table))
+        return _learned_prior(L, table)
 
 
 def _learned_prior(L: Graph, table: np.ndarray) -> Prior:

@@ -62,7 +62,7 @@ def learned_trial(
     timed = ordered and len(table) >= _FEWEST_ROWS_IN_TIME
     start = em.first_completion(training, levels, 1, timed)
     if timed:
-        start = _with_best_cycle(start, training, table, tuning)
+        start = with_best_cycle(start, training, table, tuning)
     period, periods = len(start.levels.profile), _periods(start, gaps)
     lags = tuple(sorted({*SHORT_LAGS, *(p + d for p in periods for d in (0, 1))})) if timed else ()
     setting = Setting(graph.U, np.sum(~gaps, 0), lags)
@@ -120,7 +120,7 @@ def _periods(start: em.Completion, gaps: np.ndarray) -> tuple[int, ...]:
     return (period,) if longer is None else (period, longer)
 
 
-def _with_best_cycle(
+def with_best_cycle(
     plain: em.Completion, training: np.ndarray, table: np.ndarray, tuning: np.ndarray
 ) -> em.Completion:
     """The first guess under the shortest cycle that does as well as any on held-out readings.

@@ -11,7 +11,6 @@ from oracle import assert_close
 from tables import COV, MEAN, A, L, N, T, coverage, draw, hide, ideal, points, rmse
 
 import gsp_jax as gsp
-from gsp_jax.learning.choice import LARGEST_LEARNED
 from gsp_jax.learning.holding import hold_out
 from gsp_jax.learning.table import distance_to_reading
 
@@ -95,7 +94,7 @@ def test_a_small_sparse_graph_gets_the_dense_result(rng):
 
 
 def test_a_large_sparse_graph_gets_a_stationary_prior(rng):
-    side = int(LARGEST_LEARNED**0.5) + 1
+    side = 39
     adjacency = gsp.grid_graph(side, side, sparse=True)
     cov = np.linalg.matrix_power(
         np.linalg.inv(np.eye(side**2) + 6 * oracle.laplacian(adjacency.toarray())), 2

@@ -33,6 +33,14 @@ def clouds(rng, count, side=SIDE):
     return (field > np.quantile(field, 0.7)).reshape(count, -1)
 
 
+def conditioned(Q, truth, gaps):
+    """Each row's gaps, under the precision Q."""
+    filled = truth.copy()
+    for row, g in zip(filled, gaps, strict=True):
+        row[g] = -np.linalg.solve(Q[np.ix_(g, g)], Q[np.ix_(g, ~g)] @ row[~g])
+    return filled
+
+
 def test_one_images_held_out_gaps_are_as_deep_as_its_clouds(rng):
     gaps = clouds(rng, 1, 160)
     held = hold_out_clouds(host_matrix(lattice(160)), ~gaps)
@@ -51,9 +59,7 @@ def test_what_images_share_is_used(structure, rng):
     else:
         truth = 0.3 * truth + rng.normal(size=(24, 2)) @ images(rng, 2) + images(rng, 1)
     gaps, L = clouds(rng, 24), oracle.laplacian(np.asarray(gsp.grid_graph(SIDE, SIDE), float))
-    Q, alone = np.linalg.matrix_power(0.05 * np.eye(SIDE**2) + L, 2), truth.copy()
-    for row, g in zip(alone, gaps, strict=True):
-        row[g] = -np.linalg.solve(Q[np.ix_(g, g)], Q[np.ix_(g, ~g)] @ row[~g])
+    alone = conditioned(np.linalg.matrix_power(0.05 * np.eye(SIDE**2) + L, 2), truth, gaps)
     filled = gsp.fill(lattice(), np.where(gaps, np.nan, truth))
     assert rmse(filled.values, truth, gaps) < 0.6 * rmse(alone, truth, gaps)
     assert 0.9 < coverage(filled, truth, gaps) < 0.99
@@ -85,3 +91,33 @@ def test_stations_on_a_large_graph_keep_their_own_scales(rng):
     gaps = rng.random(anomalies.shape) < 0.3
     values, _ = gsp.fill(lattice(), np.where(gaps, np.nan, scales * (anomalies - 5)))
     assert rmse(values / scales + 5, anomalies, gaps) < 0.4 * anomalies.std()
+
+
+@pytest.mark.parametrize("slant", [1, -1])
+def test_a_field_that_runs_along_a_diagonal_is_followed(slant, rng):
+    index = np.arange(SIDE**2).reshape(SIDE, SIDE)[:, ::slant]
+    diagonals = np.zeros((SIDE**2, SIDE**2))
+    diagonals[index[:-1, :-1], index[1:, 1:]] = 1
+    grid = np.asarray(gsp.grid_graph(SIDE, SIDE), float)
+    roots = [
+        0.02 * np.eye(SIDE**2) + oracle.laplacian(A)
+        for A in (0.1 * grid + diagonals + diagonals.T, 0.55 * grid)
+    ]
+    truth = np.linalg.solve(roots[0], rng.normal(size=(SIDE**2, 3))).T
+    gaps = rng.random(truth.shape) < 0.5
+    ideal, isotropic = (conditioned(root @ root, truth, gaps) for root in roots)
+    filled = gsp.fill(lattice(), np.where(gaps, np.nan, truth), ordered=False)
+    errors = [rmse(estimate, truth, gaps) for estimate in (ideal, filled.values, isotropic)]
+    assert errors[1] < min(1.2 * errors[0], 0.8 * errors[2])
+
+
+def test_a_long_record_has_its_cycle_forecast_and_doubts_stations_never_read(rng):
+    size, hours = 23**2, np.arange(216)[:, None]
+    cycle = 3 * np.sin(2 * np.pi * hours / 12 + rng.uniform(0, 1, size))
+    truth = 2 * rng.normal(size=size) + cycle + 0.3 * rng.normal(size=cycle.shape)
+    gaps, unread = rng.random(truth.shape) < 0.2, np.arange(size) % 10 == 0
+    gaps[:, unread] = gaps[-12:] = True
+    filled = gsp.fill(lattice(23), np.where(gaps, np.nan, truth))
+    assert rmse(filled.values, truth, (hours >= 204) & ~unread) < 0.5  # With no cycle, 2.1.
+    assert coverage(filled, truth, gaps & unread) > 0.85
+    assert 0.9 < coverage(filled, truth, gaps & ~unread) < 0.99

@@ -76,22 +76,43 @@ def test_the_variance_and_the_draws_have_the_error_covariance(problem):
     assert draws.sum(1).var() == pytest.approx(error.sum(), rel=0.1)
 
 
-def test_the_steps_barely_grow_with_a_clouds_width(monkeypatch, rng):
-    side, steps, solve = 160, [], conditioning.conjugate_gradients
-    graph = prepare(gsp.laplacian(gsp.grid_graph(side, side, sparse=True)), np.dtype(float))
-    prior = assemble_field(graph, Shape(), 1.0, np.zeros((side**2, 0)), False)
+@pytest.fixture
+def steps(monkeypatch):
+    """Counts the steps that the mean takes."""
+    counts, solve = [], conditioning.conjugate_gradients
 
     def counted(*arguments):
         result = solve(*arguments)
-        jax.debug.callback(steps.append, result[2])
+        jax.debug.callback(counts.append, result[2])
         return result
 
+    def count(prior, z, gaps):
+        posterior_mean(prior, z, gaps, np.ones(len(z)), 1e-6).block_until_ready()
+        jax.effects_barrier()
+        return counts.pop()
+
     monkeypatch.setattr(conditioning, "conjugate_gradients", counted)
-    row, column = np.divmod(graph.L.order[None], side)
-    for radius in (16, 64):
-        cloud = np.hypot(row - 80, column - 80) < radius
-        posterior_mean(
-            prior, rng.normal(size=cloud.shape), cloud, np.ones(1), 1e-6
-        ).block_until_ready()
-    jax.effects_barrier()
-    assert steps[1] < 1.6 * steps[0]  # Jacobi's would grow at least fourfold.
+    return count
+
+
+def lattice(side):
+    return prepare(gsp.laplacian(gsp.grid_graph(side, side, sparse=True)), np.dtype(float))
+
+
+def test_the_steps_barely_grow_with_a_clouds_width(steps, rng):
+    graph = lattice(160)
+    prior = assemble_field(graph, Shape(16.0), 1.0, np.zeros((160**2, 0)), False)
+    row, column = np.divmod(graph.L.order[None], 160)
+    clouds = [np.hypot(row - 80, column - 80) < radius for radius in (16, 64)]
+    narrow, wide = (steps(prior, rng.normal(size=cloud.shape), cloud) for cloud in clouds)
+    assert wide < 1.6 * narrow  # Jacobi's would grow at least fourfold.
+
+
+def test_solving_through_time_halves_the_steps_of_a_long_memory(steps, rng):
+    graph, z = lattice(30), rng.normal(size=(12, 900))
+    gaps = np.broadcast_to(graph.L.order < 450, z.shape)
+    through_time, by_jacobi = (
+        steps(assemble_field(graph, Shape(memory=0.9), 1.0, np.zeros((900, 0)), ordered), z, gaps)
+        for ordered in (True, False)  # The precision is the same.
+    )
+    assert through_time < by_jacobi / 2
