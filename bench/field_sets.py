@@ -9,10 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from sets import Case, load, rmse
 from timing import header, once, row
 
 import gsp_jax as gsp
+from gsp_jax.learning import choice
 from gsp_jax.learning.table import distance_to_reading
 
 PUBLISHED = {
@@ -41,8 +43,8 @@ def worst_tenth(covered: np.ndarray, rank_by: np.ndarray) -> float:
     return min(part.mean() for part in np.array_split(covered[rank_by.argsort(kind="stable")], 10))
 
 
-def measure(name: str, case: Case) -> None:
-    L = gsp.laplacian(case.adjacency)
+def measure(name: str, case: Case, as_field: bool) -> None:
+    L = gsp.laplacian(scipy.sparse.csr_array(case.adjacency) if as_field else case.adjacency)
     suspect = gsp.find_suspects(L, case.table)
     trusted = np.where(suspect, np.nan, case.table)
     model, fitting = once(lambda: gsp.fit_model(L, case.table))
@@ -50,10 +52,8 @@ def measure(name: str, case: Case) -> None:
     quantiles = gsp.fill_quantiles(model, trusted, [*LEVELS, 0.025, 0.5, 0.975])[:, case.scored]
     truth, errors, estimate = case.truth[case.scored], case.errors(values), values[case.scored]
     beyond = truth - quantiles[:-3]
-    covered, distance = (
-        abs(errors) <= 1.96 * std[case.scored],
-        distance_to_reading(~np.isnan(trusted)),
-    )
+    covered = abs(errors) <= 1.96 * std[case.scored]
+    distance = distance_to_reading(~np.isnan(trusted))
     linear = pd.DataFrame(case.table).interpolate(limit_direction="both")
     baseline = case.errors(linear.fillna(np.nanmean(case.table)).to_numpy())
     row(
@@ -83,7 +83,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", default=list(PUBLISHED), help="such as molene:outage")
+    parser.add_argument("--as-field", action="store_true", help="use the prior of large graphs")
     options = parser.parse_args()
+    if options.as_field:
+        choice.LARGEST_LEARNED = 0
     warnings.filterwarnings("ignore", ".*suspect readings")
     header(
         "set",
@@ -97,5 +100,5 @@ if __name__ == "__main__":
         "seconds",
     )
     for name in options.only:
-        measure(name, load(options.data, name))
+        measure(name, load(options.data, name), options.as_field)
     print(CAVEATS, *REMARKS, sep="\n")

@@ -142,9 +142,7 @@ PARTS = {
     "released": released,
     "new-rows": new_rows,
     "length": lambda _: growth(STATIONS, (2_003, 207), (8_759, 207), (35_000, 207)),
-    "changeover": lambda _: growth(
-        STATIONS, (200, 500), (200, 501), (1_500, 1_500), (1_500, 1_501)
-    ),
+    "changeover": lambda _: growth(STATIONS, (200, 500), (200, 501), (2_000, 500), (2_000, 501)),
     "images": lambda _: growth(
         IMAGES, (1, 250, 250), (1, 500, 500), (1, 1000, 1000), (30, 300, 500)
     ),

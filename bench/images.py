@@ -24,6 +24,7 @@ from gsp_jax.app.files.netcdf import open_variable
 from gsp_jax.labelled.job import Layout, lay_out
 
 HIDDEN_MONTHS, SENSORS = 6, 100
+MODIS_SHAPE = (300, 500)
 
 
 def ocean() -> Case:
@@ -106,6 +107,23 @@ def filling(data: Path) -> None:
         row(name, ours, f"{covered:.1%}", *peers, first, again, round(first / unit))
 
 
+def other_clouds(data: Path) -> None:
+    """MODIS under its own clouds moved elsewhere, scored at pixels that the benchmark gives."""
+    case = load(data, "modis_image")
+    clouds, L = np.isnan(case.table).reshape(MODIS_SHAPE), gsp.laplacian(case.adjacency)
+    moved = {
+        "upside down": clouds[::-1],
+        "mirrored": clouds[:, ::-1],
+        "half the image down": np.roll(clouds, len(clouds) // 2, 0),
+    }
+    header("MODIS's clouds", "RMSE", "`griddata`", "direct solve")
+    for name, mask in moved.items():
+        hidden = (mask & ~clouds).reshape(1, -1)
+        other = case._replace(table=np.where(hidden, np.nan, case.table), scored=hidden)
+        estimates = gsp.fill(L, other.table).values, griddata(other), direct(other)[0]
+        row(name, *(f"{rmse(other.errors(estimate)):.3f}" for estimate in estimates))
+
+
 def placing(_: Path) -> None:
     """Sensors from the first half of the record; the error at the other cells in the second."""
     import pysensors
@@ -136,7 +154,8 @@ def candidates(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (candidates, placing, filling)}  # By their memory.
+    # The peak memory of the first is read from the process, so it goes first.
+    parts = {part.__name__: part for part in (candidates, placing, filling, other_clouds)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))

@@ -94,7 +94,7 @@ def whole_programs(released: Path | None) -> None:
         "`reproduce synthetic`, whole process": lambda root: in_process(root, study)[1],
         "the README's example, after imports": lambda root: float(in_process(root, first_call)[0]),
     }
-    header("program", "seconds", "0.1.0, s", "share of that")
+    header("program", "seconds", "31236a9, s", "share of that")
     for name, seconds in programs.items():
         times = [[seconds(root) for root in (ROOT, released) if root] for _ in range(3)]
         now, *before = np.median(times, 0).tolist()

@@ -1,8 +1,10 @@
 """Compares methods on random signals, vertex sets and noise, vmapped over the runs."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, NamedTuple
 
 import jax
@@ -12,10 +14,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from gsp_jax.experiments.methods import Design, Method, paper_methods
 from gsp_jax.graphs.fourier import FourierBasis, Graph, fourier_basis
-from gsp_jax.numerics import checks
+from gsp_jax.numerics import checks, effort
 from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.threads import serial_lapack
-from gsp_jax.numerics.tracing import compiled, own_settings, unoptimised
+from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.recovery.mismatch import check_shape
 from gsp_jax.recovery.operators import sample
 from gsp_jax.recovery.problem import pose
@@ -28,6 +30,7 @@ from gsp_jax.signals.spectrum import Spectrum, evaluate
 
 _CHUNK_ENTRIES = 2**20  # Runs in a chunk times N², of which a run needs about twenty arrays.
 _MOST_RUNS = 256
+_SIDE_BY_SIDE = 2  # Chunks. Each spends much of its time in LAPACK, on one core.
 _COSINE = CosineKernel()
 
 
@@ -128,6 +131,7 @@ class Plan(NamedTuple):
     width: int  # How many runs are vmapped at once.
 
 
+@own_settings
 def run_all(
     key: PRNGKeyArray,
     settings: Sequence[Setting],
@@ -141,18 +145,23 @@ def run_all(
     The settings take the runs in turn. Without `optimise`, the program compiles in a third of the
     time and runs half as long again.
     """
-    program = _optimised_chunk if optimise else unoptimised(_run_chunk, ("plan",))
-    each, width = math.ceil(runs / len(settings)), plan.width
-    chunks: list[Results] = []
-    order = []
-    starts, turns = range(0, each, width), enumerate(settings[:runs])
-    for start, (turn, setting) in itertools.product(starts, turns):
-        numbers = np.arange(start, start + width) * len(settings) + turn
-        with serial_lapack():
-            chunk = program(key, jax.device_put(numbers), setting, plan)
-            chunks.append(jax.device_get(chunk._replace(signals={}) if chunks else chunk))
-        order.append(numbers)
-        tick(int((numbers < runs).sum()))
+    each, turns = math.ceil(runs / len(settings)), range(min(len(settings), runs))
+    starts = itertools.product(range(0, each, plan.width), turns)
+    order = [(start + np.arange(plan.width)) * len(settings) + turn for start, turn in starts]
+    placed = jax.device_put(list(settings))
+    inputs = [(key, jnp.asarray(numbers), placed[numbers[0] % len(placed)]) for numbers in order]
+    # It is compiled here, since JAX's settings belong to a thread.
+    program = _chunk_program(optimise).lower(*inputs[0], plan).compile()
+
+    def run(index: int) -> Results:
+        chunk = program(*inputs[index])
+        return jax.device_get(chunk._replace(signals={}) if index else chunk)
+
+    chunks = []
+    with serial_lapack(), ThreadPoolExecutor(_SIDE_BY_SIDE) as pool:
+        for numbers, chunk in zip(order, pool.map(run, range(len(order))), strict=True):
+            chunks.append(chunk)
+            tick(int((numbers < runs).sum()))
 
     wanted, names = np.concatenate(order).argsort()[:runs], ("original", *dict(plan.methods))
     scores = jax.tree.map(lambda *parts: np.concatenate(parts)[wanted], *(c.scores for c in chunks))
@@ -185,7 +194,10 @@ def _run_chunk(key: PRNGKeyArray, runs: Array, setting: Setting, plan: Plan) -> 
     return jax.vmap(over_kernels, (0, None, None))(runs, setting.kernels, setting.noises)
 
 
-_optimised_chunk = compiled(_run_chunk, ("plan",))
+@functools.cache
+def _chunk_program(optimise: bool) -> jax.stages.Wrapped:
+    options = None if optimise else effort.least()
+    return jax.jit(_run_chunk, static_argnames="plan", compiler_options=options)
 
 
 def _score(designs: dict[str, Design | None], truth: ExactWiener, x: Array, y: Array) -> Results:

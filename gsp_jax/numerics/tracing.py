@@ -62,14 +62,14 @@ def compiled(function: Callable[P, T], static_argnames: tuple[str, ...] = ()) ->
         if effort.is_outermost() and not is_traced((args, kwargs)):
             program = optimised.trace(*args, **kwargs).jaxpr
             if effort.is_little_work(getattr(program, "jaxpr", program)):
-                return unoptimised(function, static_argnames)(*args, **kwargs)
+                return _unoptimised(function, static_argnames)(*args, **kwargs)
         return optimised(*args, **kwargs)
 
     return wrapper
 
 
 @functools.cache
-def unoptimised(function: Callable[P, T], static_argnames: tuple[str, ...]) -> Callable[P, T]:
+def _unoptimised(function: Callable[P, T], static_argnames: tuple[str, ...]) -> Callable[P, T]:
     """`compiled` with the least effort, for a call outside any trace."""
     options = effort.least()
     return own_settings(
@@ -85,7 +85,11 @@ def compiled_for(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P
 def compiled_by_size(
     largest: int, *static_argnames: str
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`compiled_for`, with no optimising unless an argument has over `largest` numbers."""
+    """`compiled_for`, with no optimising unless an argument has over `largest` numbers.
+
+    It is for a program with a solver's loop in it, whose work `compiled` cannot count, or one that
+    is called too often to be counted each time.
+    """
 
     def decorator(function: Callable[P, T]) -> Callable[P, T]:
         optimised = own_settings(jax.jit(function, static_argnames=static_argnames))
@@ -93,7 +97,7 @@ def compiled_by_size(
         @functools.wraps(function)
         def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
             if effort.is_small(args, largest) and effort.is_outermost() and not is_traced(args):
-                return unoptimised(function, static_argnames)(*args, **kwargs)
+                return _unoptimised(function, static_argnames)(*args, **kwargs)
             return optimised(*args, **kwargs)
 
         return wrapper
