@@ -24,7 +24,7 @@ def hold_out_clouds(L: csr_array, seen: np.ndarray) -> np.ndarray:
 
 def hold_out_vertices(L: csr_array, seen: np.ndarray) -> np.ndarray:
     """All the readings of some vertices, if a long record has others that were never read."""
-    read = seen.any(0)
+    read = np.asarray(seen.any(0))
     if len(seen) <= SHORT_RECORD or read.all() or read.sum() < 2:
         return np.zeros_like(seen)
     share = np.clip(np.mean(~read), *_WHOLE_SHARES)
