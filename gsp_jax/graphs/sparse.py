@@ -121,6 +121,7 @@ def _rows(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@jax.jit  # So that its many gathers are traced and batched once, however often it is called.
 def multiply_add(
     L: SparseLaplacian, x: Inexact[Array, "N B"], factor: ArrayLike = 1, plus: ArrayLike = 0
 ) -> Inexact[Array, "N B"]:

@@ -42,6 +42,7 @@ class Autoregression:
     def nugget(self) -> None:
         return None
 
+    @jax.jit
     def innovations(self, z: Float[Table, "T N"]) -> Float[Table, "T N"]:
         if not self.lags:
             return z @ self.marginal

@@ -56,6 +56,7 @@ def _recur(L: SparseLaplacian, x: Array, plus: ArrayLike) -> Array:
     return multiply_add(L, x, -4 / L.bound, 2 * x + plus)
 
 
+@jax.jit
 def _clenshaw(L: SparseLaplacian, c: Array, order: Array, x: Array) -> Array:
     pairs = (order + 1) // 2
 
@@ -80,6 +81,7 @@ class _Descent(NamedTuple):
     of_coefficients: Array
 
 
+@jax.jit
 def _pull_back(L: SparseLaplacian, c: Array, order: Array, x: Array, g: Array) -> _Linear:
     """The cotangents, for the cotangent g of the result."""
 
