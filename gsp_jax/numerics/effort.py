@@ -11,6 +11,7 @@ import jax
 from jax.extend import core
 
 _LITTLE_WORK = 2**25  # Unoptimised code writes this many numbers in about 20 ms.
+_tools = core if hasattr(core, "jaxprs_in_params") else jax.core  # Where older JAX keeps them.
 
 
 @functools.cache
@@ -27,9 +28,9 @@ def least() -> dict[str, int]:
 
 def is_outermost() -> bool:
     """Whether no transformation is tracing this call. Only then may a `jit` have options."""
-    current = core.get_opaque_trace_state()
+    current = _tools.get_opaque_trace_state()
     with jax.core.eval_context():
-        return current == core.get_opaque_trace_state()
+        return current == _tools.get_opaque_trace_state()
 
 
 @functools.lru_cache(maxsize=256)
@@ -48,7 +49,7 @@ def _numbers_written(program: core.Jaxpr) -> float:
     for equation in program.eqns:
         if equation.primitive.name == "while":
             return math.inf
-        inner = sum(map(_numbers_written, core.jaxprs_in_params(equation.params)))
+        inner = sum(map(_numbers_written, _tools.jaxprs_in_params(equation.params)))
         own = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
         total += inner * max(equation.params.get("length", 1), 1) if inner else own
     return total

@@ -61,7 +61,10 @@ class PatternedKernel(MaternKernel):
 
 @pytree
 class BandpassKernel(RelativeKernel):
-    """exp(−(2λ − λmax)²/λmax): the PSD of the paper's experiments, (43)."""
+    """`BandpassKernel(lmax=None)`: exp(−(2λ − λmax)²/λmax), the paper's PSD, (43).
+
+    Here and in the paper's other kernels, λmax is the graph's own unless it is given.
+    """
 
     lmax: ArrayLike | None = None
 
@@ -72,7 +75,7 @@ class BandpassKernel(RelativeKernel):
 
 @pytree
 class FullbandKernel(RelativeKernel):
-    """The paper's full-band sampling kernel, (44).
+    """`FullbandKernel(lmax=None, lowpass=False)`: the paper's full-band sampling kernel, (44).
 
     As printed, it falls from 2 to 1 at λmax/2 and stays there. With `lowpass`, the other reading,
     it stays at 1 up to λmax/2 and then falls to 0.
@@ -88,7 +91,10 @@ class FullbandKernel(RelativeKernel):
 
 @pytree
 class BandlimitedKernel:
-    """1 on the `bandwidth` lowest frequencies and 0 on the rest, (45). It needs a basis."""
+    """`BandlimitedKernel(bandwidth)`: 1 on so many of the lowest frequencies, and else 0, (45).
+
+    It needs a basis.
+    """
 
     bandwidth: ArrayLike
 
@@ -98,7 +104,7 @@ class BandlimitedKernel:
 
 @pytree
 class CosineKernel(RelativeKernel):
-    """cos(πλ/2λmax): the paper's reconstruction kernel, (46)."""
+    """`CosineKernel(lmax=None)`: cos(πλ/2λmax), the paper's reconstruction kernel, (46)."""
 
     lmax: ArrayLike | None = None
 
@@ -108,7 +114,7 @@ class CosineKernel(RelativeKernel):
 
 @pytree
 class SmoothnessKernel(RelativeKernel):
-    """λ/λmax + `offset`, 0.1 by default: the paper's measure of roughness, (47)."""
+    """`SmoothnessKernel(offset=0.1, lmax=None)`: λ/λmax + offset, the paper's roughness, (47)."""
 
     offset: ArrayLike = 0.1
     lmax: ArrayLike | None = None
