@@ -63,8 +63,7 @@ def choose_station_priors(
             trial = learned_trial(reduced, latent[:, inside], own.held, own.tuning, ordered)
 
         def outside(fitted: Fitted | None) -> Outside | None:
-            filled = latent[:, :0] if fitted is None else fitted.completion.latent
-            return fit_outside(graph, latent, roles, filled)
+            return fit_outside(graph, latent, roles, None if fitted is None else fitted.completion)
 
         return Choice(units, inside, neighbours, own, trial, outside, tuple(roles.constant))
 

@@ -10,6 +10,7 @@ import scipy.linalg
 _RANGES = (0.3, 1, 3, 10, 30, 100, 1000)  # Of λ's mean, over the λ at which the PSD turns down.
 _EXPONENTS = (1, 2, 4)
 _NUGGETS = (1e-3, 0.01, 0.05, 0.2, 1, 5)  # Beside the mean variance between neighbours.
+_MOST_POWER = 1e6  # On that scale too. More would leave the nugget no digits.
 _LEVEL_VARIANCE = 100  # Of the mean that all stations share: as good as unknown.
 _FITTED_ROWS = 12  # Each costs a factorisation for every member of the family.
 
@@ -35,7 +36,7 @@ def _family(graph: Graph) -> Iterator[np.ndarray]:
     for reach, exponent in itertools.product(_RANGES, _EXPONENTS):
         psd = (1 + reach * lam / exponent) ** -exponent
         local = np.mean(lam * psd) or 1
-        covariance = (graph.U * (psd / local)) @ graph.U.T
+        covariance = (graph.U * (psd / local).clip(max=_MOST_POWER)) @ graph.U.T
         yield from (covariance + nugget * np.eye(len(lam)) for nugget in _NUGGETS)
 
 
@@ -70,7 +71,8 @@ def krige(graph: Graph, known: np.ndarray, unknown: np.ndarray, rows: np.ndarray
 
     squared_error, covariance, precision = min(map(left_out, _family(graph)), key=lambda a: a[0])
     cross = covariance[np.ix_(known, unknown)]
-    weights = precision @ cross
+    # The variance is a small difference of large terms, which an explicit inverse would spoil.
+    weights = np.linalg.solve(covariance[np.ix_(known, known)], cross)
     variance = covariance.diagonal()[unknown] - (weights * cross).sum(0)
     scale = squared_error / np.sum(1 / precision.diagonal())
     return Kriging(weights, scale * variance, np.eye(len(known)) - precision / precision.diagonal())

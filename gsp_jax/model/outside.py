@@ -8,7 +8,6 @@ from gsp_jax.model.law import Marginals
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.tracing import pytree
 
-_FOLLOWS_DISPERSION = 0.8  # The share of the variance that does. The rest is always there.
 _TINY = 1e-6
 
 
@@ -22,6 +21,7 @@ class Outside:
     anomaly_variance: Float[Table, " out"]  # and of the one that changes,
     memory: Float[Table, ""]  # which has this correlation from row to row.
     variance_per_dispersion: Float[Table, ""]  # As the others show, each left out in turn.
+    dispersed_share: Float[Table, ""]  # Of the variance, that follows it. The rest is always there.
     weights: Float[Table, "N out"]
     inside_level: Float[Table, " N"]
 
@@ -47,8 +47,7 @@ class Outside:
         """A factor on the variance: it is large where the neighbours disagree, as by a shower."""
         local = self.variance_per_dispersion * dispersion(inside, self.weights)
         ratio = local / (self.level_variance + self.anomaly_variance + _TINY**2)
-        share = _FOLLOWS_DISPERSION * (self.variance_per_dispersion > 0)
-        return 1 + share * (ratio - 1)
+        return 1 + self.dispersed_share * (ratio - 1)
 
 
 def dispersion(inside: Kind, weights: Kind) -> Kind:

@@ -162,7 +162,8 @@ def _vertex_rows(
     if isinstance(f, jax.Array):
         if kernel is None:
             return checks.take(f, vertices)
-        return _vertex_rows(size, (basis, kernel, None), vertices) @ f
+        rows = _vertex_rows(size, (basis, kernel, None), vertices)
+        return rows @ f.astype(jnp.result_type(rows, f))  # JAX 0.8 warns if the gradient must cast.
     if (f := _times(f, kernel)) is not None:
         U = required(basis).eigenvectors
         return sandwich(required(basis), f, checks.take(U, vertices), U)

@@ -11,7 +11,9 @@ from oracle import assert_close
 from tables import COV, MEAN, A, L, N, T, coverage, draw, hide, ideal, points, rmse
 
 import gsp_jax as gsp
+from gsp_jax.learning.choice import host_graph
 from gsp_jax.learning.holding import hold_out
+from gsp_jax.learning.kriging import krige
 from gsp_jax.learning.table import distance_to_reading
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -56,7 +58,9 @@ def test_a_station_never_read_a_constant_one_and_an_empty_row(rng):
     filled = gsp.fill(L, table)
     assert np.corrcoef(filled.values[:, 3], truth[:, 3])[0, 1] > 0.7
     assert coverage(filled, truth, np.s_[:, 3]) > 0.9 and coverage(filled, truth, 50) > 0.8
-    assert filled.std[:, 3].min() > np.median(filled.std[np.isnan(table)])
+    least = np.sqrt(1 / np.linalg.inv(COV)[3, 3])  # Given every other station, and the true law.
+    assert least < filled.std[:, 3].min()
+    assert np.mean(filled.std[:, 3]) < 1.5 * rmse(filled.values, truth, np.s_[:, 3])
     assert (filled.values[:, 5] == 7).all()
 
 
@@ -147,3 +151,14 @@ def test_bad_tables(function, table, cause):
         function(L, table)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(function)(L, table)
+
+
+def test_an_unread_stations_bar_does_not_depend_on_the_stations_order(rng):
+    graph, known = host_graph(L), np.delete(np.arange(N), [3, 5])
+    for levels in (MEAN[known], 1e-3 * rng.normal(size=N - 2)):
+        rows, shuffled = (levels - levels.mean())[None], rng.permutation(N - 2)
+        variances = [
+            krige(graph, known[order], np.array([3]), rows[:, order]).variance
+            for order in (np.arange(N - 2), shuffled)
+        ]
+        assert variances[0] > 0 and variances[0] == pytest.approx(variances[1], rel=1e-3)
