@@ -1,8 +1,8 @@
 """A sparse Laplacian laid out for fast products.
 
-Vertices are renumbered by reverse Cuthill–McKee, so that neighbours lie close in memory. Each gets
-the same few slots, and a product is then one fused loop of gathers. Edges that do not fit, those of
-hubs, go to a plain list, so memory stays O(edges) on any graph.
+Vertices are renumbered breadth first, so that neighbours lie close in memory. Each gets the same
+few slots, and a product is then one fused loop of gathers. Edges that do not fit, those of hubs, go
+to a plain list, so memory stays O(edges) on any graph.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ import scipy.sparse
 from jax import lax
 from jax.experimental.sparse.linalg import lobpcg_standard
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import Table, namespace
@@ -173,9 +173,27 @@ def from_entries(diagonal: Array, entries: Entries) -> SparseLaplacian:
     return dataclasses.replace(L, bound=_spectral_bound(L))
 
 
-def _layout(size: int, rows: np.ndarray, columns: np.ndarray) -> _Layout:
+def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Each connected part in turn, outwards from its first vertex of least degree.
+
+    SciPy's reverse Cuthill–McKee breaks ties with an unstable sort, so its order depends on the
+    processor, and so would every seeded choice that is made in that order.
+    """
     pattern = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int32)
+    _, part = connected_components(pattern, directed=False)
+    by_degree = np.argsort(np.diff(pattern.indptr), kind="stable")
+    starts = by_degree[np.unique(part[by_degree], return_index=True)[1]]
+
+    # One more vertex leads to every start, so that a single search covers all the parts.
+    ends = np.append(pattern.indices, starts)
+    offsets = np.append(pattern.indptr, len(ends))
+    rooted = scipy.sparse.csr_array((np.ones(len(ends)), ends, offsets), (size + 1, size + 1))
+    visited = breadth_first_order(rooted, size, directed=False, return_predecessors=False)[1:]
+    return visited[np.argsort(part[visited], kind="stable")].astype(np.int32)
+
+
+def _layout(size: int, rows: np.ndarray, columns: np.ndarray) -> _Layout:
+    order = _breadth_first(size, rows, columns)
     position = np.empty_like(order)
     position[order] = np.arange(size)
 

@@ -48,6 +48,20 @@ def test_networkx_order_is_that_of_its_nodes():
     assert_close(gsp.laplacian(graph).todense(), networkx.laplacian_matrix(graph).toarray())
 
 
+def test_the_internal_order_leaves_no_tie_to_the_processor():
+    graph = networkx.gnm_random_graph(300, 280, seed=0)  # In many parts, with many equal degrees.
+    expected = []
+    for part in sorted(networkx.connected_components(graph), key=min):
+        start = min(sorted(part), key=graph.degree)
+        expected += networkx.bfs_tree(graph, start, sort_neighbors=sorted)
+    assert gsp.laplacian(graph).order.tolist() == expected
+
+
+def test_a_zero_stored_on_one_side_loses_no_vertex():
+    A = scipy.sparse.coo_array(([1.0, 1.0, 0.0], ([0, 1, 0], [1, 0, 2])), (3, 3))
+    assert_close(gsp.laplacian(A).todense(), oracle.laplacian(A.toarray()))
+
+
 def test_a_traced_sparse_adjacency():
     A = oracle.random_graph(12)
     assert_close(jax.jit(gsp.laplacian)(BCOO.fromdense(A)).todense(), oracle.laplacian(A))
