@@ -124,6 +124,22 @@ def other_clouds(data: Path) -> None:
         row(name, *(f"{rmse(other.errors(estimate)):.3f}" for estimate in estimates))
 
 
+def orientations(data: Path) -> None:
+    """MODIS turned and mirrored. The task is the same, but other discs are held out."""
+    case = load(data, "modis_image")
+    pixels = np.arange(case.table.size).reshape(MODIS_SHAPE)
+    header("MODIS", "quarter turns", "MAE / RMSE", "coverage")
+    for name, image in (("as given", pixels), ("mirrored", pixels[:, ::-1])):
+        for turns in range(4):
+            turned = np.rot90(image, turns)
+            L = gsp.laplacian(gsp.grid_graph(*turned.shape, sparse=True))
+            filled = gsp.fill(L, case.table[:, turned.ravel()])
+            values, std = (table[:, turned.ravel().argsort()] for table in filled)
+            errors = case.errors(values)
+            covered = np.mean(abs(errors) <= 1.96 * std[case.scored])
+            row(name, turns, f"{abs(errors).mean():.3f} / {rmse(errors):.3f}", f"{covered:.1%}")
+
+
 def placing(_: Path) -> None:
     """Sensors from the first half of the record; the error at the other cells in the second."""
     import pysensors
@@ -155,7 +171,8 @@ def candidates(_: Path) -> None:
 
 if __name__ == "__main__":
     # The peak memory of the first is read from the process, so it goes first.
-    parts = {part.__name__: part for part in (candidates, placing, filling, other_clouds)}
+    in_order = candidates, placing, filling, other_clouds, orientations
+    parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))

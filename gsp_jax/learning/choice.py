@@ -9,7 +9,7 @@ import numpy as np
 from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 from gsp_jax.learning import em, kriging, stations
-from gsp_jax.learning.clouds import hold_out_clouds, hold_out_vertices
+from gsp_jax.learning.clouds import hold_out_clouds, hold_out_vertices, number_clouds
 from gsp_jax.learning.coarsening import prepare
 from gsp_jax.learning.field_priors import field_trial
 from gsp_jax.learning.holding import Split, hold_out, spans_many_rows, split
@@ -32,6 +32,7 @@ class Choice(NamedTuple):
     trial: Trial | None  # None if there are none.
     outside: Callable[[Fitted | None], Outside | None] = lambda _: None
     constant: tuple[int, ...] = ()
+    clouds: np.ndarray | None = None  # In a few images, which cloud each held-out reading is under.
 
 
 def choose_priors(L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None) -> Choice:
@@ -89,18 +90,19 @@ def _field(L: SparseLaplacian, table: np.ndarray, ordered: bool, bounds: Bounds 
     constant = _constant_stations(L, table)
     order, dtype = np.asarray(graph.L.order), graph.moments.dtype
     table = table[:, order]
-    clouds = hold_out_clouds(graph.matrix, ~np.isnan(table))
     whole = hold_out_vertices(graph.matrix, ~np.isnan(table))
-    held = clouds | whole
+    held = hold_out_clouds(graph.matrix, ~np.isnan(table)) | whole
     if spans_many_rows(held):
-        parts, neighbours = split(held), stations.strongest_neighbours(graph.matrix, dtype)
+        parts, clouds = split(held), None
+        neighbours = stations.strongest_neighbours(graph.matrix, dtype)
     else:  # A network would learn the few rows by heart, and other regions of them would not tell.
-        parts, neighbours = split(held, graph.regions), None
+        parts, clouds = split(held, graph.regions), number_clouds(graph.matrix, held)
+        neighbours = None
     units = plain_units(table) if bounds is None else choose_units(table, parts, bounds)
     latent = units.to_latent(units.centre(table)).astype(dtype)
     # Whole vertices are too few to choose a shape by. They are for the calibration alone.
     trial = field_trial(graph, latent, held, parts.tuning & ~whole, ordered)
-    return Choice(units, order, neighbours, parts, trial, constant=constant)
+    return Choice(units, order, neighbours, parts, trial, constant=constant, clouds=clouds)
 
 
 def _constant_stations(L: SparseLaplacian, table: np.ndarray) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from gsp_jax.learning.holding import HELD_SHARE, stretches_of
 from gsp_jax.learning.station_priors import SHORT_RECORD
@@ -29,6 +29,16 @@ def hold_out_vertices(L: csr_array, seen: np.ndarray) -> np.ndarray:
         return np.zeros_like(seen)
     share = np.clip(np.mean(~read), *_WHOLE_SHARES)
     return seen & _discs(np.random.default_rng(1), abs(L), read, share)
+
+
+def number_clouds(L: csr_array, held: np.ndarray) -> np.ndarray:
+    """(T, N): each connected patch of a row's held-out readings has a number of its own."""
+    numbers, taken = np.zeros(held.shape, np.int32), 0
+    for row in np.flatnonzero(held.any(1)):
+        count, labels = connected_components(L[held[row]][:, held[row]], directed=False)
+        numbers[row, held[row]] = taken + labels
+        taken += count
+    return numbers
 
 
 def _borrowed(rng: np.random.Generator, seen: np.ndarray, quota: float) -> np.ndarray:

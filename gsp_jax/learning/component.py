@@ -81,7 +81,8 @@ def _calibrated(choice: Choice, trial: Trial, table: np.ndarray, tried: TrialFil
         unit=spread * abs(level) ** (units.root - 1),
         side=np.subtract(high, low, dtype=level.dtype) if (low | high).any() else None,
     )
-    calibration = calibrate(examples, choice.split)
+    clouds = None if choice.clouds is None else choice.clouds[row, column]
+    calibration = calibrate(examples, choice.split, clouds)
 
     if len(scored := np.flatnonzero(choice.split.scored[row, column])):
         padded = np.resize(scored, 1 << len(scored).bit_length())  # Like tables share a program.

@@ -120,12 +120,17 @@ def _with_own_levels(images: Images, judge: Judge, stationary: Attempt) -> Attem
 def _best_stretch(
     images: Images, judge: Judge, best: Attempt, squares: Squares
 ) -> tuple[Images, Attempt]:
+    """Smoothness is then chosen anew: what looked rough may only have been running one way."""
+    unstretched = best
     anomalies = np.where(np.isnan(images.table), np.nan, best.completion.mean)
     for graph in stretched(images.graph, squares, anomalies):
         other = images._replace(graph=graph)
         if not judge.prefers(tried := other.attempt(best.shape, best), best):
             break
         images, best = other, tried
+    if best is not unstretched:
+        ladder = {"smoothness": LADDERS["smoothness"]}
+        best = search(images, judge, best, ladder, (progress.TRIED, progress.TRIED))
     return images, best
 
 

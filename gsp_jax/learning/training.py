@@ -73,8 +73,11 @@ def features_at(held: np.ndarray, evidence: Evidence, core: Core) -> Features:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)
 
 
-def calibrate(examples: Examples, split: Split) -> Calibration:
-    """The adjustments, and then on top of them a network, if there are inputs for one."""
+def calibrate(examples: Examples, split: Split, clouds: np.ndarray | None) -> Calibration:
+    """The adjustments, and then on top of them a network, if there are inputs for one.
+
+    Examples that share one of the `clouds` are not taken for independent.
+    """
     progress.report("calibrating", progress.CALIBRATED)
     rng = np.random.default_rng(0)
     training, checking, tuning = (
@@ -83,7 +86,9 @@ def calibrate(examples: Examples, split: Split) -> Calibration:
     )
     plain = jax.tree.map(lambda a: np.asarray(a, examples.truth.dtype), USUAL)
     if len(tuning):
-        plain = _adjusted(examples.take(tuning[:FEWEST_FOR_A_NETWORK]))
+        some = tuning[:FEWEST_FOR_A_NETWORK]
+        sample = examples.take(some)
+        plain = _adjusted(sample, 1.0 if clouds is None else _worth(sample, clouds[some]))
     if examples.features.inputs is None or not (len(training) and len(checking)):
         return plain
 
@@ -105,16 +110,25 @@ def _mean_loss(calibration: Calibration, examples: Examples) -> Table:
     return jnp.average(_log_losses(calibration, examples), weights=examples.unit)
 
 
-def _adjusted(examples: Examples) -> Calibration:
+def _worth(examples: Examples, clouds: np.ndarray) -> float:
+    """What one example counts for, as the errors under a cloud go together: 1/(design effect)."""
+    sizes = np.abs((examples.truth - examples.features.mean) / examples.features.deviation)
+    sizes -= sizes.mean()
+    apart, together = np.sum(sizes**2), np.sum(np.bincount(clouds, sizes) ** 2)
+    return float(apart / together) if together > apart else 1.0
+
+
+def _adjusted(examples: Examples, worth: float) -> Calibration:
     """The examples are padded, so that like tables share one program."""
     count, plain = len(examples.truth), examples.features._replace(inputs=None)
     padded = np.arange(1 << count.bit_length())
     examples = examples._replace(features=plain._replace(moves=plain.moves[:1]))
-    return jax.device_get(_most_probable(examples.take(padded % count), padded < count))
+    weights = np.where(padded < count, worth, 0).astype(examples.truth.dtype)
+    return jax.device_get(_most_probable(examples.take(padded % count), weights))
 
 
 @compiled_by_size(RUN_OFTEN)
-def _most_probable(examples: Examples, real: Table) -> Calibration:
+def _most_probable(examples: Examples, weights: Table) -> Calibration:
     priors = [_PRIORS[name] for name in Adjustments._fields]
     usual, widths = jnp.array(priors, examples.truth.dtype).T
     deviation = examples.features.deviation
@@ -124,7 +138,7 @@ def _most_probable(examples: Examples, real: Table) -> Calibration:
     def loss(theta: Array) -> Table:
         prior = jnp.sum(((theta - usual) / widths) ** 2) / 2
         calibration = Calibration(Adjustments(*theta), typical, largest)
-        return _log_losses(calibration, examples) @ real + prior
+        return _log_losses(calibration, examples) @ weights + prior
 
     def step(_: int, carry: _Carry) -> _Carry:
         theta, state = carry

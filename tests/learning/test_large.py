@@ -5,13 +5,13 @@ import oracle
 import pytest
 import scipy.fft
 import scipy.signal
-from scipy.ndimage import distance_transform_cdt, gaussian_filter
+from scipy.ndimage import distance_transform_cdt, gaussian_filter, label
 from tables import coverage, rmse
 
 import gsp_jax as gsp
 from gsp_jax.graphs.sparse import host_matrix
 from gsp_jax.learning import placement
-from gsp_jax.learning.clouds import hold_out_clouds
+from gsp_jax.learning.clouds import hold_out_clouds, number_clouds
 
 pytestmark = pytest.mark.usefixtures("float32")
 SIDE = 40
@@ -49,6 +49,16 @@ def test_one_images_held_out_gaps_are_as_deep_as_its_clouds(rng):
         for a, b in ((gaps, gaps), (gaps | held, held))
     )
     assert not (held & gaps).any() and imitated.mean() == pytest.approx(real.mean(), rel=0.3)
+
+
+def test_clouds_are_numbered_as_scipy_labels_them(rng):
+    held = clouds(rng, 3)
+    within_an_image = np.zeros((3, 3, 3))
+    within_an_image[1, 1] = within_an_image[1, :, 1] = 1
+    labels, count = label(held.reshape(3, SIDE, SIDE), within_an_image)
+    numbers = number_clouds(host_matrix(lattice()), held)[held]
+    pairs = set(zip(numbers, labels.reshape(3, -1)[held], strict=True))
+    assert len(pairs) == len(set(numbers)) == count
 
 
 @pytest.mark.parametrize("structure", ["memory", "patterns"])
