@@ -43,6 +43,8 @@ _PRIORS = {
     "bound_widening": (0.0, 0.3),
     "tail_logit": (-1.0, 1.0),
 }
+# An image may be smoother than any field, and its errors then grow much faster with depth.
+_IMAGE_PRIORS = _PRIORS | {"depth_power": (0.3, 0.3)}
 USUAL = Calibration(Adjustments(**{name: mean for name, (mean, _) in _PRIORS.items()}), 1.0, 1.0)
 _Carry = tuple[Array, optax.OptState]
 
@@ -87,8 +89,7 @@ def calibrate(examples: Examples, split: Split, clouds: np.ndarray | None) -> Ca
     plain = jax.tree.map(lambda a: np.asarray(a, examples.truth.dtype), USUAL)
     if len(tuning):
         some = tuning[:FEWEST_FOR_A_NETWORK]
-        sample = examples.take(some)
-        plain = _adjusted(sample, 1.0 if clouds is None else _worth(sample, clouds[some]))
+        plain = _adjusted(examples.take(some), None if clouds is None else clouds[some])
     if examples.features.inputs is None or not (len(training) and len(checking)):
         return plain
 
@@ -118,19 +119,19 @@ def _worth(examples: Examples, clouds: np.ndarray) -> float:
     return float(apart / together) if together > apart else 1.0
 
 
-def _adjusted(examples: Examples, worth: float) -> Calibration:
+def _adjusted(examples: Examples, clouds: np.ndarray | None) -> Calibration:
     """The examples are padded, so that like tables share one program."""
     count, plain = len(examples.truth), examples.features._replace(inputs=None)
     padded = np.arange(1 << count.bit_length())
     examples = examples._replace(features=plain._replace(moves=plain.moves[:1]))
+    worth, priors = (1.0, _PRIORS) if clouds is None else (_worth(examples, clouds), _IMAGE_PRIORS)
     weights = np.where(padded < count, worth, 0).astype(examples.truth.dtype)
-    return jax.device_get(_most_probable(examples.take(padded % count), weights))
+    usual, widths = np.array([priors[name] for name in Adjustments._fields], weights.dtype).T
+    return jax.device_get(_most_probable(examples.take(padded % count), weights, usual, widths))
 
 
 @compiled_by_size(RUN_OFTEN)
-def _most_probable(examples: Examples, weights: Table) -> Calibration:
-    priors = [_PRIORS[name] for name in Adjustments._fields]
-    usual, widths = jnp.array(priors, examples.truth.dtype).T
+def _most_probable(examples: Examples, weights: Table, usual: Array, widths: Array) -> Calibration:
     deviation = examples.features.deviation
     typical, largest = jnp.exp(jnp.log(deviation).mean()), deviation.max()
     optimiser = optax.adam(optax.linear_schedule(_ADJUSTMENT_RATE, 0, _ADJUSTMENT_STEPS))
