@@ -11,7 +11,7 @@ test: .venv/installed
 test-lowest: .venv/installed
 	.venv/bin/uv venv --quiet --clear --python $(PYTHON) .venv-lowest
 	.venv/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
+	XLA_FLAGS= .venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 docs: .venv/installed
 	.venv/bin/mkdocs build --quiet
