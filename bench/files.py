@@ -8,7 +8,9 @@ import pandas as pd
 from timing import header, numpy_megabytes, once, row
 
 from gsp_jax.app.arguments import parse
+from gsp_jax.app.files.source import Result
 from gsp_jax.app.files.tables import TableSource
+from gsp_jax.labelled.readings import Layout, Readings
 
 STATIONS = [f"s{i}" for i in range(50)]
 
@@ -20,12 +22,18 @@ def measure(folder: Path, rows: int) -> None:
         values, pd.date_range("2000", periods=rows, freq="h", name="time"), STATIONS
     ).to_csv(path)
     options = parse(["fill", str(path), "--out", "unused"])
-    (source,), reading = once(lambda: [TableSource(options, set(STATIONS))])
+
+    def read() -> tuple[TableSource, Readings]:
+        source = TableSource(options, set(STATIONS))
+        return source, source.lay_out(Layout())
+
+    ((source, readings),), reading = once(lambda: [read()])
     frame, peer = once(lambda: [pd.read_csv(path, index_col=0, parse_dates=True)])
-    assert np.array_equal(source.table.to_numpy(), frame[0].to_numpy(), equal_nan=True)
-    filled, std = source.table.fillna(0.5), source.table.isna() * 1.0
-    _, writing = once(lambda: source.write([folder / "a", folder / "b"], filled, {"std": std}))
-    memory = 1e6 * numpy_megabytes(lambda: TableSource(options, set(STATIONS)))
+    assert np.array_equal(readings.values, frame[0].to_numpy(), equal_nan=True)
+    gaps = np.isnan(readings.values)
+    result = Result(np.where(gaps, 0.5, readings.values), {"std": 1.0 * gaps}, gaps)
+    _, writing = once(lambda: source.write([folder / "a", folder / "b"], result))
+    memory = 1e6 * numpy_megabytes(read)
     row(
         f"{rows:,}",
         1e6 * reading / values.size,
@@ -40,7 +48,7 @@ if __name__ == "__main__":
         "rows of 50 stations",
         "read, µs per value",
         "times `read_csv`'s",
-        "write, µs per value",
+        "write and check, µs per value",
         "bytes per value",
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -2,12 +2,17 @@
 
 import argparse
 import re
+import shlex
 from collections import deque
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NoReturn, TypeAlias
 
+from gsp_jax.labelled.advice import Option
+
+_SIGNED = ("--missing", "--genuine")  # These take a value such as -999 as a word of its own.
+_COLUMNS = ("time", "station", "value", "name", "ignore", "flag")
 _NUMBERS = re.compile(r"(?i)([-+0-9.e,:]|inf|none)*")
 
 
@@ -23,6 +28,25 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return build_parser().parse_args(_attached(arguments))
 
 
+def as_flag(option: Option) -> str:
+    """An option as it is typed, with the shell's quotes."""
+    values = [str(value) for value in option.values]
+    match option.name, values:
+        case "graph", _:
+            return "--stations FILE or --edges FILE"
+        case "where", (column, value):
+            return f"--where {shlex.quote(f'{column}={value}')}"
+        case "projected", (x, y):
+            return f"--x-column {shlex.quote(x)} --y-column {shlex.quote(y)}"
+        case "time_format", (form,):
+            return f"--time-format '{form}'"
+    flag = f"--{option.name.replace('_', '-')}{'-column' * (option.name in _COLUMNS)}"
+    joints = ["=" if v[:1] == "-" and flag not in _SIGNED else " " for v in values]
+    return (
+        " ".join(f"{flag}{j}{shlex.quote(v)}" for j, v in zip(joints, values, strict=True)) or flag
+    )
+
+
 def _attached(arguments: Sequence[str]) -> list[str]:
     """Joins values to flags, lest argparse take -1e30 for a flag and a file for a value."""
     words, result = deque(arguments), []
@@ -35,7 +59,7 @@ def _attached(arguments: Sequence[str]) -> list[str]:
 
     while words:
         flag, values = words.popleft(), []
-        if flag in ("--missing", "--genuine"):
+        if flag in _SIGNED:
             values = following(bool, 1)
         elif flag == "--time-column":
             values = following(bool, 1) + following(lambda word: not Path(word).exists())
@@ -103,7 +127,7 @@ def _add_place(commands: _Commands) -> None:
             flag, action="extend", nargs="+", default=[], metavar="NAME", help=meaning
         )
     place.add_argument("--out", type=Path, metavar="FILE", help="write the plan as a table")
-    place.set_defaults(model=None, add_times=False, all_cells=False)
+    place.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None)
     _reading(place)
 
 
@@ -206,6 +230,10 @@ def _filling(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("what to write").add_argument
     add("--max-gap", type=_integer(0), metavar="STEPS", help="leave longer gaps empty")
+    add(
+        "--inside", action="store_true", help="fill only between a station's first and last reading"
+    )
+    add("--flag-column", metavar="NAME", help="of a long table: it says 'filled' beside estimates")
     add("--all-cells", action="store_true", help="fill a grid's never measured cells too")
     add("--replace-suspect", action="store_true", help="fill spikes and stuck runs too")
     add(
@@ -246,6 +274,13 @@ def _bounds(text: str) -> tuple[float | None, float | None]:
     return low, high
 
 
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("must be COLUMN=VALUE, as in parameter=no2")
+    return column.strip(), value.strip()
+
+
 def _probabilities(text: str) -> list[float]:
     values = sorted({float(part) for part in text.split(",")})
     if not all(0 < value < 1 for value in values):
@@ -261,7 +296,9 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         help="wide or long tables (text, Excel, Parquet), or NetCDF files",
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the result")
-    graph = parser.add_argument_group("the graph (a grid needs none of these)").add_argument
+    graph = parser.add_argument_group(
+        "the graph (readings that hold their coordinates need none of these)"
+    ).add_argument
     graph(
         "--stations",
         type=Path,
@@ -287,6 +324,14 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="NUMBER",
         help="a real reading that looks like a fill value",
+    )
+    add(
+        "--where",
+        action="append",
+        default=[],
+        type=_condition,
+        metavar="COLUMN=VALUE",
+        help="take only such lines, as in parameter=no2; repeatable",
     )
     add("--unordered", action="store_true", help="the rows are not times")
     add("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")

@@ -4,8 +4,9 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from gsp_jax.app.arguments import parse
+from gsp_jax.app.arguments import as_flag, parse
 from gsp_jax.app.extras import install_hint
+from gsp_jax.labelled.advice import Unsettled
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,6 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except Unsettled as error:
+        return _fail(error.worded(as_flag))
     except ValueError as error:
         return _fail(str(error))
     except MemoryError:

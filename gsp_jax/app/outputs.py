@@ -2,10 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from gsp_jax.numerics.atomic import atomically
+from gsp_jax.numerics.atomic import UNFINISHED, atomically
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -37,5 +38,26 @@ def check_picture(path: Path | None) -> None:
 @contextlib.contextmanager
 def drafts(*paths: Path) -> Iterator[list[Path]]:
     """Paths to write to. They take the places of `paths` only after all have been written."""
-    with contextlib.ExitStack() as stack:
+    with _writing(paths), contextlib.ExitStack() as stack:
         yield [stack.enter_context(atomically(path)) for path in paths]
+
+
+@contextlib.contextmanager
+def scratch(path: Path) -> Iterator[Path]:
+    """A path beside this one and with its ending, which is gone afterwards."""
+    with (
+        _writing([path]),
+        tempfile.TemporaryDirectory(prefix=UNFINISHED, dir=path.parent) as folder,
+    ):
+        yield Path(folder, path.name)
+
+
+@contextlib.contextmanager
+def _writing(paths: Sequence[Path]) -> Iterator[None]:
+    """A draft's name would mean nothing to the user."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OSError(f"cannot write {paths[0]}: {error.strerror or error}") from error

@@ -8,7 +8,9 @@ from gsp_jax.labelled.axes import Space, find_space, find_time, station_names
 from gsp_jax.labelled.lattice import curvilinear_lattice, regular_lattice
 from gsp_jax.labelled.names import listed, repeated
 from gsp_jax.labelled.network import known_names
-from gsp_jax.labelled.readings import Image, Layout, Places, Readings, check_size
+from gsp_jax.labelled.ranges import RANGES, Attributes, ValidRange, valid_range
+from gsp_jax.labelled.readings import Image, Layout, Places, Readings
+from gsp_jax.labelled.times.labels import compact_dates, read_text_times
 
 
 def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
@@ -21,12 +23,11 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
         )
     if data.dtype.kind not in "biuf":
         raise TypeError(f"{data.name} must hold real numbers, with NaN for gaps, not {data.dtype}")
-    time = find_time(data, space, layout.time, layout.ordered)
+    time = find_time(data, space, next(iter(layout.stated.time), None), layout.ordered)
     upright = data.transpose(..., *space.dimensions)
     cube = upright.to_numpy().reshape(-1, *upright.shape[-len(space.dimensions) :])
-    times = pd.RangeIndex(1) if time is None else data[time].to_index()
-    timeless = layout._replace(labels=None) if time is None else layout
-    clock = timeless._replace(where=f"{time}, step {{}}".format).clock(times)
+    given = pd.RangeIndex(1) if time is None else data[time].to_index()
+    times = _times(given, data[time].attrs, layout) if time is not None else given
 
     xy = _positions(space, upright)
     if len(space.dimensions) == 1:
@@ -39,18 +40,33 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
         if layout.labels is not None:
             measured |= pd.Index(cells.ravel()).isin(layout.labels.stations).reshape(cells.shape)
         names = cells[measured].tolist()
-    check_size(len(clock.times), len(names))
+    clock = (layout._replace(labels=None) if time is None else layout).clock(times, len(names))
+    if (again := pd.Index(clock.rows).duplicated()).any():
+        raise ValueError(f"{time}, step {again.argmax()}: duplicate time {times[again.argmax()]}")
     values = np.full((len(clock.times), len(names)), np.nan, np.result_type(cube, np.float32))
     values[clock.rows] = cube[:, measured]
 
+    valid = valid_range(data.attrs, data.encoding, values)
+    attributes = dict(data.attrs)
+    if valid.is_stored and data.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+        attributes = {name: value for name, value in attributes.items() if name not in RANGES}
+        attributes |= (
+            valid.widened(values).declared(data.attrs, values.dtype)
+            if valid != ValidRange()
+            else {}
+        )
+
     def restore(table: np.ndarray) -> xr.DataArray:
         whole = layout.add_times and time is not None and len(clock.times) > len(times)
-        template = upright.reindex({time: clock.times}) if whole else upright
+        template = upright
+        if whole:
+            template = upright.assign_coords({time: times}).reindex({time: clock.times})
         rows = table if whole else table[clock.rows]
         result = np.full((len(rows), *measured.shape), np.nan, table.dtype)
         result[:, measured] = rows
         restored = template.copy(data=result.reshape(template.shape)).transpose(*data.dims)
         restored.encoding = {}  # An estimate need not fit the packing that the readings came in.
+        restored.attrs = attributes
         return restored
 
     def where(row: int, column: int) -> str:
@@ -59,6 +75,9 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
     unit = f" ({data.attrs['units']})" if "units" in data.attrs else ""
     quantity = f"{data.name or 'reading'}{unit}"
     readings = Readings(values, names, clock, restore, where, clock.notes, quantity)
+    readings.as_deviation = _as_deviation
+    if 2 * valid.holds(values).sum() > np.isfinite(values).sum():  # Else it is of other units.
+        readings.valid = valid
     if xy is not None:
         readings.places = Places(xy[measured], space.geographic)
         are_needed = len(space.dimensions) == 1 and layout.stations is None
@@ -66,6 +85,26 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
     if len(space.dimensions) == 2 and measured.any():
         _add_grid(readings, space, upright, xy, measured)
     return readings
+
+
+def _as_deviation(data: xr.DataArray) -> xr.DataArray:
+    """Without the attributes that are true of the quantity only. Its range would mask them all."""
+    attributes = {k: v for k, v in data.attrs.items() if k not in (*RANGES, "actual_range")}
+    if "standard_name" in attributes:
+        attributes["standard_name"] = f"{attributes['standard_name']} standard_error"
+    return data.drop_attrs(deep=False).assign_attrs(attributes)
+
+
+def _times(given: pd.Index, attributes: Attributes, layout: Layout) -> pd.Index:
+    """Numbers that count from no stated date may themselves be dates, such as 201501."""
+    is_counted = layout.counts_steps or " since " in str(attributes.get("units", ""))
+    if not layout.ordered or is_counted or given.hasnans:
+        return given
+    if given.dtype.kind in "iuf":
+        return compact_dates(given)
+    if isinstance(given[0], str):
+        return read_text_times(given, layout.time_format, layout.where)
+    return given
 
 
 def _positions(space: Space, upright: xr.DataArray) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import cf_xarray  # noqa: F401  It adds the accessor `.cf`.
 import xarray as xr
 
 from gsp_jax.labelled import names as usual
+from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import find_heading, key, listed, word
 
 _NAMES = {  # By CF's role.
@@ -41,7 +42,7 @@ def find_space(data: xr.DataArray, known: set[str]) -> Space | None:
 
 
 def find_time(
-    data: xr.DataArray, space: Space, stated: str | None, ordered: bool
+    data: xr.DataArray, space: Space, stated: Hashable | None, ordered: bool
 ) -> Hashable | None:
     """The one other dimension that varies. One of length 1 counts only if it is clearly time."""
     others = [d for d in data.dims if d not in space.dimensions]
@@ -55,10 +56,11 @@ def find_time(
     if not varying:
         return next((d for d in others if _is_time(data[d])), None)
     if ordered and stated is None and _is_vertical(axis := data[varying[0]]):
-        raise ValueError(
+        raise Unsettled(
             f"{data.name} varies along {axis.name!r} ({axis.attrs.get('units', 'no unit')}), which "
-            "is a depth or height and not time; pass --unordered (ordered=False) to fill each "
-            f"level apart, or --time-column {axis.name} (time=) to take the levels in order"
+            "is a depth or height and not time",
+            Option("unordered", when="to fill each level apart"),
+            Option("time", [axis.name], "to take the levels in order"),
         )
     return varying[0]
 

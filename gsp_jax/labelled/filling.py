@@ -1,8 +1,10 @@
 """`fill` and `fit_model` for DataFrames and DataArrays."""
 
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
+from gsp_jax.labelled.advice import as_argument
 from gsp_jax.learning.transform import Bounds
 from gsp_jax.model.filling import Filled
 from gsp_jax.model.model import Model
@@ -11,7 +13,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-Labelled: TypeAlias = "pd.DataFrame | xr.DataArray"
+    from gsp_jax.labelled.arrow import ArrowTable
+    from gsp_jax.labelled.columns import Stated
+
+Labelled: TypeAlias = "pd.DataFrame | ArrowTable | xr.DataArray"
 
 
 def fill_labelled(
@@ -28,9 +33,11 @@ def fill_labelled(
     add_times: bool = False,
     all_cells: bool = False,
     neighbors: int = 5,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     station: str | None = None,
     value: str | None = None,
+    time_format: str | None = None,
+    inside: bool = False,
 ) -> Filled:
     """Fills a DataFrame or a DataArray, and returns the same kind with its labels and attributes.
 
@@ -38,9 +45,10 @@ def fill_labelled(
     Rows come back in the order given, and a long table gains at its end the rows that it lacked.
 
     Args:
-        table: A wide or long DataFrame, or a DataArray of stations or a grid.
-        stations: Indexed by name, with columns `latitude` and `longitude`, or `x` and `y`. A
-            DataArray that has coordinates needs none.
+        table: A wide or long DataFrame of pandas or polars, an Arrow table, or a DataArray of
+            stations or a grid.
+        stations: Their names, as the index or a column, with `latitude` and `longitude`, or `x` and
+            `y`. A table that holds its own coordinates needs none.
         edges: In place of nearest neighbours: two columns of names, and perhaps a `weight`.
         model: From `fit_labelled` or `load_model`, in place of a fit and a graph.
         ordered: As in `fit_model`.
@@ -52,33 +60,36 @@ def fill_labelled(
         all_cells: Whether a grid's cells that were never measured are filled, as the clouds of a
             single image are. If not, they are taken for land.
         neighbors: How many of its nearest each station is joined to.
-        time: The column or dimension of times, if it is not found.
+        time: The column or dimension of times, if it is not found; or columns, from the year down.
         station: A long table's column of stations, likewise.
         value: A long table's column of readings, likewise.
+        time_format: For times as text that could be read in two ways, such as `"%d/%m/%Y"`.
+        inside: Whether the gaps before a station's first reading and after its last stay empty.
 
     Returns:
         The values and their standard deviations.
     """
     from gsp_jax.labelled import job  # It loads pandas.
 
-    treatment = job.Treatment(ordered, bounds, circular, max_gap, replace_suspect).under(model)
+    treatment = job.Treatment(ordered, bounds, circular, max_gap, replace_suspect, inside=inside)
+    treatment = treatment.under(model)
     layout = job.Layout(
         stations=stations,
         edges=edges,
         neighbors=neighbors,
         ordered=ordered,
         add_times=add_times,
-        time=time,
-        station=station,
-        value=value,
+        inside=inside,
         all_cells=all_cells,
+        stated=_stated(time, station, value),
+        time_format=time_format,
         labels=None if model is None else model.labels,
     )
     readings = job.lay_out(table, layout)
     faults = job.screen(readings, treatment, model)
-    _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults)])
-    model = job.fit(readings, treatment, faults) if model is None else model
-    return Filled(*map(readings.restore, job.Job(readings, treatment, faults, model).filled()))
+    _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
+    values, std = map(readings.restore, job.Job(readings, treatment, faults, model).filled())
+    return Filled(values, readings.as_deviation(std))
 
 
 def fit_labelled(
@@ -90,9 +101,10 @@ def fit_labelled(
     bounds: Bounds = (None, None),
     circular: float | None = None,
     neighbors: int = 5,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     station: str | None = None,
     value: str | None = None,
+    time_format: str | None = None,
 ) -> Model:
     """`fit_model` for a DataFrame or a DataArray. The arguments are as in `fill_labelled`.
 
@@ -102,13 +114,19 @@ def fit_labelled(
     from gsp_jax.labelled import job
 
     treatment = job.Treatment(ordered, bounds, circular)
-    layout = job.Layout(
-        stations, edges, neighbors, ordered, time=time, station=station, value=value
-    )
+    stated = _stated(time, station, value)
+    layout = job.Layout(stations, edges, neighbors, ordered, stated=stated, time_format=time_format)
     readings = job.lay_out(table, layout)
     faults = job.screen(readings, treatment)
-    _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults)])
+    _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
     return job.fit(readings, treatment, faults)
+
+
+def _stated(time: str | Sequence[str] | None, station: str | None, value: str | None) -> "Stated":
+    from gsp_jax.labelled.columns import Stated
+
+    times = time if isinstance(time, list | tuple) else [] if time is None else [time]
+    return Stated(times, station, value)
 
 
 def _warn(lines: list[str]) -> None:

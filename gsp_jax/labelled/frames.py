@@ -1,15 +1,20 @@
 """Readings in a DataFrame: wide, with a column for each station, or long, with a row a reading."""
 
-from collections.abc import Hashable, Mapping
+import datetime
+from collections.abc import Container
 
 import numpy as np
 import pandas as pd
 
-from gsp_jax.labelled import names as usual
-from gsp_jax.labelled.clock import Clock
-from gsp_jax.labelled.names import find_heading, key, listed, repeated
-from gsp_jax.labelled.network import known_names
-from gsp_jax.labelled.readings import SAMPLED_ROWS, Layout, Readings, check_size
+from gsp_jax.labelled.cells import Cells
+from gsp_jax.labelled.columns import Columns, settle
+from gsp_jax.labelled.lines import Lines, station_names
+from gsp_jax.labelled.names import coordinate_headings, key, listed
+from gsp_jax.labelled.network import known_names, places_in
+from gsp_jax.labelled.readings import Layout, Readings
+from gsp_jax.labelled.times.labels import compact_dates, read_text_times
+
+_EXACT_INTEGERS = 2**53  # Beyond this, a float cannot hold every whole number.
 
 
 def from_frame(frame: pd.DataFrame, layout: Layout) -> Readings[pd.DataFrame]:
@@ -17,191 +22,179 @@ def from_frame(frame: pd.DataFrame, layout: Layout) -> Readings[pd.DataFrame]:
     if frame.empty:
         raise ValueError("the table is empty")
     known = known_names(layout)
+    if isinstance(frame.columns, pd.MultiIndex):
+        flat = frame.set_axis(_level_of_stations(frame.columns, known), axis=1)
+        return from_frame(flat, layout).restored_by(lambda f: f.set_axis(frame.columns, axis=1))
     if isinstance(frame.index, pd.MultiIndex):
         return _from_levels(frame, layout, known)
-    if layout.station is None and layout.value is None:
-        headed = any(key(heading) in known for heading in frame.columns)
-        if not headed and sum(key(label) in known for label in frame.index) > len(frame) / 2:
-            return _wide(frame.T, layout, known).restored_by(pd.DataFrame.transpose)
-        if headed or _station_column(frame, known) is None:
-            return _wide(frame, layout, known)
-    return _long(frame, layout, known)
+    is_stated = layout.stated.station is not None or layout.stated.value is not None
+    if not any(key(heading) in known for heading in frame.columns):
+        named = sum(key(label) in known for label in frame.index.unique())
+        if not is_stated and named > len(frame) / 2 and not _is_long(frame, known):
+            return _from_columns(frame.T, layout, known).restored_by(pd.DataFrame.transpose)
+        if frame.index.dtype.kind == "O" and named > frame.index.nunique() / 2:
+            return _from_levels(frame, layout, known)
+    return _from_columns(frame, layout, known)
+
+
+def _is_long(frame: pd.DataFrame, known: Container[str]) -> bool:
+    """Whether a column of text names the stations. The rows' numbers might pass for names too."""
+    return any(
+        d.kind in "OU" and key(c) in known for d, c in zip(frame.dtypes, frame.iloc[0], strict=True)
+    )
+
+
+def _level_of_stations(columns: pd.MultiIndex, known: Container[str]) -> pd.Index:
+    """The other levels may say what is measured, but not two things of one station."""
+    levels = [columns.get_level_values(i) for i in range(columns.nlevels)]
+    names = max(levels, key=lambda level: len({key(name) for name in level if key(name) in known}))
+    if names[names != ""].has_duplicates:
+        other = max((level for level in levels if level is not names), key=pd.Index.nunique)
+        place = next(i for i, level in enumerate(levels) if level is other)
+        raise ValueError(
+            f"the columns hold several quantities, {listed(other.unique())}; pass one, as in "
+            f"table.xs({other.tolist()[0]!r}, axis=1, level={place})"
+        )
+    return pd.Index([name if name != "" else c[0] for name, c in zip(names, columns, strict=True)])
 
 
 def _from_levels(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
-    """A long table whose stations and times are levels of its index."""
+    """A table whose stations or times are levels of its index."""
     names = frame.index.names
     levels = [f"level_{i}" if name is None else name for i, name in enumerate(names)]
-    readings = _long(frame.rename_axis(levels).reset_index(), layout, known)
+    readings = _from_columns(frame.rename_axis(levels).reset_index(), layout, known)
     return readings.restored_by(lambda flat: flat.set_index(levels).rename_axis(names))
 
 
-def _wide(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
-    """Columns of text or dates that name no station are carried along."""
-    time = _time_column(frame, layout, [c for c in frame.columns if key(c) not in known])
-    columns = [
-        i
-        for i, (name, dtype) in enumerate(frame.dtypes.items())
-        if name != time and (dtype.kind in "biuf" or key(name) in known)
-    ]
-    names = [str(name) for name in frame.columns[columns]]
-    if (twice := repeated(names)) is not None:
-        raise ValueError(f"duplicate column {names[twice]!r}")
-    numbers = _numbers(frame.iloc[:, columns])
-    stamps = frame.index if time is None else pd.Index(frame[time])
-    clock = layout.clock(stamps)
-    check_size(len(clock.times), len(names))
-    values = np.full((len(clock.times), len(names)), np.nan, numbers.dtype)
-    values[clock.rows] = numbers
-    added = _skipped(clock) if layout.add_times else np.zeros(0, int)
+def _from_columns(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
+    cells = Cells(frame)
+    columns = settle(cells, layout.stated, known, indexed=True)
+    # The index is read and extended as a last column would be.
+    timed = cells if columns.time.columns else Cells(pd.DataFrame({"index": frame.index}))
+    times = _times(timed, columns, layout)
+    lines = Lines(cells, columns, times, _numbers(frame.iloc[:, columns.values]), layout)
 
     def restore(table: np.ndarray) -> pd.DataFrame:
-        times = _like(clock.times[added], stamps)
-        result = _extended(frame, times, time, pd.DataFrame(index=range(len(added))))
-        return _with_columns(result, columns, table[np.r_[clock.rows, added]], frame.attrs)
+        result = _extended(lines, timed, times) if len(lines.added) else frame.copy()
+        for position, numbers in zip(columns.values, lines.by_line(table).T, strict=True):
+            result.isetitem(position, _as_type(numbers, cells.dtypes[position]))
+        result.attrs = dict(frame.attrs)
+        return result
 
-    def where(row: int, column: int) -> str:
-        return f"{layout.where(int(np.argmax(clock.rows == row)))}, column {names[column]!r}"
-
-    return Readings(values, names, clock, restore, where, clock.notes)
-
-
-def _long(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
-    """Readings that have no row get one at the end, with what is constant for their station."""
-    if layout.station:
-        station = _named(frame, layout.station, "station")
-    elif (station := _station_column(frame, known)) is None:
-        raise ValueError(f"say which column is the station with station=: {listed(frame.columns)}")
-    time = _time_column(frame, layout, [c for c in frame.columns if c != station])
-    value = _value_column(frame, layout, [c for c in frame.columns if c not in (station, time)])
-    names, owners = _stations(frame[station], layout)
-
-    stamps = frame.index if time is None else pd.Index(frame[time])
-    clock = layout.clock(stamps, owners)
-    check_size(len(clock.times), len(names))
-    numbers, lines = _numbers(frame[[value]])[:, 0], np.full((len(clock.times), len(names)), -1)
-    lines[clock.rows, owners] = np.arange(len(frame))
-    if (lost := lines[clock.rows, owners] != np.arange(len(frame))).any():
-        raise ValueError(f"{layout.where(int(lost.argmax()))}: duplicate label for this station")
-    lacking = lines < 0
-    lacking[_skipped(clock)] = layout.add_times
-    new_rows, new_owners = np.nonzero(lacking)
-
-    def restore(table: np.ndarray) -> pd.DataFrame:
-        by_station = frame.drop(columns=[c for c in (time, value) if c is not None]).groupby(owners)
-        constant = by_station.first().where(by_station.nunique() <= 1)
-        constant[station] = by_station[station].first()
-        times = _like(clock.times[new_rows], stamps)
-        result = _extended(frame, times, time, constant.iloc[new_owners])
-        filled = table[np.r_[clock.rows, new_rows], np.r_[owners, new_owners]]
-        return _with_columns(result, [frame.columns.get_loc(value)], filled[:, None], frame.attrs)
-
-    def where(row: int, column: int) -> str:
-        return f"{layout.where(int(lines[row, column]))}, station {names[column]!r}"
-
-    values = np.where(lines < 0, np.nan, numbers[lines])
-    return Readings(values, names, clock, restore, where, clock.notes, str(value))
+    readings = lines.readings(restore)
+    has_graph = layout.stations is not None or layout.edges is not None or layout.labels
+    if columns.station and not has_graph and coordinate_headings(cells.header):
+        own = frame.set_axis(station_names(cells, columns.station))
+        readings.places = places_in(own, readings, "the table")
+    return readings
 
 
-def _stations(column: pd.Series, layout: Layout) -> tuple[list[str], np.ndarray]:
-    """The distinct names, however each is spelt, and which of them each row has."""
-    codes, spellings = column.factorize()
-    if (blank := (codes < 0) | (column == "").to_numpy(bool, na_value=True)).any():
-        raise ValueError(f"{layout.where(int(blank.argmax()))}: the station has no name")
-    _, first, merged = np.unique(list(map(key, spellings)), return_index=True, return_inverse=True)
-    return [str(name) for name in spellings[first]], merged[codes]
+def _times(timed: Cells, columns: Columns, layout: Layout) -> pd.Index:
+    """Each row's. What pandas already takes for a time keeps its zone and its resolution."""
+    time = columns.time.or_first_column()
+    if len(time.columns) > 1:
+        return time.read(timed, layout.ordered, layout.time_format, layout.where)
+    given = _without_arrow(pd.Index(timed.frame.iloc[:, time.columns[0]]))
+    if not layout.ordered or given.hasnans:
+        return given
+    if layout.time_format is None and given.dtype.kind in "iuf":
+        return given if layout.counts_steps else compact_dates(given)
+    if isinstance(given[0], str) or given.dtype.kind in "iu":
+        return read_text_times(given, layout.time_format, layout.where)
+    return given
 
 
-def _named(frame: pd.DataFrame, name: str, role: str) -> Hashable:
-    if name not in frame.columns:
-        raise ValueError(
-            f"{role}={name!r} is not a column of the table: {listed(frame.columns, 40)}"
-        )
-    return name
-
-
-def _station_column(frame: pd.DataFrame, known: set[str]) -> Hashable | None:
-    if (position := find_heading(frame.columns, usual.STATION)) is not None:
-        return frame.columns[position]
-    sample = frame.head(SAMPLED_ROWS)
-    return next((name for name, cells in sample.items() if set(map(key, cells)) <= known), None)
-
-
-def _time_column(frame: pd.DataFrame, layout: Layout, free: list[Hashable]) -> Hashable | None:
-    """None if the times are the index."""
-    if layout.time is not None:
-        return _named(frame, layout.time, "time")
-    is_called_time = find_heading([frame.index.name], usual.TIME) is not None
-    if is_called_time or frame.index.dtype.kind not in "iu":
-        return None
-    if (position := find_heading(free, usual.TIME)) is not None:
-        return free[position]
-    dated = [c for c in free if frame[c].dtype.kind == "M"]
-    if len(dated) > 1:
-        raise ValueError(f"say which column is the time with time=: {listed(dated)}")
-    return dated[0] if dated else None
-
-
-def _value_column(frame: pd.DataFrame, layout: Layout, free: list[Hashable]) -> Hashable:
-    if layout.value is not None:
-        return _named(frame, layout.value, "value")
-    numeric = [c for c in free if frame[c].dtype.kind in "biuf"]
-    if (position := 0 if len(numeric) == 1 else find_heading(numeric, usual.VALUE)) is None:
-        raise ValueError(f"say which column holds the readings with value=: {listed(free, 40)}")
-    return numeric[position]
+def _without_arrow(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.CategoricalIndex):
+        return _without_arrow(pd.Index(np.asarray(index)))
+    if isinstance(index.dtype, pd.ArrowDtype):
+        return _without_arrow(pd.Index(index.array.__arrow_array__().to_pandas()))
+    return pd.Index(index.to_numpy()) if index.dtype.kind in "iuf" and not index.hasnans else index
 
 
 def _numbers(columns: pd.DataFrame) -> np.ndarray:
-    if not columns.shape[1]:
-        raise ValueError("the table has no column of numbers")
     single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in columns.dtypes)
-    dtype = np.float32 if single else np.float64
     try:
-        return columns.apply(pd.to_numeric).to_numpy(dtype, na_value=np.nan)
+        numeric = columns.apply(
+            lambda c: c if c.dtype.kind in "biuf" else pd.to_numeric(c.astype(object))
+        )
+        numbers = numeric.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"the readings must be numbers, with NaN or NA for gaps: {error}"
         ) from None
+    is_whole = [dtype.kind in "iu" for dtype in numeric.dtypes]
+    if (abs(numbers[:, is_whole]) > _EXACT_INTEGERS).any():
+        raise ValueError("the readings hold integers beyond 2**53, which a float would change")
+    return numbers
 
 
-def _skipped(clock: Clock) -> np.ndarray:
-    return np.setdiff1d(np.arange(len(clock.times)), clock.rows)
+def _as_type(
+    numbers: np.ndarray, like: np.dtype
+) -> "np.ndarray | pd.api.extensions.ExtensionArray":
+    """In the column's own type of float. Whole numbers become floats of the same family."""
+    if not isinstance(like, pd.api.extensions.ExtensionDtype):
+        return numbers.astype(like) if like.kind == "f" and like.itemsize >= 4 else numbers
+    family = "float64[pyarrow]" if isinstance(like, pd.ArrowDtype) else "Float64"
+    return pd.Series(numbers).astype(like if like.kind == "f" else family).array
 
 
-def _like(times: pd.Index, given: pd.Index) -> pd.Index:
-    """The grid's times as the kind that was given, where they were converted."""
-    if isinstance(given, pd.PeriodIndex) and not isinstance(times, pd.PeriodIndex):
-        return times.to_period(given.freq)
-    if times.dtype.kind == "M" and given.dtype.kind == "O":
-        clock = pd.to_datetime(given.unique(), format="ISO8601", utc=times.tz is not None)
-        spelt = dict(zip(clock, given.unique(), strict=True))
-        as_text = isinstance(given[0], str)
-        return pd.Index([spelt.get(time, str(time) if as_text else time) for time in times])
-    return times
+def _extended(lines: Lines, timed: Cells, times: pd.Index) -> pd.DataFrame:
+    """The frame with the added rows at its end. Each column keeps its type, or a nullable one."""
+    frame, time = lines.cells.frame, lines.columns.time
+    donors = lines.line_at.max(1)[lines.added]  # A row of the same time, if there is one.
+    skipped = lines.clock.times[lines.added[donors < 0]]
+    order = np.r_[
+        : len(frame), np.where(donors < 0, len(frame) + (donors < 0).cumsum() - 1, donors)
+    ]
+    stamps = {
+        column: pd.concat([timed.frame.iloc[:, column], new]).iloc[order].array
+        for column, new in _new_times(timed, lines.columns, times, skipped).items()
+    }
+
+    def with_added(column: int) -> pd.api.extensions.ExtensionArray | np.ndarray:
+        if column in time.columns:
+            return stamps[column]
+        series, copied = frame.iloc[:, column], np.r_[: len(frame), lines.donors[:, column]]
+        if series.dtype.kind in "biu" and (copied < 0).any():
+            series = series.convert_dtypes() if isinstance(series.dtype, np.dtype) else series
+        return series.array.take(copied, allow_fill=True)
+
+    if not time.columns:
+        index = pd.Index(stamps[0], name=frame.index.name)
+    else:
+        first = frame.index.max() + 1 if frame.index.dtype.kind in "iu" else len(frame)
+        index = frame.index.append(pd.RangeIndex(first, first + len(donors), name=frame.index.name))
+    parts = [with_added(column) for column in range(frame.shape[1])]
+    result = pd.DataFrame({c: pd.Series(part, dtype=part.dtype) for c, part in enumerate(parts)})
+    return result.set_axis(index).set_axis(frame.columns, axis=1)
 
 
-def _extended(
-    frame: pd.DataFrame, times: pd.Index, time: Hashable | None, others: pd.DataFrame
-) -> pd.DataFrame:
-    """The frame with rows for these times at its end."""
-    if not len(times):
-        return frame
-    if time is None:
-        rows = others.set_axis(times.rename(frame.index.name))
-        return pd.concat([frame, rows]).rename_axis(columns=frame.columns.name)
-    first = frame.index.max() + 1 if frame.index.dtype.kind in "iu" else len(frame)
-    rows = others.set_axis(pd.RangeIndex(first, first + len(times), name=frame.index.name))
-    rows[time] = times
-    return pd.concat([frame, rows])
-
-
-def _with_columns(
-    frame: pd.DataFrame, columns: list[int], numbers: np.ndarray, attrs: Mapping[Hashable, object]
-) -> pd.DataFrame:
-    """A copy with these columns replaced. Nullable ones stay nullable."""
-    result = frame.copy()
-    for position, column in zip(columns, numbers.T, strict=True):
-        nullable = isinstance(frame.dtypes.iloc[position], pd.api.extensions.ExtensionDtype)
-        result.isetitem(position, pd.array(column) if nullable else column)
-    result.attrs = dict(attrs)
-    return result
+def _new_times(
+    timed: Cells, columns: Columns, times: pd.Index, skipped: pd.Index
+) -> dict[int, pd.Series]:
+    """What each column of time holds for the skipped times, in its own type."""
+    time, new = columns.time.or_first_column(), {}
+    for place, column in enumerate(time.columns):
+        given = timed.frame.iloc[:, column]
+        example, dtype = given.iloc[0], given.dtype
+        if not len(skipped):
+            new[column] = given[:0]
+            continue
+        is_spelt = isinstance(example, str) or (dtype.kind in "iuf" and times.dtype.kind == "M")
+        values = pd.Series(skipped)
+        if is_spelt or len(time.columns) > 1:
+            values = pd.Series(time.spell(timed, times, skipped)[:, place], dtype=object)
+        if dtype.kind in "iuf":
+            values = pd.to_numeric(values)
+        elif isinstance(dtype, pd.PeriodDtype):
+            values = values.dt.to_period(dtype.freq)
+        elif type(example) is datetime.date:
+            values = pd.to_datetime(values).dt.date
+        elif isinstance(example, datetime.time):
+            values = values.map(datetime.time.fromisoformat)
+        fits = not isinstance(dtype, pd.CategoricalDtype) and not (
+            dtype.kind in "iu" and (values % 1).any()
+        )
+        new[column] = values.astype(dtype) if fits else values
+    return new

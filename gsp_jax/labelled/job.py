@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
 import pandas as pd
 
 from gsp_jax.graphs.laplacian import laplacian
+from gsp_jax.labelled.advice import Option, Unsettled, Wording
+from gsp_jax.labelled.arrow import ArrowTable, from_pandas, is_arrow, to_pandas
 from gsp_jax.labelled.frames import from_frame
 from gsp_jax.labelled.names import key, listed
 from gsp_jax.labelled.network import connect
-from gsp_jax.labelled.readings import Layout, Readings
+from gsp_jax.labelled.readings import Layout, Readings, within_record
 from gsp_jax.learning.faults import Faults, find_faults, kind_at
 from gsp_jax.learning.fitting import learn
 from gsp_jax.learning.table import brackets
@@ -35,9 +37,12 @@ class Treatment(NamedTuple):
     max_gap: int | None = None
     replace_suspect: bool = False
     genuine: Sequence[float] = ()  # Values that are never suspect.
+    inside: bool = False
 
     def under(self, model: Model | None) -> "Treatment":
         """A fitted model has settled the bounds and the period."""
+        if self.inside and not self.ordered:
+            raise ValueError("unordered rows have no first and last reading to stay inside of")
         if model is None:
             return self
         if not isinstance(model, Model):
@@ -50,23 +55,41 @@ class Treatment(NamedTuple):
         return self._replace(circular=circular)
 
 
-def lay_out(table: "pd.DataFrame | xr.DataArray", layout: Layout) -> Readings:
+def lay_out(table: "pd.DataFrame | ArrowTable | xr.DataArray", layout: Layout) -> Readings:
     """A DataFrame or a DataArray as readings on a graph."""
-    for name, given in (("stations", layout.stations), ("edges", layout.edges)):
-        if given is not None and not isinstance(given, pd.DataFrame):
-            raise TypeError(f"{name} must be a DataFrame, not a {type(given).__name__}")
+    layout = layout._replace(
+        stations=_as_frame(layout.stations, "stations"), edges=_as_frame(layout.edges, "edges")
+    )
     if isinstance(table, pd.DataFrame):
         readings: Readings = from_frame(table, layout)
+    elif is_arrow(table):
+        readings = from_frame(to_pandas(table), layout).restored_by(lambda f: from_pandas(f, table))
     elif hasattr(table, "dims") and hasattr(table, "dtype"):
         from gsp_jax.labelled.arrays import from_array  # A DataFrame needs no xarray.
 
-        readings = from_array(table, layout)
+        readings = from_array(cast("xr.DataArray", table), layout)
     else:
-        raise TypeError(f"table must be a DataFrame or a DataArray, not a {type(table).__name__}")
+        raise TypeError(f"table must be a DataFrame or a DataArray, not a {_type_name(table)}")
+    return on_graph(readings, layout)
+
+
+def on_graph(readings: Readings, layout: Layout) -> Readings:
     if np.isnan(readings.values).all() and layout.labels is None:
         raise ValueError("the table holds no readings: every value is missing")
     connect(readings, layout)
     return readings
+
+
+def _as_frame(given: object, name: str) -> pd.DataFrame | None:
+    if given is None or isinstance(given, pd.DataFrame):
+        return given
+    if not is_arrow(given):
+        raise TypeError(f"{name} must be a DataFrame, not a {_type_name(given)}")
+    return to_pandas(given)
+
+
+def _type_name(thing: object) -> str:
+    return f"{type(thing).__module__.partition('.')[0]}.{type(thing).__name__}"
 
 
 def screen(readings: Readings, treatment: Treatment, model: Model | None = None) -> Faults:
@@ -76,14 +99,16 @@ def screen(readings: Readings, treatment: Treatment, model: Model | None = None)
         raise ValueError(f"{readings.where(*infinite[0])}: the value is infinite")
     require_within(values, "the table", *declared_range(treatment.bounds, circular), readings.where)
     if model is None and readings.adjacency is None:
-        raise ValueError("the table needs a graph: give stations (--stations) or edges (--edges)")
+        raise Unsettled("the table needs a graph", Option("graph"))
     L = None if readings.adjacency is None else -readings.adjacency  # Its diagonal is not read.
     return find_faults(L, values, treatment.ordered, circular, treatment.genuine)
 
 
-def remarks(readings: Readings, treatment: Treatment, faults: Faults, most: int = 20) -> list[str]:
+def remarks(
+    readings: Readings, treatment: Treatment, faults: Faults, wording: Wording, most: int = 20
+) -> list[str]:
     """What a user should know of the readings before trusting their fill."""
-    notes = []
+    notes = list(readings.doubts)
     if len(entries := np.argwhere(faults.any_kind)):
         fate = "replaced" if treatment.replace_suspect else "left as they are"
         follows = np.pad(faults.stuck[1:] & faults.stuck[:-1], ((1, 0), (0, 0)))
@@ -97,7 +122,8 @@ def remarks(readings: Readings, treatment: Treatment, faults: Faults, most: int 
         if len(firsts) > most:
             notes.append("  and more")
     if treatment.circular is None and looks_circular(readings.values):
-        notes.append("These look like directions. If they are, pass --circular 360 (circular=360).")
+        circular = wording(Option("circular", [360]))
+        notes.append(f"These look like directions: pass {circular} if they are.")
     return notes
 
 
@@ -108,17 +134,25 @@ def fit(readings: Readings, treatment: Treatment, faults: Faults) -> Model:
     return dataclasses.replace(model, labels=Labels(tuple(readings.names), readings.clock.steps))
 
 
+def wanted(readings: Readings, treatment: Treatment, faults: Faults) -> np.ndarray:
+    """The entries that may change. All others are measured, and come back as they are."""
+    return np.isnan(readings.values) | (faults.any_kind & treatment.replace_suspect)
+
+
 class Job:
     """A model and the readings that it fills, lined up by name and time."""
 
     def __init__(
-        self, readings: Readings, treatment: Treatment, faults: Faults, model: Model
+        self, readings: Readings, treatment: Treatment, faults: Faults, model: Model | None
     ) -> None:
-        self.readings, self.model = readings, model
-        self.columns, self.start = _columns(readings, model), _start(readings, model)
+        """With no model, it fits one."""
+        self.start = 0 if model is None else _start(readings, model)
+        self.model = model = fit(readings, treatment, faults) if model is None else model
+        self.readings, self.columns = readings, _columns(readings, model)
         self.trusted = np.full((len(readings.values), model.size), np.nan, readings.values.dtype)
         self.trusted[:, self.columns] = np.where(faults.any_kind, np.nan, readings.values)
-        self.wanted = np.isnan(readings.values) | (faults.any_kind & treatment.replace_suspect)
+        self.wanted = wanted(readings, treatment, faults)
+        self.outside = treatment.inside & ~within_record(readings.values)
         self.too_long = np.zeros_like(self.wanted)
         if treatment.max_gap is not None:
             longest = checks.integer(treatment.max_gap, "max_gap", 0)
@@ -128,18 +162,23 @@ class Job:
         """The values and their deviations."""
         progress.report("filling", progress.FITTED)
         values, std = fill_with(self.model, self.trusted, self.start)
-        return self._placed(values, self.readings.values), self._placed(std, 0)
+        return self._estimates(values), self._placed(std, 0)
 
     def quantiles(self, q: Sequence[float]) -> np.ndarray:
         tables = fill_quantiles(self.model, self.trusted, np.array(q), self.start)
-        return self._placed(tables, self.readings.values)
+        return self._estimates(tables)
 
     def draws(self, seed: int, count: int) -> np.ndarray:
         tables = draw_fills(jax.random.key(seed), self.model, self.trusted, count, self.start)
-        return self._placed(tables, self.readings.values)
+        return self._estimates(tables)
+
+    def _estimates(self, tables: Table) -> np.ndarray:
+        low, high, _ = self.readings.valid
+        return self._placed(np.asarray(tables).clip(low, high), self.readings.values)
 
     def _placed(self, tables: Table, elsewhere: np.ndarray | int) -> np.ndarray:
-        estimates = np.where(self.too_long, np.nan, np.asarray(tables)[..., self.columns])
+        left = self.too_long | self.outside
+        estimates = np.where(left, np.nan, np.asarray(tables)[..., self.columns])
         return np.where(self.wanted, estimates, elsewhere)
 
 
@@ -175,7 +214,7 @@ def _start(readings: Readings, model: Model) -> int:
         return round((ours.first - theirs.first) / theirs.size) % int(np.prod(periods))
     if periods:
         raise ValueError(
-            "the model has cycles, and its times or the table's do not give their phase: "
-            "fit it with fit_labelled, or call fill_with with a start"
+            "the model has cycles, whose phase needs evenly spaced times both in its history and "
+            "in this table: fill the table without the model"
         )
     return 0

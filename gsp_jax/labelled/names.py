@@ -3,15 +3,22 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 FORMULA = re.compile(r"[=+\-@\t\r]")
 """How a cell begins if a spreadsheet would run it."""
 
 
+def folded(text: str) -> str:
+    """Text without its case or its spacing."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def key(name: object) -> str:
-    """A name without its case, its spacing, or the guard on a formula."""
-    name = name.decode() if isinstance(name, bytes) else str(name)
-    text = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """A name without its case, its spacing, the guard on a formula, or the .0 of a float."""
+    text = folded(name.decode() if isinstance(name, bytes) else str(name))
+    if text.endswith(".0") and text[:-2].isdigit():
+        return text[:-2]
     return text[1:] if text[:1] == "'" and FORMULA.match(text, 1) else text
 
 
@@ -21,10 +28,29 @@ def word(heading: object) -> str:
     return re.sub(r"[^a-z0-9]", "", plain)
 
 
+def words(heading: object) -> list[str]:
+    """The parts of a heading such as site_name or SiteName, each as `word` leaves it."""
+    return [word(part) for part in re.split(r"[\W_\d]+|(?<=[a-z])(?=[A-Z])", str(heading))]
+
+
 def find_heading(headings: Iterable[object], usual: str) -> int | None:
     """The position of the first of the usual words that is a heading."""
     words = [word(heading) for heading in headings]
     return next((words.index(w) for w in usual.split() if w in words), None)
+
+
+class Coordinates(NamedTuple):
+    columns: tuple[int, int]  # Longitude and latitude, or x and y.
+    geographic: bool
+
+
+def coordinate_headings(headings: Sequence[object]) -> Coordinates | None:
+    """Degrees, unless there are only x and y."""
+    for usual, geographic in (((LONGITUDE, LATITUDE), True), ((X, Y), False)):
+        x, y = (find_heading(headings, names) for names in usual)
+        if x is not None and y is not None:
+            return Coordinates((x, y), geographic)
+    return None
 
 
 def repeated(names: Iterable[object]) -> int | None:
@@ -42,6 +68,7 @@ def listed(names: Sequence[object], most: int = 8) -> str:
 # The usual headings, as `word` leaves them.
 TIME = "datetime timestamp date time datum fecha data zeit tijd day month year"
 STATION = "station stationid stationname sensor sensorid site siteid numersta node id name"
+NAME = "station stationid id code name stationname sensor site numero nom"
 VALUE = "value reading valeur wert valor"
 LATITUDE = "latitude lat latdeg latitudedeg breite breitengrad latitud"
 LONGITUDE = "longitude lon long lng londeg longitudedeg lange langengrad longitud"
@@ -49,3 +76,22 @@ X, Y = "x easting east rechtswert xm utmx", "y northing north hochwert ym utmy"
 SOURCE = "source from start u a node1 station1 stationa"
 TARGET = "target to end v b node2 station2 stationb"
 WEIGHT = "weight w strength"
+QUANTITY = (
+    "parameter parametername parametercode parametercd param variable variablename element "
+    "quantity pollutant airpollutant component species measurand measure metric datatype "
+    "characteristicname unit units unitname uom unitofmeasure unitsofmeasure unitofmeasurement "
+    "einheit messgrosse parametre polluant unite parametro unidad unita eenheid grootheid"
+)
+
+# What a word of a heading may say of a column. The first prevails.
+QUALITY = re.compile(
+    r".*(qual|kval|kwal|calidad|flag|valid|approv|verif|status|statut|estado|grade|certain|confid"
+    r"|provis|check|remark|comment|note|attribut|method|source|origin|coverage|capture|complete).*"
+    r"|q[acnf]?|qaqc|n|count|obs|samples|hours|measured|observed|error|std|sd|symbol"
+)
+DESCRIPTION = re.compile(
+    "|".join(f"{STATION} {NAME} {LATITUDE} {LONGITUDE} {X} {Y} {QUANTITY}".split())
+    + "|elev|elevation|alt|altitude|height|depth|hohe|label|location|place|address|town|city|county"
+    "|district|municipality|region|province|state|country|zone|area|basin|catchment|river|network"
+    "|agency|operator|owner|timezone|tz"
+)

@@ -8,16 +8,20 @@ import scipy.sparse
 
 from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.labelled import names as usual
-from gsp_jax.labelled.names import find_heading, key, listed, repeated
+from gsp_jax.labelled.advice import Option, Unsettled
+from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
 from gsp_jax.labelled.readings import Layout, Places, Readings
 
 _FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.
+_MOST_TO_LEAVE_OUT = 20  # Advice to leave out more columns than this would fill the screen.
 
 
 def connect(readings: Readings, layout: Layout) -> None:
     """Gives the readings their places and graph. With a fitted model they need neither."""
     if layout.stations is not None:
-        readings.places = _places(layout.stations, readings)
+        source = layout.stations.attrs.get("source", "stations")
+        wanted = set(map(key, readings.names))
+        readings.places = places_in(named(layout.stations, wanted, source), readings, source)
     if layout.edges is not None:
         readings.adjacency = _from_edges(layout.edges, readings)
     elif readings.places is not None and readings.adjacency is None:
@@ -34,34 +38,72 @@ def known_names(layout: Layout) -> set[str]:
     """The key of every station that the graph or the model names."""
     names = list(layout.labels.stations) if layout.labels else []
     if layout.stations is not None:
-        names += list(layout.stations.index)
+        names += [name for labels in _possible_names(layout.stations) for name in labels.unique()]
     if layout.edges is not None:
         names += list(layout.edges.iloc[:, _ends(layout.edges)].to_numpy().ravel())
     return set(map(key, names))
 
 
-def _places(stations: pd.DataFrame, readings: Readings) -> Places:
-    source = stations.attrs.get("source", "stations")
-    if (twice := repeated(stations.index)) is not None:
-        raise ValueError(f"{source}: duplicate station {stations.index[twice]!r}")
-    rows = _match(list(stations.index), source, readings)
-    for headings, geographic in (
-        ((usual.LONGITUDE, usual.LATITUDE), True),
-        ((usual.X, usual.Y), False),
-    ):
-        if None not in (columns := [find_heading(stations.columns, words) for words in headings]):
-            xy = stations.iloc[rows, columns].to_numpy(float, na_value=np.nan)
-            limits = (360, 90) if geographic else (_FARTHEST, _FARTHEST)
-            if len(bad := np.argwhere(~(abs(xy) <= limits))):
-                row, axis = bad[0]
-                role = stations.columns[columns[axis]]
-                raise ValueError(
-                    f"{source}: station {readings.names[row]!r} has the {role} {xy[row, axis]:g}"
-                )
-            return Places(xy, geographic)
-    raise ValueError(
-        f"{source} needs columns latitude and longitude, or x and y, not {listed(stations.columns)}"
+def _possible_names(stations: pd.DataFrame) -> list[pd.Index]:
+    """The index; and if that may only count the rows, any column of labels."""
+    if stations.index.dtype.kind not in "iu" or stations.index.name is not None:
+        return [stations.index]
+    coordinates = coordinate_headings(stations.columns)
+    others = [
+        c for c in range(stations.shape[1]) if not coordinates or c not in coordinates.columns
+    ]
+    columns = [pd.Index(stations.iloc[:, c]) for c in others]
+    return columns if stations.attrs.get("unindexed") else [stations.index, *columns]
+
+
+def named(stations: pd.DataFrame, wanted: set[str], source: str) -> pd.DataFrame:
+    """Indexed by the labels that hold most of the `wanted` keys."""
+    if not (candidates := _possible_names(stations)):
+        raise ValueError(f"{source} has no column of names: stations are matched by name")
+    keys = [pd.Index(list(map(key, labels)), dtype=object) for labels in candidates]
+    matches = [len(wanted & set(k)) for k in keys]
+    best = [i for i, count in enumerate(matches) if count == max(matches)]
+    headed = find_heading([candidates[i].name for i in best], usual.NAME)
+    differ = any(not keys[i].equals(keys[best[0]]) for i in best)
+    if headed is None and max(matches) and differ and candidates[best[0]] is not stations.index:
+        ways = [Option("name", [candidates[i].name]) for i in best]
+        raise Unsettled(f"{source}: several columns hold the stations' names", *ways)
+    by_index = max(matches) and candidates[best[0]] is stations.index
+    return stations.set_axis(candidates[best[0 if by_index else headed or 0]])
+
+
+def places_in(stations: pd.DataFrame, readings: Readings, source: str) -> Places:
+    """From a table indexed by name, in which a station may come again at the same place."""
+    if (coordinates := coordinate_headings(stations.columns)) is None:
+        raise ValueError(
+            f"{source} needs columns latitude and longitude, or x and y, not "
+            f"{listed(stations.columns)}"
+        )
+    pairs = stations.iloc[:, list(coordinates.columns)]
+    spellings = pairs[
+        ~pairs.set_axis(["x", "y"], axis=1).reset_index(names="name").duplicated().to_numpy()
+    ]
+    keys = pd.Index(list(map(key, spellings.index)), dtype=object)
+    _match(list(spellings.index[~keys.duplicated()]), source, readings)
+
+    wanted = list(map(key, readings.names))
+    used = keys.isin(wanted)
+    found = pd.DataFrame(spellings[used].to_numpy(float, na_value=np.nan), keys[used]).dropna(
+        how="all"
     )
+    found = found[~found.reset_index().duplicated().to_numpy()]
+    if found.index.has_duplicates:
+        name = readings.names[wanted.index(found.index[found.index.duplicated()][0])]
+        raise ValueError(f"{source}: duplicate station {name!r}, at another place")
+    xy = found.reindex(wanted).to_numpy()
+    limits = (360, 90) if coordinates.geographic else (_FARTHEST, _FARTHEST)
+    if len(bad := np.argwhere(~(abs(xy) <= limits))):
+        row, axis = bad[0]
+        raise ValueError(
+            f"{source}: station {readings.names[row]!r} has the {pairs.columns[axis]} "
+            f"{xy[row, axis]:g}"
+        )
+    return Places(xy, coordinates.geographic)
 
 
 def _ends(edges: pd.DataFrame) -> list[int]:
@@ -96,17 +138,16 @@ def _from_edges(edges: pd.DataFrame, readings: Readings) -> scipy.sparse.csr_arr
     return scipy.sparse.csr_array((values, (rows, columns)), (len(index), len(index)))
 
 
-def _match(names: Sequence[object], source: str, readings: Readings) -> list[int]:
-    """Where each station of the readings is among `names`. Those on one side only are named."""
-    rows = {key(name): row for row, name in enumerate(names)}
-    wanted = list(map(key, readings.names))
-    if absent := [name for name, k in zip(readings.names, wanted, strict=True) if k not in rows]:
-        raise ValueError(
-            f"stations in the readings but missing from {source}: {listed(absent)}; add them "
-            "there, or leave such columns out (--ignore-column)"
-        )
-    if unread := [names[rows[k]] for k in sorted(rows.keys() - set(wanted))]:
+def _match(names: Sequence[object], source: str, readings: Readings) -> None:
+    """Names the stations that only the readings have, which is an error, or only the graph."""
+    spellings = {key(name): name for name in names}
+    if absent := [name for name in readings.names if key(name) not in spellings]:
+        cause = f"stations in the readings but missing from {source}: {listed(absent)}"
+        can_go = readings.headed and len(absent) < min(len(readings.names), _MOST_TO_LEAVE_OUT)
+        ways = [Option("ignore", absent, "if those are no stations")] if can_go else []
+        raise Unsettled(cause, *ways)
+    if unread := sorted(spellings.keys() - set(map(key, readings.names))):
+        left_out = listed([spellings[k] for k in unread], 100)
         readings.notes.append(
-            f"Stations in {source} but missing from the readings, left out: {listed(unread, 100)}."
+            f"Stations in {source} but missing from the readings, left out: {left_out}."
         )
-    return [rows[k] for k in wanted]

@@ -8,40 +8,50 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from gsp_jax.labelled.clock import Clock, lay_out_times, unordered_clock
-from gsp_jax.model.model import Labels
+from gsp_jax.labelled.columns import Stated
+from gsp_jax.labelled.ranges import ValidRange
+from gsp_jax.labelled.times.clock import Clock, lay_out_times, unordered_clock
+from gsp_jax.model.model import Labels, Steps
 
 Labelled = TypeVar("Labelled")
 
 MOST_CELLS, MOST_STATIONS = 30_000_000, 1_100_000
-SAMPLED_ROWS = 200  # A table's layout is told from so many.
-_SUNDAY, _SMALL_HOURS = 6, (1, 2, 3)  # When the clocks go back.
 
 
 class Layout(NamedTuple):
-    """How to take a labelled table. The fields are `fill_labelled`'s arguments."""
+    """How to take a labelled table. Most fields are `fill_labelled`'s arguments."""
 
     stations: pd.DataFrame | None = None
     edges: pd.DataFrame | None = None
     neighbors: int = 5
     ordered: bool = True
     add_times: bool = False
-    time: str | None = None
-    station: str | None = None
-    value: str | None = None
+    inside: bool = False
     all_cells: bool = False
+    stated: Stated = Stated()
+    time_format: str | None = None
+    selected: Sequence[str] = ()  # The columns by which the lines were picked.
     labels: Labels | None = None  # A fitted model's.
     where: Callable[[int], str] = "row {}".format  # Names a row of the table in a message.
 
-    def clock(self, times: pd.Index, series: np.ndarray | None = None) -> Clock:
+    @property
+    def steps(self) -> Steps | None:
+        return None if self.labels is None else self.labels.steps
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether a model has settled that numbers are no dates."""
+        return self.steps is not None and self.steps.unit == ""
+
+    def clock(self, times: pd.Index, stations: int, series: np.ndarray | None = None) -> Clock:
+        """The grid of times, if it is within the limits. `series` is each time's station."""
         if not self.ordered:
-            return unordered_clock(times, merge=series is not None)
-        like = None if self.labels is None else self.labels.steps
-        clock = lay_out_times(times, series, like, whole=self.add_times)
-        owners = 0 if series is None else series
-        if (twice := pd.Index(owners * len(clock.times) + clock.rows).duplicated()).any():
-            row = int(twice.argmax())
-            raise ValueError(f"{self.where(row)}: duplicate time {times[row]}{_advice(times[row])}")
+            clock = unordered_clock(times, merge=series is not None)
+        else:
+            check_size(1, stations)
+            most_rows = MOST_CELLS // max(stations, 1)
+            clock = lay_out_times(times, series, self.steps, self.add_times, most_rows)
+        check_size(len(clock.times), stations)
         return clock
 
 
@@ -67,6 +77,10 @@ class Readings(Generic[Labelled]):
     where: Callable[[int, int], str]  # Names an entry of `values` in a message.
     notes: list[str]
     quantity: str = "reading"
+    doubts: Sequence[str] = ()  # Notes that Python gives as a warning.
+    headed: bool = False  # Whether each station is a column.
+    valid: ValidRange = ValidRange()  # Estimates are held to it.
+    as_deviation: Callable[[Labelled], Labelled] = lambda restored: restored  # Relabels it.
     adjacency: scipy.sparse.csr_array | None = None
     places: Places | None = None
     image: Image | None = None
@@ -89,10 +103,7 @@ def check_size(times: int, stations: int) -> None:
         )
 
 
-def _advice(time: object) -> str:
-    """For a time that comes twice."""
-    if not isinstance(time, pd.Timestamp) or time.tz is not None:
-        return ""
-    if time.day_of_week == _SUNDAY and time.hour in _SMALL_HOURS:
-        return "; if the clocks went back then, give the zone with --timezone or tz_localize"
-    return ""
+def within_record(values: np.ndarray) -> np.ndarray:
+    """Whether each entry lies between its station's first reading and its last."""
+    read = ~np.isnan(values)
+    return np.logical_or.accumulate(read) & np.logical_or.accumulate(read[::-1])[::-1]

@@ -9,6 +9,7 @@ _FAR = 3  # A code lies this many times the span of a station's other readings b
 _FEWEST_OTHERS = 5  # Distinct readings, for their span to mean something.
 _HUGE = 1e19  # No instrument reads this, and its square overflows float32.
 _TYPED = re.compile(r"-?(999+(\.9*)?|3276[78]|6553[56])|-(99(\.9+)?|888+|1000+)")
+_NINES = re.compile(r"-?9+(\.9+)?")  # Short ones too, which could be readings.
 _AS_STORED, _AS_TYPED = 1e-7, 1e-3  # Relative: in float32, and as 9.97e36 is typed.
 _ROUNDS = 3  # A table may use several codes, one beyond another.
 
@@ -24,6 +25,7 @@ def find_fill_codes(table: np.ndarray) -> list[float]:
         # The readings of a short record, such as one image, are judged all together.
         stations = rest if len(rest) > 2 * _FEWEST_OTHERS else rest.reshape(-1, 1)
         candidates = {*_far_highest(stations), *-_far_highest(-stations), *_only_negative(rest)}
+        candidates |= _of_dead_stations(rest)
         found = [float(a) for a in sorted(candidates) if a != 0 and _is_deliberate(a, rest)]
         if not found:
             break
@@ -58,6 +60,18 @@ def _far_highest(stations: np.ndarray) -> np.ndarray:
     # A storm tops a station's record once. A code does so again, there or at another station.
     values = np.unique(highest[far[varied]])
     return values[[_is_deliberate(value, stations[:, far]) for value in values]]
+
+
+def _of_dead_stations(table: np.ndarray) -> set[float]:
+    """Nines that are all that a station has, farther from the others' readings than those span."""
+    highest, codes = np.fmax.reduce(table), set()
+    for value in np.unique(highest[highest == np.fmin.reduce(table)]).tolist():
+        if _looks_typed(value) or _NINES.fullmatch(f"{value:.7g}"):
+            others = table[~np.isnan(table) & (table != value)]
+            varied = len(np.unique(others)) > _FEWEST_OTHERS
+            if varied and max(value - others.max(), others.min() - value) > np.ptp(others):
+                codes.add(value)
+    return codes
 
 
 def _only_negative(table: np.ndarray) -> list[float]:

@@ -6,6 +6,7 @@ in the archive}, and a tuple is a list. So the kinds and their fields' names are
 
 import inspect
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -14,6 +15,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+import numpy.lib.format as npy
 
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.model.autoregression import Autoregression
@@ -25,6 +27,7 @@ from gsp_jax.model.model import Component, Core, Labels, Model, Score, Steps
 from gsp_jax.model.multilevel import Level, Polynomial
 from gsp_jax.model.outside import Outside
 from gsp_jax.model.units import Levels, Units
+from gsp_jax.model.validation import validate
 from gsp_jax.numerics.atomic import atomically
 from gsp_jax.numerics.tracing import is_traced
 
@@ -41,7 +44,9 @@ _KINDS: dict[str, type] = {
     )
 }
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
-_NONSENSE = (ValueError, KeyError, TypeError, AttributeError)
+_NONSENSE = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError)
+# A model is saved unpacked. One zipped anew may grow by this factor, and by so many bytes.
+_COMPRESSION, _SMALL = 20, 10**8
 
 
 def save_model(path: str | os.PathLike[str], model: Model) -> None:
@@ -71,9 +76,11 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     """
     with open(path, "rb") as file:
         try:
+            with zipfile.ZipFile(file) as members:
+                _check_sizes(members, os.fstat(file.fileno()).st_size)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 if (version := int(archive["gsp_jax_format"])) <= FORMAT:
-                    return _checked(_built(json.loads(archive["layout"].tobytes()), dict(archive)))
+                    return validate(_built(json.loads(archive["layout"].tobytes()), dict(archive)))
         except (*_DAMAGE, *_NONSENSE) as error:
             raise ValueError(f"{path} is damaged, or is not a saved model ({error})") from error
     raise ValueError(
@@ -115,13 +122,18 @@ def _built(layout: Layout, arrays: dict[str, np.ndarray]) -> object:
     return layout
 
 
-def _checked(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise TypeError("it holds no model")
-    for component in model.components:
-        parts = [part.stations for part in (component.core, component.outside) if part is not None]
-        if not np.array_equal(np.sort(np.concatenate(parts)), np.arange(model.size)):
-            raise ValueError("its stations are not numbered once each")
-    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(model)):
-        raise ValueError("it holds NaN")
-    return model
+def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
+    """NumPy sets aside the memory that an array's header declares, before it reads the array."""
+    if (
+        total := sum(member.file_size for member in archive.infolist())
+    ) > _SMALL + _COMPRESSION * size:
+        raise ValueError(
+            f"it unpacks to {total / 1e6:,.0f} MB, which is past the limit for its size"
+        )
+    for member in archive.infolist():
+        with archive.open(member) as stream:
+            is_first = npy.read_magic(stream) == (1, 0)
+            header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = header(stream)
+        if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:
+            raise ValueError(f"{member.filename} declares the shape {shape}, and holds less")

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import gsp_jax as gsp
-from gsp_jax.app.files import sheet
+from gsp_jax.app.files import text
 from gsp_jax.app.main import main
 from gsp_jax.labelled.lattice import regular_lattice
 
@@ -55,14 +55,14 @@ def test_a_long_table_gains_the_lines_and_times_that_it_lacked(truth):
         .stack()
         .rename("value")
         .reset_index()
-        .assign(note="@me")
+        .assign(network="@me")
     )
     given = long.drop(long.index[::7]).query("time != '2024-01-20'")
     given[:100].to_csv("a.csv", index=False)
     given[100:].iloc[:, ::-1].to_csv("b.csv", index=False)
     assert main(["fill", "a.csv", "b.csv", *GRAPH, "--out", "filled.csv", "--add-times"]) == 0
     filled = text_table("filled.csv")
-    assert list(filled.columns) == list(given.columns) and (filled.note == "'@me").all()
+    assert list(filled.columns) == list(given.columns) and (filled.network == "'@me").all()
     np.testing.assert_array_equal(filled.value[: len(given)].astype(float), given.value)
     wide = filled.replace("'=1+1", "=1+1").pivot(index="time", columns="station", values="value")
     errors = wide.astype(float) - truth
@@ -163,12 +163,12 @@ def test_refusals_touch_nothing(arguments, cause, truth, capsys):
 
 
 def test_a_failed_write_leaves_the_old_output(truth, monkeypatch, capsys):
-    def full_disk(self, path, cells, numeric):
-        path.write_text("half")
+    def full_disk(path, page, write=text.write):
+        write(path, page)
         if "_std" in path.name:
             raise OSError("no space left")
 
-    monkeypatch.setattr(sheet.Sheet, "write", full_disk)
+    monkeypatch.setattr(text, "write", full_disk)
     Path("filled.csv").write_text("old")
     assert main(["fill", "readings.csv", *GRAPH, "--out", "filled.csv"]) == 1
     assert Path("filled.csv").read_text() == "old" and len(list(Path().iterdir())) == 3

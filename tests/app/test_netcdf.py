@@ -8,7 +8,7 @@ import pytest
 from command import read
 
 import gsp_jax as gsp
-from gsp_jax.app.files.netcdf_copy import netCDF4
+from gsp_jax.app.files.netcdf import netCDF4
 from gsp_jax.app.main import main
 
 FILL = ["fill", "r.nc", "--out", "o.nc"]
@@ -156,7 +156,7 @@ def test_other_grids(kind, cube):
 
 def test_depth_is_not_taken_for_time(cube):
     grid("r.nc", cube, time={"units": "m"}).close()
-    with pytest.raises(ValueError, match=r"depth or height.*--unordered"):
+    with pytest.raises(ValueError, match=r"depth or height.*ordered=False"):
         read(FILL)
     assert read([*FILL, "--unordered"]).values.shape == (60, 6)
 

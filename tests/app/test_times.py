@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from command import FILL, loaded, read
+from command import FILL, loaded, read, write_ones
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from gsp_jax.app.files.times import parse_times
+from gsp_jax.labelled.advice import Unsettled
+from gsp_jax.labelled.times.labels import parse_times
 
 CLOCKS = ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%Y%m%d%H%M", "%Y%m%dT%H%M%S"]
 CLOCKS += ["%d %b %Y %I:%M %p", "%Y|%m|%d|%H|%M", "%Y%m%d|%H%M", "%Y/%m/%d|%H:%M", "%Y|%j|%H|%M"]
@@ -54,8 +55,7 @@ def test_tables_round_trip(record):
     assert list(readings.clock.times) == list(times)
     assert set(np.flatnonzero(np.isnan(readings.values[:, 0]))) == skipped
 
-    ones = readings.restore(np.ones_like(readings.values))
-    source.write([Path("out.csv"), Path("std.csv")], ones, {"std": ones})
+    write_ones(source, readings, "out.csv")
     lines = Path("out.csv").read_text().splitlines()[1:]
     added = [
         line.replace(separator, "|").rsplit("|", 2)[0]
@@ -87,6 +87,15 @@ def test_tables_round_trip(record):
         (["14-01-2021 24:00", "15-01-2021 01:00"], ["2021-01-15 00:00", "2021-01-15 01:00"]),
         (["2021011424", "2021011501"], ["2021-01-15 00:00", "2021-01-15 01:00"]),
         (["3. März 2021", "4 août 2021"], ["2021-03-03", "2021-08-04"]),
+        (["13/01/21", "14/01/21"], ["2021-01-13", "2021-01-14"]),
+        (["13-Jan-21", "14-Jan-21"], ["2021-01-13", "2021-01-14"]),
+        (["13.01.2021 00", "13.01.2021 01"], ["2021-01-13 00:00", "2021-01-13 01:00"]),
+        (["2018-08-20-00:00", "2018-08-20-01:00"], ["2018-08-20 00:00", "2018-08-20 01:00"]),
+        (["13/Jan/2021:05:30:00", "13 Jan 2021 0630"], ["2021-01-13 05:30", "2021-01-13 06:30"]),
+        (
+            ["Jan 13, 2021 06 UTC", "Jan 13, 2021 at 7:00Z"],
+            ["2021-01-13 06:00Z", "2021-01-13 07:00Z"],
+        ),
         (["211231", "220101", "220102"], ["2021-12-31", "2022-01-01", "2022-01-02"]),
     ],
 )
@@ -98,9 +107,9 @@ def test_labels(labels, want):
     "labels", [["21-01-13", "21-01-14"], ["Jan-01", "Jan-02"], ["1/2/2021", "1/3/2021"]]
 )
 def test_the_formats_that_a_refusal_offers_work(labels):
-    with pytest.raises(ValueError, match=r"ambiguous; pass --time-format") as refusal:
+    with pytest.raises(Unsettled, match=r"ambiguous; pass time_format=") as refusal:
         parse_times(np.array(labels, object), None, str)
-    forms = str(refusal.value).split("--time-format")[1].split("'")[1::2]
+    forms = str(refusal.value).split("ambiguous")[1].split("'")[1::2]
     assert (
         len({parse_times(np.array(labels, object), form, str)[1] for form in forms})
         == len(forms)
@@ -118,8 +127,7 @@ def test_hours_from_1_to_24_are_written_so():
         ]
     )
     source, readings, _ = loaded([*FILL, "--add-times"])
-    ones = readings.restore(np.ones_like(readings.values))
-    source.write([Path("out.csv"), Path("std.csv")], ones, {"std": ones})
+    write_ones(source, readings, "out.csv")
     assert len(readings.values) == 72 and "\n20210111,24," in Path("out.csv").read_text()
 
 
@@ -132,7 +140,7 @@ def test_columns_in_any_order_by_the_flag():
 def test_the_repeated_autumn_hour_needs_its_zone():
     times = pd.date_range("2021-10-30", periods=50, freq="h", tz="Europe/Berlin")
     write(list(times.strftime("%Y-%m-%d %H:%M")))
-    with pytest.raises(ValueError, match=r"line 29: duplicate time.*--timezone"):
+    with pytest.raises(ValueError, match=r"line 29: duplicate time.*Europe/Berlin"):
         read(FILL)
     np.testing.assert_array_equal(
         read([*FILL, "--timezone", "Europe/Berlin"]).values[:, 0], range(50)
@@ -158,6 +166,7 @@ def test_stamps_that_jitter_share_a_row(rng, capsys):
     [
         ("No,year,month,day,hour,t,id", "1,%Y,%m,%d,%H,{v},{s}", ["--value-column", "t"]),
         ("#YY MM DD hh mm id t\n#yr mo dy hr mn - K", "%y %m %d %H %M {s} {v}", []),
+        ("Year,DoY,Hour,id,t", "%Y,%j,%H.0,{s},{v}", []),
         ("asema,pv,kk,vuosi,klo,arvo", "{s},%d,%m,%Y,%H:%M,{v}", []),
         ("id\tday\tslot\tt\n15s\t20d\t5s\t14n", "{s}\t%d/%m/%Y\t%H:00-%H:59\t{v}", []),
     ],
@@ -168,3 +177,16 @@ def test_publishers_layouts(header, form, flags):
     Path("readings.csv").write_text("\n".join([header, *lines]) + "\n")
     got = read([*FILL, *flags])
     assert list(got.clock.times) == list(times) and (np.arange(40) + 0.5 == got.values.T).all()
+
+
+@pytest.mark.parametrize("last", [23.5, 24])
+def test_decimal_hours_are_read_and_written(last):
+    hours = np.arange(last - 23.5, last + 0.1, 0.5)
+    labels = [f"2021|{day}|{hour:g}" for day in (13, 14, 15) for hour in hours]
+    write(labels[:47] + labels[49:], headings=["Year", "DoY", "Hour"])
+    source, readings, _ = loaded([*FILL, "--add-times"])
+    first = pd.Timestamp("2021-01-13") + pd.Timedelta(hours=hours[0])
+    assert list(readings.clock.times) == list(pd.date_range(first, periods=144, freq="30min"))
+    write_ones(source, readings, "out.csv")
+    added = [line.rsplit(",", 2)[0] for line in Path("out.csv").read_text().splitlines()[-2:]]
+    assert added == [label.replace("|", ",") for label in labels[47:49]]

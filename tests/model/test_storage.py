@@ -50,3 +50,45 @@ def test_a_later_format_and_another_archive(tmp_path):
         gsp.load_model(tmp_path / "later.npz")
     with pytest.raises(ValueError, match="not a saved model"):
         gsp.load_model(STORED / "stations-1-filled.npz")
+
+
+def rewritten(path, name, change):
+    with np.load(STORED / f"{name}.npz") as archive:
+        arrays = dict(archive)
+    change(arrays)
+    np.savez(path, **arrays)
+    return path
+
+
+@pytest.mark.parametrize("name", ["stations-1", "field-1", "angles-1"])
+def test_every_array_is_held_to_its_shape_and_to_numbers(name, tmp_path):
+    with np.load(STORED / f"{name}.npz") as archive:
+        arrays = {key: a for key, a in archive.items() if key.startswith("model") and a.size}
+    for key, array in arrays.items():
+        wrong = [array[None, ...], array.astype(str), np.full(array.shape, np.nan)]
+        if array.ndim:
+            wrong.append(array[..., 1:] if "moments" in key or "profile" in key else array[1:])
+        for other in wrong:
+            path = rewritten(tmp_path / "m.npz", name, lambda a, k=key, o=other: a.update({k: o}))
+            with pytest.raises(ValueError, match="damaged"):
+                gsp.load_model(path)
+                pytest.fail(f"{key} was taken as {other.dtype}{other.shape}")
+
+
+@pytest.mark.parametrize(
+    ("name", "ending", "factor", "cause"),
+    [
+        ("stations-1", "units.unit", 0, "unit must be positive"),
+        ("stations-1", "levels.spread", -1, "spreads must be positive"),
+        ("field-1", "L.slot_columns", 1000, "index must be a vertex"),
+        ("field-1", "nugget", 0, "must be positive"),
+        ("angles-1", "circle.period", 0, "period must be positive"),
+    ],
+)
+def test_values_that_no_fit_gives(name, ending, factor, cause, tmp_path):
+    def scale(arrays):
+        key = next(key for key in arrays if key.endswith(ending))
+        arrays[key] = arrays[key] * factor
+
+    with pytest.raises(ValueError, match=cause):
+        gsp.load_model(rewritten(tmp_path / "m.npz", name, scale))

@@ -5,8 +5,9 @@ import argparse
 import numpy as np
 
 from gsp_jax.app import progress
-from gsp_jax.app.files.loading import inputs, load
-from gsp_jax.app.outputs import check_outputs, check_picture, drafts
+from gsp_jax.app.files.loading import inputs, load, print_notes
+from gsp_jax.app.files.source import Result
+from gsp_jax.app.outputs import check_outputs, check_picture, drafts, scratch
 from gsp_jax.labelled import job
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS, Readings
@@ -29,16 +30,19 @@ def run(options: argparse.Namespace) -> None:
         options.max_gap,
         options.replace_suspect,
         options.genuine,
+        options.inside,
     ).under(model)
     source, readings, faults = load(options, treatment, model)
 
     extras = _extra_tables(options, readings)
     tables = source.outputs(options.out, extras)
     check_outputs([*tables, *others], inputs(options))
-    source.rehearse(options.out, readings.restore(readings.values))
+    wanted = job.wanted(readings, treatment, faults)
+    with scratch(options.out) as path:
+        source.rehearse(path, _stand_in(readings, wanted))
+    print_notes(source.notes)
 
     with progress.steps("filling"):
-        model = job.fit(readings, treatment, faults) if model is None else model
         work = job.Job(readings, treatment, faults, model)
         values, std = work.filled()
         results = [std]
@@ -46,19 +50,27 @@ def run(options: argparse.Namespace) -> None:
             results.extend(work.quantiles(options.quantiles))
         if options.draws:
             results.extend(work.draws(options.seed, options.draws))
-    print(*_account(work, options), sep="\n")
 
     with drafts(*tables, *others) as paths:
         draft = dict(zip([*tables, *others], paths, strict=True))
-        restored = dict(zip(extras, map(readings.restore, results), strict=True))
-        source.write(paths[: len(tables)], readings.restore(values), restored)
+        source.write(
+            paths[: len(tables)], Result(values, dict(zip(extras, results, strict=True)), wanted)
+        )
         if options.save_model:
-            save_model(draft[options.save_model], model)
+            save_model(draft[options.save_model], work.model)
         if options.plot:
             from gsp_jax.app.reading_plots import fill_figure
 
             fill_figure(readings, values, std).savefig(draft[options.plot])
+    print(*_account(work, options), sep="\n")
     print("Wrote", ", ".join(map(str, [*tables, *others])))
+
+
+def _stand_in(readings: Readings, wanted: np.ndarray) -> Result:
+    """A result that takes no fit."""
+    typical = np.nan_to_num(np.fmax.reduce(readings.values, None))
+    values = np.where(wanted, typical, readings.values)
+    return Result(values, {"std": wanted.astype(values.dtype)}, wanted)
 
 
 def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
@@ -75,14 +87,14 @@ def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
 def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
     """What was assumed, how well it did, and what was left."""
     readings, model, lines = work.readings, work.model, []
-    if not options.model and (unread := _unread(readings)):
+    if not (options.model or options.inside) and (unread := _unread(readings)):
         lines.append(
             f"Stations with no reading at all, inferred through the graph: {listed(unread)}."
         )
     units, core = model.components[0].units, model.components[0].core
     if units.low == 0 and options.bounds[0] is None:
         lines.append(
-            "The readings stop at 0, and so do the estimates. To allow less, pass --bounds=-inf,"
+            "The readings stop at 0, and so do the estimates: pass --bounds=-inf,inf to allow less."
         )
     if core is not None and core.periods:
         lines.append(f"Cycles found, in steps: {', '.join(map(str, core.periods))}.")
@@ -90,6 +102,9 @@ def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
     if options.max_gap is not None:
         left = np.sum(work.too_long[readings.given | options.add_times])
         lines.append(f"Values left empty, in gaps of over {options.max_gap:,} steps: {left:,}.")
+    if options.inside:
+        left = np.sum(work.outside[readings.given | options.add_times])
+        lines.append(f"Values left empty, outside their station's record: {left:,}.")
     return lines
 
 

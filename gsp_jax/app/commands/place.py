@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.app import progress
+from gsp_jax.app.files.formats import format_for
 from gsp_jax.app.files.loading import inputs, load
-from gsp_jax.app.files.sheet import Sheet
+from gsp_jax.app.files.sheet import Page, Sheet
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.job import Treatment
@@ -81,10 +82,11 @@ def _write_plan(path: Path, readings: Readings, chosen: np.ndarray, rmse: np.nda
     if readings.places is not None:
         axes = ("longitude", "latitude") if readings.places.geographic else ("x", "y")
         plan |= dict(zip(axes, readings.places.xy[chosen].T, strict=True))
-    plan |= {"expected_rmse": [f"{error:.4g}" for error in rmse], "gsp_jax_format": _PLAN_FORMAT}
-    cells = pd.DataFrame(plan).astype(str).to_numpy(object)
-    numeric = [column for column, heading in enumerate(plan) if heading != "station"]
-    Sheet(list(plan), cells, paths=[], origins=np.zeros(0)).write(path, cells, numeric)
+    plan |= {"expected_rmse": [float(f"{e:.4g}") for e in rmse], "gsp_jax_format": _PLAN_FORMAT}
+    cells = pd.DataFrame(plan).to_numpy(object)
+    numbers = {column: np.zeros(0) for column, heading in enumerate(plan) if heading != "station"}
+    empty = Sheet(list(plan), cells[:0], paths=[], origins=np.zeros((0, 2), int), numbers=numbers)
+    format_for(path).module.write(path, Page(empty, np.full(cells.shape, -1), cells))
 
 
 def _find(words: Sequence[str], names: Sequence[str], flag: str) -> np.ndarray:

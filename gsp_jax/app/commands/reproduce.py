@@ -68,12 +68,12 @@ def _draw(paths: list[Path], study: Study, ocean: sea.Sea | None, reading: Readi
 
 
 def _own_sea(path: Path, variable: str | None, seed: int) -> sea.Sea:
-    from gsp_jax.app.files.netcdf import open_variable
+    from gsp_jax.app.files.netcdf.variables import open_variable
     from gsp_jax.labelled.axes import find_space, find_time
     from gsp_jax.labelled.readings import MOST_CELLS
 
     months = sst.MONTHS + sst.HISTORY
-    with open_variable(path, variable, set()) as data:
+    with open_variable(path, variable) as data:
         space = find_space(data, set())
         is_regular = space and len(space.dimensions) == 2 and np.asarray(space.y).ndim == 1
         if not (space and space.geographic and is_regular):

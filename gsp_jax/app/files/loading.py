@@ -1,4 +1,4 @@
-"""From a command's options to labelled readings, which then take `fill_labelled`'s path."""
+"""From a command's options to readings on a graph, which then take `fill_labelled`'s path."""
 
 import argparse
 from pathlib import Path
@@ -6,18 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gsp_jax.app.arguments import as_flag
 from gsp_jax.app.files import stations
-from gsp_jax.app.files.sheet import Hints, read_sheet
+from gsp_jax.app.files.formats import Format, format_of
+from gsp_jax.app.files.limits import check_bytes
+from gsp_jax.app.files.outline import Hints
+from gsp_jax.app.files.reading import read_sheet
+from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.app.files.source import Source
 from gsp_jax.app.files.tables import TableSource
 from gsp_jax.labelled import job
+from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Layout, Readings
 from gsp_jax.learning.faults import Faults
 from gsp_jax.learning.fill_codes import find_fill_codes, is_among
 from gsp_jax.model.model import Model
-
-_MOST_BYTES = 10**9
 
 
 class Loaded(NamedTuple):
@@ -37,24 +41,32 @@ def load(
 ) -> Loaded:
     """Reads the files, and prints what they hold and how they were understood."""
     labels = None if model is None else model.labels
-    places = options.stations and read_sheet(options.stations, Hints(options.encoding))
-    edges = options.edges and read_sheet(options.edges, Hints(options.encoding, headed=False))
+    is_own = options.stations and any(options.stations.samefile(path) for path in options.readings)
+    places = None if is_own else _graph_sheet(options.stations, Hints(options.encoding))
+    edges = _graph_sheet(options.edges, Hints(options.encoding, headed=False))
     known = set(map(key, labels.stations if labels else ()))
     if places:
-        known |= stations.candidate_names(places, options)
+        known |= set(map(key, set(stations.possible_names(places, options).to_numpy().ravel())))
     if edges:
-        known |= set(map(key, edges.cells[:, :2].ravel()))
+        known |= set(map(key, edges.originals[:, :2].ravel()))
+    known.discard("")
+
     source = _source(options, known)
+    print_notes(source.notes)
+    located = stations.stations_frame(places, source.names(), options) if places else None
+    if is_own or not (places or edges or model):
+        located = source.own_stations()
     layout = Layout(
-        stations=stations.stations_frame(places, source.names(), options) if places else None,
+        stations=located,
         edges=stations.edges_frame(edges, source.names()) if edges else None,
         neighbors=options.neighbors,
         ordered=treatment.ordered,
         add_times=options.add_times,
+        inside=treatment.inside,
         all_cells=options.all_cells,
         labels=labels,
     )
-    readings = job.lay_out(source.table, source.layout(layout))
+    readings = job.on_graph(source.lay_out(layout), layout)
     _refuse_fill_codes(readings, treatment)
     faults = job.screen(readings, treatment, model)
 
@@ -64,41 +76,49 @@ def load(
     )
     if treatment.ordered:
         print(readings.clock.summary())
-    for note in (*source.notes, *readings.notes, *job.remarks(readings, treatment, faults)):
-        print(note)
+    source.notes += [*readings.notes, *job.remarks(readings, treatment, faults, as_flag)]
+    print_notes(source.notes)
     return Loaded(source, readings, faults)
 
 
+def print_notes(notes: list[str]) -> None:
+    """Empties the list, so that each is printed once."""
+    while notes:
+        print(notes.pop(0))
+
+
+def _graph_sheet(path: Path | None, hints: Hints) -> Sheet | None:
+    if path is None:
+        return None
+    if format_of(path) is Format.NETCDF:
+        raise ValueError(f"{path} is NetCDF, and stations and edges are read from tables")
+    sheet = read_sheet(path, hints)
+    print_notes(sheet.notes)
+    return sheet
+
+
 def _source(options: argparse.Namespace, known: set[str]) -> Source:
-    kinds = {_is_netcdf(path) for path in options.readings}
+    paths = options.readings
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("one file of readings is given twice")
+    kinds = {format_of(path) is Format.NETCDF for path in paths}
     if len(kinds) > 1:
         raise ValueError("the readings must be all NetCDF or all tables")
     if kinds == {True}:
-        from gsp_jax.app.files.netcdf import NetcdfSource  # A table needs no xarray.
+        from gsp_jax.app.files.netcdf.source import NetcdfSource  # A table needs no xarray.
 
         return NetcdfSource(options, known)
-    if not (options.stations or options.edges or options.model):
-        raise ValueError("a table needs a graph: pass --stations FILE or --edges FILE")
-    if (size := sum(path.stat().st_size for path in options.readings)) > _MOST_BYTES:
-        raise ValueError(
-            f"the files hold {size / 1e6:,.0f} MB, and the limit is {_MOST_BYTES / 1e6:,.0f} MB: "
-            "split them by period"
-        )
+    check_bytes("the files of readings", sum(path.stat().st_size for path in paths))
     return TableSource(options, known)
-
-
-def _is_netcdf(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def _refuse_fill_codes(readings: Readings, treatment: job.Treatment) -> None:
     """A code would be written back as if it were a reading, so the user must say what it is."""
     values = readings.values
     for code in [*values[np.isinf(values)][:1], *find_fill_codes(values)]:
-        if not is_among(np.array(code), treatment.genuine):
-            raise ValueError(
-                f"{readings.where(*np.argwhere(values == code)[0])}: {code:g} looks like a fill "
-                f"value; pass --missing {code:g} if it is one, or --genuine {code:g} if it was "
-                "measured"
-            )
+        if np.isinf(code) or not is_among(np.array(code), treatment.genuine):
+            text = str(values.dtype.type(code)).removesuffix(".0")
+            ways = [Option("missing", [text], "if it is one")]
+            ways += [Option("genuine", [text], "if it was measured")] * bool(np.isfinite(code))
+            where = readings.where(*np.argwhere(values == code)[0])
+            raise Unsettled(f"{where}: {text} looks like a fill value", *ways)

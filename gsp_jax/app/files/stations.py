@@ -3,53 +3,72 @@
 import argparse
 from collections.abc import Container
 
+import numpy as np
 import pandas as pd
 
 from gsp_jax.app.files.numbers import parse_degrees, parse_numbers
 from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.labelled import names as usual
-from gsp_jax.labelled.names import key
+from gsp_jax.labelled.advice import Option, Unsettled
+from gsp_jax.labelled.cells import Cells
+from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
+from gsp_jax.labelled.network import named
 
-_NAME = "station stationid id code name stationname sensor site numero nom"
 _LIMITS = {"latitude": 90, "longitude": 360}
+_DEGREES = {"latitude": usual.LATITUDE, "longitude": usual.LONGITUDE}
+_METRES = {"x": usual.X, "y": usual.Y}
 
 
-def candidate_names(sheet: Sheet, options: argparse.Namespace) -> set[str]:
-    """The key of every cell that might be a station's name."""
-    return {
-        key(cell) for column in _name_columns(sheet, options) for cell in sheet.cells[:, column]
-    }
+def possible_names(sheet: Sheet, options: argparse.Namespace) -> pd.DataFrame:
+    """The columns that might hold the stations' names."""
+    cells = sheet.cells()
+    if options.name_column:
+        columns = [cells.position(options.name_column)]
+    else:
+        taken = _coordinate_columns(cells, options).values()
+        columns = [column for column in range(len(sheet.header)) if column not in taken]
+    frame = cells.frame.iloc[:, columns]
+    frame.attrs["unindexed"] = True
+    return frame
 
 
 def stations_frame(sheet: Sheet, wanted: set[str], options: argparse.Namespace) -> pd.DataFrame:
-    """Indexed by the column that holds most of the `wanted` keys. Only those need coordinates."""
-    matches = {
-        c: len(wanted & set(map(key, sheet.cells[:, c]))) for c in _name_columns(sheet, options)
-    }
-    best = [column for column, count in matches.items() if count == max(matches.values())]
-    headed = sheet.find(None, _NAME)
-    differ = any((sheet.cells[:, c] != sheet.cells[:, best[0]]).any() for c in best)
-    if headed not in best and matches[best[0]] and differ:
-        raise ValueError(
-            f"{sheet.paths[0]}: several columns hold the stations' names; choose one with "
-            "--name-column"
-        )
-    names = sheet.cells[:, headed if headed in best else best[0]]
-    frame = pd.DataFrame(index=names)
-    frame.attrs["source"] = str(sheet.paths[0])
-    for role, column in _coordinate_columns(sheet, options).items():
-        if role not in _LIMITS:
-            frame[role] = parse_numbers(sheet, [column]).values[:, 0]
+    """Indexed by the column that holds most of the `wanted` keys."""
+    names = named(possible_names(sheet, options), wanted, str(sheet.paths[0])).index
+    return placed(sheet, names, wanted, options)
+
+
+def has_coordinates(sheet: Sheet, options: argparse.Namespace) -> bool:
+    is_stated = any(getattr(options, f"{role}_column") for role in _DEGREES | _METRES)
+    return is_stated or coordinate_headings(sheet.header) is not None
+
+
+def placed(
+    sheet: Sheet, names: pd.Index, wanted: set[str], options: argparse.Namespace
+) -> pd.DataFrame:
+    """The coordinates on each row that names a wanted station. Only those need to be sound."""
+    cells = sheet.cells()
+    roles = _coordinate_columns(cells, options)
+    text = pd.DataFrame({"name": names, **{role: cells.text(c) for role, c in roles.items()}})
+    text = text.drop_duplicates()
+    frame = pd.DataFrame(np.nan, pd.Index(text["name"], dtype=object), list(roles))
+    frame.attrs["source"] = cells.source
+    used = np.array([key(name) in wanted for name in frame.index])
+    rows = text.index[used].to_numpy()
+    for role, column in roles.items():
+        if role in _METRES:
+            frame.loc[used, role] = parse_numbers(sheet.only(rows), [column]).values[:, 0]
             continue
-        frame[role] = degrees = [parse_degrees(cell, role) for cell in sheet.cells[:, column]]
-        for row, name in enumerate(names):
-            if key(name) in wanted and not abs(degrees[row]) <= _LIMITS[role]:
-                raise ValueError(
-                    f"{sheet.where(row)}: station {name!r} has the {role} "
-                    f"{sheet.cells[row, column]!r}, which is not in degrees between "
-                    f"-{_LIMITS[role]} and {_LIMITS[role]}; for metres, use --x-column and "
-                    "--y-column"
-                )
+        given = text[role].to_numpy()[used]
+        frame.loc[used, role] = degrees = np.array([parse_degrees(cell, role) for cell in given])
+        if (bad := ~(abs(degrees) <= _LIMITS[role]) & (given != "")).any():
+            row, (y, x) = rows[bad.argmax()], (sheet.header[c] for c in roles.values())
+            raise Unsettled(
+                f"{sheet.where(row)}: station {names[row]!r} has the {role} {given[bad][0]!r}, "
+                f"which is not in degrees between -{_LIMITS[role]} and {_LIMITS[role]}",
+                *[Option("projected", [x, y], "if these are metres")]
+                * bool(np.isfinite(degrees[bad][0])),
+            )
     return frame
 
 
@@ -58,32 +77,33 @@ def edges_frame(sheet: Sheet, wanted: Container[str]) -> pd.DataFrame:
     if any(key(cell) in wanted for cell in sheet.header[:2]):
         sheet.header = ["source", "target", "weight", *sheet.header[3:]][: len(sheet.header)]
     else:
-        sheet.cells, sheet.origins = sheet.cells[1:], sheet.origins[1:]
-    frame = pd.DataFrame(sheet.cells, columns=sheet.header)
-    if (weight := sheet.find(None, usual.WEIGHT)) is not None:
+        sheet = sheet.only(slice(1, None))
+    frame = sheet.cells().frame
+    if (weight := find_heading(sheet.header, usual.WEIGHT)) is not None:
         frame.isetitem(weight, parse_numbers(sheet, [weight]).values[:, 0])
     frame.attrs["source"] = str(sheet.paths[0])
     return frame
 
 
-def _coordinate_columns(sheet: Sheet, options: argparse.Namespace) -> dict[str, int]:
+def _coordinate_columns(cells: Cells, options: argparse.Namespace) -> dict[str, int]:
     """Degrees, unless the file has only x and y."""
-    degrees = {"latitude": usual.LATITUDE, "longitude": usual.LONGITUDE}
-    metres = {"x": usual.X, "y": usual.Y}
-    stated = {role: getattr(options, f"{role}_column") for role in degrees | metres}
 
-    def has(roles: dict[str, str]) -> bool:
-        return all(sheet.find(stated[role], words) is not None for role, words in roles.items())
+    def found(roles: dict[str, str]) -> dict[str, int | None]:
+        stated = {role: getattr(options, f"{role}_column") for role in roles}
+        return {
+            role: cells.position(stated[role])
+            if stated[role]
+            else find_heading(cells.header, words)
+            for role, words in roles.items()
+        }
 
-    projected = stated["x"] or stated["y"] or (has(metres) and not has(degrees))
-    roles = metres if projected else degrees
-    return {role: sheet.require(stated[role], words, role) for role, words in roles.items()}
-
-
-def _name_columns(sheet: Sheet, options: argparse.Namespace) -> list[int]:
-    if options.name_column:
-        return [sheet.require(options.name_column, "", "name")]
-    taken = _coordinate_columns(sheet, options).values()
-    if len(sheet.header) == len(taken):
-        raise ValueError(f"{sheet.paths[0]} has no column of names: stations are matched by name")
-    return [column for column in range(len(sheet.header)) if column not in taken]
+    degrees, metres = found(_DEGREES), found(_METRES)
+    has_only_metres = None in degrees.values() and None not in metres.values()
+    columns = metres if options.x_column or options.y_column or has_only_metres else degrees
+    if absent := [role for role, column in columns.items() if column is None]:
+        flags = " and ".join(f"--{role}-column" for role in absent)
+        raise ValueError(
+            f"{cells.source}: say where the coordinates are with {flags}; the columns are "
+            f"{listed(cells.header, 40)}"
+        )
+    return {role: column for role, column in columns.items() if column is not None}

@@ -1,195 +1,233 @@
-"""Wide and long tables in files, as a DataFrame with a row for each line."""
+"""Wide and long tables in files."""
 
 import argparse
+import itertools
 import math
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gsp_jax.app.files import workbooks
-from gsp_jax.app.files.numbers import is_wordy, parse_numbers, without_declared
-from gsp_jax.app.files.sheet import Hints, Sheet, read_sheets
-from gsp_jax.app.files.spelling import Speller
-from gsp_jax.app.files.time_columns import TimeColumns, find_time_columns
-from gsp_jax.app.files.times import in_zone, parse_times
-from gsp_jax.labelled import names as usual
-from gsp_jax.labelled.names import key
-from gsp_jax.labelled.readings import SAMPLED_ROWS, Layout
+from gsp_jax.app.files import stations
+from gsp_jax.app.files.formats import format_for
+from gsp_jax.app.files.numbers import parse_numbers, without_declared
+from gsp_jax.app.files.outline import Hints
+from gsp_jax.app.files.reading import read_sheets
+from gsp_jax.app.files.sheet import Page, Sheet
+from gsp_jax.app.files.source import Result
+from gsp_jax.labelled.advice import Option, Unsettled
+from gsp_jax.labelled.columns import Stated, settle, station_columns
+from gsp_jax.labelled.lines import Lines, station_names
+from gsp_jax.labelled.names import coordinate_headings, key, listed
+from gsp_jax.labelled.readings import Layout, Readings
+from gsp_jax.labelled.times.labels import in_zone
+
+FILLED = "filled"  # What --flag-column writes beside an estimate.
+_DIGITS = 3  # Of its deviation, to which an estimate is rounded.
 
 
 class TableSource:
     """A `Source`. `known` holds the key of every name that the graph or the model might use."""
 
     def __init__(self, options: argparse.Namespace, known: Container[str]) -> None:
+        self.options = options
         hints = Hints(
             options.encoding, options.sheet, options.header_line, known, timed=not options.unordered
         )
-        self.sheet = sheet = read_sheets(options.readings, hints)
-        self.notes, self.station = sheet.notes, _station_column(sheet, options, known)
-        ignored = [sheet.require(name, "", "ignore") for name in options.ignore_column]
-        value = sheet.find(options.value_column, usual.VALUE) if self.station is not None else None
-        self.time = find_time_columns(sheet, options, known, self.station, value)
-        taken = {self.station, *self.time.columns, *ignored}
-        others = [column for column in range(len(sheet.header)) if column not in taken]
-        self.columns = self._reading_columns(others, options, known)
-
-        numbers, self.mark = parse_numbers(sheet, self.columns, options.missing, options.decimal)
-        self.numbers = without_declared(
-            numbers, options.missing, self.notes, sheet.cells[:, self.columns]
+        stated = Stated(
+            options.time_column, options.station_column, options.value_column, options.ignore_column
         )
-        self.times = _times(sheet, self.time, self.station, options)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        frame = pd.DataFrame(self.numbers, self.times, [self.sheet.header[c] for c in self.columns])
-        for column in self._carried():
-            frame[self.sheet.header[column]] = self.sheet.cells[:, column]
-        return frame
-
-    def layout(self, general: Layout) -> Layout:
-        general = general._replace(where=self.sheet.where)
-        if self.station is None:
-            return general
-        return general._replace(
-            station=self.sheet.header[self.station], value=self.sheet.header[self.columns[0]]
+        sheet = _selected(read_sheets(options.readings, hints), options.where)
+        cells = sheet.cells()
+        is_headed = any(key(heading) in known for heading in sheet.header)
+        if not is_headed and not station_columns(
+            cells, stated, known, by_content=len(sheet.paths) == 1
+        ):
+            sheet = _named_by_files(sheet, known)
+        if options.flag_column is not None and key(options.flag_column) not in map(
+            key, sheet.header
+        ):
+            sheet = sheet.with_column(options.flag_column, np.full(len(cells), "", object))
+        self.sheet, self.notes = sheet, sheet.notes
+        self.cells = cells if len(sheet.header) == len(cells.header) else sheet.cells()
+        self.flag = (
+            None if options.flag_column is None else self.cells.position(options.flag_column)
         )
+        if self.flag is not None:
+            stated = stated._replace(ignored=[*stated.ignored, sheet.header[self.flag]])
+        self.columns = settle(self.cells, stated, known, indexed=False)
+        self.notes.append(self.columns.summary(sheet.header))
 
     def names(self) -> set[str]:
-        if self.station is None:
-            return {key(self.sheet.header[column]) for column in self.columns}
-        return set(map(key, pd.unique(self.sheet.cells[:, self.station])))
+        if self.columns.station:
+            return set(map(key, pd.unique(station_names(self.cells, self.columns.station))))
+        return {key(self.sheet.header[column]) for column in self.columns.values}
+
+    def own_stations(self) -> pd.DataFrame | None:
+        """Columns of a long table, or rows under a wide table's header."""
+        sheet, columns = self.sheet, self.columns
+        if columns.station:
+            names = station_names(self.cells, columns.station)
+        else:
+            heads = np.array([sheet.header, *sheet.unit_rows], object).T
+            names, origins = heads[columns.values, 0], sheet.origins[[0] * len(columns.values)]
+            sheet = Sheet(
+                list(heads[0]), heads[columns.values], sheet.paths, origins, sheet.dialect
+            )
+        if not stations.has_coordinates(sheet, self.options):
+            return None
+        return stations.placed(sheet, pd.Index(names, dtype=object), self.names(), self.options)
+
+    def lay_out(self, layout: Layout) -> Readings[np.ndarray]:
+        sheet, columns, options = self.sheet, self.columns, self.options
+        layout = layout._replace(
+            where=sheet.where,
+            selected=[sheet.header[self.cells.position(name)] for name, _ in options.where],
+        )
+        times = columns.time.read(self.cells, layout.ordered, options.time_format, sheet.where)
+        if options.timezone and isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            times = in_zone(
+                times, options.timezone, self.cells.groups(columns.station), sheet.where
+            )
+        numbers, mark = parse_numbers(sheet, columns.values, options.missing, options.decimal)
+        numbers = without_declared(
+            numbers, options.missing, self.notes, sheet.originals[:, columns.values]
+        )
+        sheet.numbers = dict(zip(columns.values, numbers.T, strict=True))
+        sheet.dialect = sheet.dialect._replace(decimal_mark=mark)
+        self.times, self.lines = times, Lines(self.cells, columns, times, numbers, layout)
+        return self.lines.readings(self.lines.by_line)
 
     def outputs(self, out: Path, extras: list[str]) -> list[Path]:
-        return [out, *(out.with_name(f"{out.stem}_{extra}{out.suffix}") for extra in extras)]
-
-    def rehearse(self, out: Path, blank: pd.DataFrame) -> None:
         if out.suffix.lower() in (".nc", ".xls"):
             raise ValueError(f"a table is written as text, .xlsx or .parquet, not as {out.suffix}")
-        workbooks.check_writable(out, *self._lines(blank).shape)
+        return [out, *(out.with_name(f"{out.stem}_{extra}{out.suffix}") for extra in extras)]
 
-    def write(
-        self, paths: list[Path], values: pd.DataFrame, extras: Mapping[str, pd.DataFrame]
-    ) -> None:
+    def rehearse(self, path: Path, result: Result) -> None:
+        self.write([path], result)
+
+    def write(self, paths: list[Path], result: Result) -> None:
         """The file's own lines in their own order, and then the lines that it lacked."""
-        cells, headings = self._lines(values), [self.sheet.header[c] for c in self.columns]
-        std, as_text = extras["std"][headings].to_numpy(float), cells[:, self.columns]
-        read = np.full(std.shape, np.nan)
-        read[: len(self.numbers)] = self.numbers
-        estimated = (values[headings].to_numpy(float) != read) | (std != 0)
-        typed = paths[0].suffix.lower() in workbooks.EXCEL + workbooks.PARQUET
-        for path, frame in zip(paths, (values, *extras.values()), strict=True):
-            numbers = frame[headings].to_numpy(float)
-            block = read.astype(str).astype(object) if typed else as_text.copy()
-            if frame is extras["std"]:
-                block[:] = "0"
-            pairs = zip(numbers[estimated].tolist(), std[estimated].tolist(), strict=True)
-            block[estimated] = [_text(x, s, "." if typed else self.mark) for x, s in pairs]
-            cells[:, self.columns] = block
-            self.sheet.write(path, cells, self.columns)
+        by_line, readings = self.lines.by_line, self.columns.values
+        wanted, std = by_line(result.wanted), by_line(result.extras["std"])
+        blank = self._page(wanted & ~np.isnan(std))
+        tables = {"values": result.values, **result.extras}
+        for path, (name, table) in zip(paths, tables.items(), strict=False):
+            page = Page(self.sheet, blank.donors.copy(), blank.new.copy())
+            is_new = wanted | (name == "std")
+            numbers = np.zeros(wanted.shape, object)
+            pairs = zip(by_line(table)[wanted].tolist(), std[wanted].tolist(), strict=True)
+            numbers[wanted] = list(itertools.starmap(_rounded, pairs))
+            page.new[:, readings] = numbers
+            page.donors[:, readings] = np.where(is_new, -1, page.donors[:, readings])
+            self._write_checked(path, page, is_new)
 
-    def _lines(self, result: pd.DataFrame) -> np.ndarray:
-        new = result.iloc[len(self.numbers) :]
-        added = np.full((len(new), len(self.sheet.header)), "", object)
-        if len(new):
-            codes, times = new.index.factorize()
-            if self.times.dtype.kind == "O":  # Labels that are no times.
-                lines = dict(zip(self.times, self.sheet.cells[:, self.time.columns], strict=True))
-                spelt = [lines[label] for label in times]
-            else:
-                spell = Speller(self.sheet.cells[:, self.time.columns], self.times)
-                spelt = [spell(time) for time in times]
-            added[:, self.time.columns] = np.array(spelt, object)[codes]
-        for column in self._carried():
-            added[:, column] = new[self.sheet.header[column]].fillna("")
-        return np.concatenate([self.sheet.cells, added])
+    def _page(self, estimated: np.ndarray) -> Page:
+        """With all but the readings."""
+        lines, time = self.lines, self.columns.time
+        own = np.broadcast_to(np.arange(len(self.cells))[:, None], self.sheet.originals.shape)
+        donors = np.concatenate([own, lines.donors], dtype=np.int32)
+        new = np.full(donors.shape, None, object)
+        if (skipped := np.flatnonzero(lines.donors[:, time.columns[0]] < 0)).size:
+            spelt = time.spell(self.cells, self.times, lines.clock.times[lines.added[skipped]])
+            new[len(self.cells) + skipped[:, None], time.columns] = spelt
+        if self.flag is not None:
+            self._check_flag_column(self.flag, estimated[: len(self.cells), 0])
+            donors[estimated[:, 0], self.flag], new[estimated[:, 0], self.flag] = -1, FILLED
+        return Page(self.sheet, donors, new)
 
-    def _carried(self) -> list[int]:
-        """A long table's columns that are neither times nor readings."""
-        if self.station is None:
-            return []
-        taken = {*self.time.columns, *self.columns}
-        return [column for column in range(len(self.sheet.header)) if column not in taken]
-
-    def _reading_columns(
-        self, others: list[int], options: argparse.Namespace, known: Container[str]
-    ) -> list[int]:
-        sheet = self.sheet
-        remarks = [
-            c for c in others if key(sheet.header[c]) not in known and is_wordy(sheet.cells[:, c])
-        ]
-        columns = [c for c in others if c not in remarks]
-        if self.station is not None and (len(columns) != 1 or options.value_column):
-            return [sheet.require(options.value_column, usual.VALUE, "value")]
-        if not columns:
-            raise ValueError(f"{sheet.paths[0]} has no column of readings")
-        if remarks and self.station is None:
-            self.notes.append(
-                "Columns of text, copied as they are: "
-                f"{usual.listed([sheet.header[c] for c in remarks])}."
+    def _check_flag_column(self, column: int, estimated: np.ndarray) -> None:
+        if not self.columns.station:
+            raise ValueError(
+                "--flag-column is for long tables: in a wide one, an estimate is where the "
+                "deviation is not 0"
             )
-        return columns
+        marks = self.cells.text(column)
+        if (taken := estimated & (marks != "") & (marks != FILLED)).any():
+            row, heading = int(taken.argmax()), self.sheet.header[column]
+            raise Unsettled(
+                f"{self.sheet.where(row)}: the flag would overwrite {marks[row]!r} in {heading!r}",
+                Option("flag", [f"{heading}_{FILLED}"]),
+            )
+
+    def _write_checked(self, path: Path, page: Page, is_new: np.ndarray) -> None:
+        handler, given = format_for(path).module, is_new[: len(self.cells)]
+        handler.write(path, page)
+        changed = handler.differences(path, page)
+        changed[:, self.columns.values] &= ~given
+        if self.flag is not None:
+            changed[:, self.flag] &= self.cells.codes(self.flag) >= 0
+        if changed.any():
+            row, column = np.argwhere(changed)[0]
+            raise ValueError(
+                f"{self.sheet.where(row)}, column {self.sheet.header[column]!r}: "
+                f"{self.sheet.originals[row, column][:60]!r} would not be the same in the output, "
+                "so nothing is written"
+            )
 
 
-def _station_column(sheet: Sheet, options: argparse.Namespace, known: Container[str]) -> int | None:
-    """The column of stations if the table is long, told by where the stations' names turn up."""
-    if options.station_column:
-        return sheet.find(options.station_column, "")
-    headed = sum(key(heading) in known for heading in sheet.header)
-    if not options.value_column and 2 * headed >= len(sheet.header):
-        return None
-    if (column := sheet.find(None, usual.STATION)) is not None:
-        return column
-    if not headed and (column := _unheaded_station_column(sheet, known)) is not None:
-        return column
-    if options.value_column or (not headed and len(sheet.paths) > 1):
-        return sheet.require(None, usual.STATION, "station")
-    return None
+def _selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
+    """The lines that have, in each column of `--where`, one of its values."""
+    if not conditions:
+        return sheet
+    cells = sheet.cells()
+    matches: dict[int, np.ndarray] = {}
+    for name, value in conditions:
+        column = cells.position(name)
+        fits = np.array([key(cell) == key(value) for cell in (*cells.distinct(column), "")])
+        if not (found := fits[cells.codes(column)]).any():
+            raise ValueError(
+                f"--where: no line has {value!r} in {name!r}, only "
+                f"{listed(cells.distinct(column), 20)}"
+            )
+        matches[column] = matches.get(column, False) | found
+    if not (kept := np.all(list(matches.values()), 0)).any():
+        raise ValueError("--where: no line meets all the conditions")
+    sheet.notes.append(f"Lines that --where leaves out, also of the output: {np.sum(~kept):,}.")
+    return sheet.only(kept)
 
 
-def _unheaded_station_column(sheet: Sheet, known: Container[str]) -> int | None:
-    """The one column that holds nothing but names; or a new one, from the files' names."""
-    columns = sheet.cells[:SAMPLED_ROWS].T
-    named = [c for c, cells in enumerate(columns) if all(key(cell) in known for cell in cells)]
-    if (len(named) != 1 or len(sheet.paths) > 1) and (stations := _named_by_files(sheet, known)):
-        return sheet.add_column("station", np.array(stations, object)[sheet.origins[:, 0]])
-    return named[0] if len(named) == 1 else None
+def _named_by_files(sheet: Sheet, known: Container[str]) -> Sheet:
+    """With a column of stations, if the name of each file, or of its folder, holds one."""
+    found = [
+        _names_in(p.stem, known) or _names_in(p.resolve().parent.name, known) for p in sheet.paths
+    ]
+    if len(found) > 1:  # What all the names share, such as a year, tells no station from another.
+        shared = set.intersection(*found)
+        found = [names - shared or names for names in found]
+    if all(len(names) == 1 for names in found):
+        column = np.array([names.pop() for names in found], object)[sheet.origins[:, 0]]
+        return sheet.with_column("station", column)
+    if any(found) and len(found) > 1 and not coordinate_headings(sheet.header):
+        path, names = next(
+            pair for pair in zip(sheet.paths, found, strict=True) if len(pair[1]) != 1
+        )
+        held = f"the stations {listed(sorted(names))}" if names else "no station's name"
+        raise ValueError(f"{path} has no column of stations, and its own name holds {held}")
+    return sheet
 
 
-def _named_by_files(sheet: Sheet, known: Container[str]) -> list[str]:
-    """Each file's station: its name, or the one word of it that is a station's. Else none."""
-    stations = []
-    for path in sheet.paths:
-        words = [path.stem] if key(path.stem) in known else re.split(r"[_. -]", path.stem)
-        if len(found := [word for word in words if key(word) in known]) != 1:
-            return []
-        stations += found
-    return stations
+def _names_in(text: str, known: Container[str]) -> set[str]:
+    """The longest known names among its runs of letters and of digits."""
+    runs = [match.span() for match in re.finditer(r"\d+|[^\W\d_]+", text)]
+    spans = {(a, b) for a, _ in runs for _, b in runs if a < b} | {(0, len(text))}
+    spellings = {
+        (a, b): name
+        for a, b in spans
+        for name in (text[a:b].replace("_", " "), text[a:b])
+        if key(name) in known
+    }
+    return {
+        name
+        for (a, b), name in spellings.items()
+        if not any(c <= a and b <= d and (c, d) != (a, b) for c, d in spellings)
+    }
 
 
-def _times(
-    sheet: Sheet, time: TimeColumns, station: int | None, options: argparse.Namespace
-) -> pd.Index:
-    """Each line's."""
-    text = time.labels(sheet.cells)
-    if options.unordered:
-        return pd.Index(text, dtype=object)
-    codes, labels = pd.factorize(text)
-    stated = options.time_format if "date" in time.roles and len(time.roles) <= 2 else None
-    if stated and len(time.roles) == 2 and "%H" not in stated and "%I" not in stated:
-        stated += " %H:%M:%S" if labels[0].count(":") == 2 else " %H:%M"
-    times = parse_times(labels, stated, lambda i: sheet.where(int((codes == i).argmax())))[codes]
-    if options.timezone and isinstance(times, pd.DatetimeIndex) and times.tz is None:
-        series = np.zeros(len(times)) if station is None else sheet.cells[:, station]
-        times = in_zone(times, options.timezone, series, sheet.where)
-    return times.rename(None)
-
-
-def _text(value: float, std: float, mark: str) -> str:
-    """A value with three digits of its deviation, and no more. One that stays missing is empty."""
+def _rounded(value: float, std: float) -> float | None:
+    """One that stays missing is empty."""
     if math.isnan(value):
-        return ""
-    rounded = round(value, 2 - math.floor(math.log10(std))) if std > 0 else value
-    return repr(rounded + 0.0).replace(".", mark)
+        return None
+    return (round(value, _DIGITS - 1 - math.floor(math.log10(std))) if std > 0 else value) + 0.0

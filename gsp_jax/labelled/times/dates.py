@@ -26,7 +26,13 @@ _MONTHS = {
     11: ("NOV",),
     12: ("DEC", "DEZ", "DIC"),
 }
-_IDLE_WORDS = re.compile(r"(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|ST|ND|RD|TH|OF|DE")
+_IDLE_WORDS = re.compile(r"(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|ST|ND|RD|TH|OF|DE|AT")
+_BEGINS_IN_DIGITS = re.compile(
+    r"([a-z]{2,3}[.,]? )?\d+[-/.]\d+[-/.]\d"  # 2021-01-31, perhaps after a weekday;
+    r"|\d{4}[-/]\d|\d\d?[-/]\d{4}"  # 2021-01 and 01/2021;
+    r"|\d{8}[t _:-]\d|\d.*\d[t ]\d\d?:\d"  # digits and then a clock;
+    r"|\d\d?:\d\d.* \d+[-/.]\d"  # a clock and then digits.
+)
 _LAST_SHORT_YEAR = 49  # A record whose two-digit years end after this ended in the 1900s.
 _STAND_IN_YEARS = (2001, 2002, 2003, 2004)  # For dates without one. The leap year comes last.
 
@@ -78,6 +84,16 @@ def readings_of(labels: Sequence[str]) -> list[Reading]:
         fields = [_named(own, numbers, order if own == shape else None) for own, numbers in parts]
         readings.append(Reading(order, dates_of(fields)))
     return readings
+
+
+def looks_like_a_date(label: str) -> bool:
+    """Whether a label in lower case, which is no plain number, begins as a date does."""
+    if _BEGINS_IN_DIGITS.match(label):
+        return True
+    # Beside a date in digits, a word such as "generated" is no month, however it begins.
+    if not re.search(r"\d", label) or re.search(r"\d[-/.]\d+[-/.]\d", label):
+        return False
+    return _parts(label)[0].startswith(tuple(shape for shape in _ORDERS if set(shape) & set("MWQ")))
 
 
 def full_year(year: int) -> int:

@@ -1,15 +1,17 @@
-"""Reads times' labels. A label is read one way only, or refused with the flag that settles it."""
+"""Reads times' labels. A label is read one way only, or refused with the format that settles it."""
 
+import contextlib
 import datetime
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
-from gsp_jax.app.files.dates import YEARS, dates_of, readings_of
-from gsp_jax.labelled.clock import lay_out_times
+from gsp_jax.labelled.advice import UNORDERED, Option, Unsettled
+from gsp_jax.labelled.times.clock import lay_out_times
+from gsp_jax.labelled.times.dates import YEARS, dates_of, readings_of
 
 Where = Callable[[int], str]
 
@@ -20,22 +22,32 @@ _COMPACT = {  # By the number of digits.
     **dict.fromkeys((8, 10, 12, 14), [r"(?P<Y>....)(?P<m>..)(?P<d>..)(?P<clock>.*)"]),
 }
 ZONE = r"Z|(?:UTC|GMT)?\s?[+-]\d\d?(?::?\d\d)?|[A-Z]{3,5}"
-_CLOCK = (
-    r"(?P<date>.*?)(?:,? |(?<=\d)[T_])(?P<hour>\d\d?)"
-    r"(?:[:H](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[AP]M))"
-    r" ?(?P<half>[AP]M)? ?(?P<zone>" + ZONE + ")?"
+_ENDING = rf" ?(?P<half>[AP]M)? ?(?P<zone>{ZONE})?(?: \([A-Z ]+\))?$"
+# Any date, and a clock that shows itself by a colon or by AM or PM.
+_PLAIN_CLOCK = (
+    r"^(?P<date>.*?)(?:,? |(?<=\d)[T_])(?P<hour>\d\d?)"
+    r"(?:[:H](?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?|(?= ?[AP]M))" + _ENDING
+)
+# A whole date, of three parts or eight digits. What follows is a clock, however it is joined.
+_PART = r"(?:\d{1,4}(?!\d)(?:ST|ND|RD|TH)?|[^\W\d_]{3,}(?![^\W\d_]))"
+_LOOSE_CLOCK = (
+    rf"^(?P<date>(?:(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*,? )?+"
+    rf"(?:(?:{_PART}[-/., ]*){{2}}{_PART}|\d{{8}}))"
+    r"(?:,? |[-T_:/.])(?P<hour>\d\d?+)"
+    r"(?:(?:[:H.]|-(?=\d\d-))?(?P<minute>\d\d)(?:[:M.-]?(?P<second>\d\d(?:[.,]\d+)?)S?|M)?| ?H)?"
+    + _ENDING
 )
 _ZONES = {0: "Z UTC GMT WET", 1: "WEST BST CET MEZ", 2: "CEST MESZ EET", 3: "EEST"}
 _ZONES |= {-4: "EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT", -8: "PST"}
 _OFFSETS = {name: hours for hours, names in _ZONES.items() for name in names.split()}
 _MOST_ZONES = 8
 _AS_REGULAR = 0.75  # A way to read dates stays if it fills this share of what the best one fills.
-_REWRITES = {  # Into a date, and then a clock with colons.
+_SUMMER_TIME = (  # A zone for each hour and day at which many clocks go back.
+    "Europe/Berlin Europe/London Europe/Helsinki America/New_York Australia/Sydney Pacific/Auckland"
+)
+_ORDER = str.maketrans("bB", "mm")  # From a format's directives to an order, as in dates.py.
+_REWRITES = {  # Into a date, and then a clock.
     r"\b([AP])\.M\.?": r"\1M",
-    r"^(\d{4})(\d\d)(\d\d)(?=[T _])": r"\1-\2-\3",
-    r"^(\d{4}-\d\d-\d\d[T _]\d\d)(\d\d)(\d\d)(?=$|[Z+-])": r"\1:\2:\3",
-    r"^(\d{4}-\d\d-\d\d[T _]\d\d)(\d\d)(?=$|[Z+-])": r"\1:\2",
-    r"^(\d{4}-\d\d-\d\d[T _]\d\d)(?=$|[Z+-])": r"\1:00",
     r"^(.*) (\d\d:[\d:]+(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",  # As C's asctime writes.
     r"(:\d\d) [-–] .*\d:\d\d$": r"\1",  # An interval counts from its start.
     r"^(\d\d?:[\d:]+(?: ?[AP]M)?),? (.*)": r"\2 \1",
@@ -43,35 +55,89 @@ _REWRITES = {  # Into a date, and then a clock with colons.
 
 
 def parse_times(labels: np.ndarray, stated: str | None, where: Where) -> pd.Index:
-    """Distinct labels, in the file's order, as plain numbers, local times, or UTC times."""
+    """Distinct labels, in the table's order, as plain numbers, local times, or UTC times.
+
+    A `stated` format may cover the date alone. The time of day is then read as it is without one.
+    """
     text = pd.Series([" ".join(label.upper().split()) for label in labels], dtype=object)
     if stated:
-        return _as_stated(labels, stated, where)
+        return _as_stated(text, labels, stated, where)
     if text.str.fullmatch(_NUMBER).mean() > 0.5:
         return _digits(text, labels, where)
-    return _read(text, labels, where)
+    return _only_way(_ways(text, labels, where), labels, where)
 
 
-def _unreadable(labels: np.ndarray, bad: np.ndarray, where: Where) -> ValueError:
+def read_text_times(labels: pd.Index, stated: str | None, where: Where) -> pd.Index:
+    """`parse_times` for an index of text. ISO times with one offset keep it, as in pandas."""
+    if stated is None:
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            if (iso := pd.to_datetime(labels, format="ISO8601")).dtype.kind == "M":
+                return iso
+    codes, distinct = labels.astype(str).factorize()
+    return parse_times(
+        distinct.to_numpy(object), stated, lambda i: where(int(np.argmax(codes == i)))
+    )[codes]
+
+
+def compact_dates(numbers: pd.Index) -> pd.Index:
+    """Whole numbers such as 201501 as dates, if they are that; else as they are."""
+    if (
+        numbers.hasnans
+        or (numbers % 1 != 0).any()
+        or not 1e5 <= numbers.min() <= numbers.max() < 1e14
+    ):
+        return numbers
+    codes, distinct = numbers.astype(np.int64).factorize()
+    labels = distinct.astype(str).to_numpy(object)
+    times = _digits(pd.Series(labels, dtype=object), labels, str)
+    return times[codes] if times.dtype.kind == "M" else numbers
+
+
+def _unreadable(labels: np.ndarray, bad: np.ndarray, where: Where) -> Unsettled:
     first = int(np.argmax(bad))
-    return ValueError(
-        f"{where(first)}: cannot read {labels[first]!r} as a time; pass --time-column or "
-        "--time-format, or --unordered if the rows are not times"
+    cause = f"{where(first)}: cannot read {labels[first]!r} as a time"
+    if bad.mean() < 0.5:
+        return Unsettled(f"{cause}, as the others are read: correct it")
+    return Unsettled(
+        cause,
+        Option("time_format", when="with their format, as pandas.to_datetime takes it"),
+        UNORDERED,
     )
 
 
-def _as_stated(labels: np.ndarray, form: str, where: Where) -> pd.Index:
+def _as_stated(text: pd.Series, labels: np.ndarray, form: str, where: Where) -> pd.Index:
+    if not (whole := _by_format(labels, form)).hasnans:
+        return whole
+    dates, seconds, zoned = _split(text)
+    if not np.isnan(seconds).any() and not (days := _by_format(dates.to_numpy(), form)).hasnans:
+        times = _combined(list(days.date), seconds)
+        return times.tz_localize("UTC") if zoned else times
+    try:
+        ways = _ways(text, labels, where)
+    except Unsettled:
+        ways = {}
+    # strptime knows only English names, so the order of the fields may have to do.
+    if (order := "".join(re.findall("%(.)", form)).translate(_ORDER)) in ways:
+        return ways[order]
+    first = int(whole.isna().argmax())
+    cause = f"{where(first)}: {labels[first]!r} does not fit the time format {form!r}"
+    raise Unsettled(cause, *_formats(dates[first], ways))
+
+
+def _by_format(labels: np.ndarray, form: str) -> pd.DatetimeIndex:
+    """NaT where a label does not fit, and everywhere if the format itself is faulty."""
     text = pd.Series(labels, dtype=object)
     late = text.str.contains(r"(?<![\d:])24:00").to_numpy(bool)
     text, zoned = text.str.replace(r"(?<![\d:])24:00", "00:00", regex=True), "%z" in form.lower()
     yearless = not re.search("%[YyG]", form) and re.search("%[mbB]", form)
     if yearless:
         text, form = "2000 " + text, f"%Y {form}"
-    with warnings.catch_warnings(action="ignore"):
-        times = pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce", utc=zoned))
-    if times.hasnans:
-        raise _unreadable(labels, times.isna(), where)
-    if yearless or "%y" in form:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            times = pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce", utc=zoned))
+    except (ValueError, re.error):
+        return pd.DatetimeIndex([pd.NaT] * len(labels))
+    if not times.hasnans and (yearless or "%y" in form):
         fields = [
             {"m": t.month, "d": t.day} | ({} if yearless else {"y": t.year % 100}) for t in times
         ]
@@ -104,15 +170,25 @@ def _compact(text: pd.Series, pattern: str) -> pd.DatetimeIndex | None:
     return _combined(dates, 3600 * hour + 60 * minute + second)
 
 
-def _read(text: pd.Series, labels: np.ndarray, where: Where) -> pd.Index:
+def _split(text: pd.Series) -> tuple[pd.Series, np.ndarray, bool]:
+    """Each label's date as text, its time of day in seconds, and whether those are in UTC."""
     for pattern, replacement in _REWRITES.items():
         text = text.str.replace(pattern, replacement, regex=True)
-    parts = text.str.extract(f"^{_CLOCK}$")
-    seconds, zoned = _seconds_of_day(parts)
+    parts = text.str.extract(_PLAIN_CLOCK)
+    if (unclear := parts["date"].isna()).any():
+        parts[unclear] = text[unclear].str.extract(_LOOSE_CLOCK)
+    dates = (
+        parts["date"].fillna(text).str.replace(r"^(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", regex=True)
+    )
+    return dates, *_seconds_of_day(parts)
+
+
+def _ways(text: pd.Series, labels: np.ndarray, where: Where) -> dict[str, pd.DatetimeIndex]:
+    """The times by each order of year, month and day that fits all the labels."""
+    dates, seconds, zoned = _split(text)
     if np.isnan(seconds).any():
         raise _unreadable(labels, np.isnan(seconds), where)
-
-    codes, distinct = pd.factorize(parts["date"].fillna(text))
+    codes, distinct = pd.factorize(dates)
     readings = readings_of(list(distinct))
     best = min(readings, key=lambda reading: reading.failures)
     if best.failures:
@@ -122,12 +198,11 @@ def _read(text: pd.Series, labels: np.ndarray, where: Where) -> pd.Index:
         for reading in readings
         if not reading.failures
     }
-    times = _only_way(ways, labels, where)
-    return times.tz_localize("UTC") if zoned else times
+    return {order: times.tz_localize("UTC") if zoned else times for order, times in ways.items()}
 
 
 def _seconds_of_day(parts: pd.DataFrame) -> tuple[np.ndarray, bool]:
-    """From the groups of `_CLOCK`, with NaN for what is no time; and whether they are in UTC."""
+    """From a clock's groups, with NaN for what is no time; and whether they are in UTC."""
     hour, minute, second = (
         parts[name].fillna("0").str.replace(",", ".").astype(float).to_numpy()
         for name in ("hour", "minute", "second")
@@ -174,27 +249,33 @@ def _only_way(
         best = max(density.values())
         likely = {order.lower().find("y") for order in ways if density[order] >= _AS_REGULAR * best}
         ways = {order: times for order, times in ways.items() if order.lower().find("y") in likely}
+    spans = {order: times.max() - times.min() for order, times in ways.items()}
+    if "ymd" in spans and any(spans[order] <= spans["ymd"] for order in spans.keys() - {"ymd"}):
+        # Custom puts a short year last, and nothing here speaks against it.
+        ways = {order: times for order, times in ways.items() if order != "ymd"}
     first, *others = ways.values()
     if differing := [other for other in others if not other.equals(first)]:
         odd = int(np.argmax(differing[0] != first))
-        forms = " or ".join(f"'{_as_format(labels[odd], order)}'" for order in ways)
-        raise ValueError(
-            f"{where(odd)}: the date {labels[odd]!r} is ambiguous; pass --time-format {forms}"
-        )
+        date = _split(pd.Series([" ".join(labels[odd].upper().split())], dtype=object))[0][0]
+        cause = f"{where(odd)}: the date {labels[odd]!r} is ambiguous"
+        raise Unsettled(cause, *_formats(date, ways))
     return first
 
 
-def _as_format(label: str, order: str) -> str:
-    """The `strptime` format that reads the label in this order."""
-    fields = iter(order + "HMS")
+def _formats(date: str, orders: Iterable[str]) -> list[Option]:
+    """A format for a date like this in each order. The time of day needs none."""
+    joint = match[0] if (match := re.search(r"(?<=\w)[-/. ](?=\w)", date)) else " "
+    month = "b" if re.search("[A-Z]{3}", date) and len(re.findall(r"\d+", date)) < 3 else "m"
+    forms = (joint.join(f"%{field}" for field in order.replace("m", month)) for order in orders)
+    return [Option("time_format", [form]) for form in forms if re.fullmatch(r"(%[dmbyY].?)+", form)]
 
-    def directive(match: re.Match[str]) -> str:
-        field = next(fields, "f")
-        return f"%{field}" if match[0].isdigit() else "%b" if len(match[0]) == 3 else "%B"
 
-    rest = re.sub(r"(?i)\b[AP]M$", "", label)
-    form = re.sub(r"[0-9]+|(?<![A-Za-z])[A-Za-z]{3,}", directive, rest)
-    return form if rest == label else form.replace("%H", "%I") + "%p"
+def zones_that_repeat(times: pd.Index) -> list[str]:
+    """Some zones in which each of these local times came twice."""
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
+        return []
+    zones = _SUMMER_TIME.split()
+    return [z for z in zones if times.tz_localize(z, "NaT", "shift_forward").isna().all()]
 
 
 def in_zone(
@@ -206,7 +287,7 @@ def in_zone(
     try:
         local = times.tz_localize(zone, ambiguous=~again, nonexistent="NaT")
     except (KeyError, ValueError):
-        raise ValueError(f"--timezone {zone} is not a known zone; one is Europe/Berlin") from None
+        raise ValueError(f"{zone} is not a known zone; one is Europe/Berlin") from None
     if local.hasnans:
         line = int(local.isna().argmax())
         raise ValueError(f"{where(line)}: the clocks of {zone} skipped {times[line]}")

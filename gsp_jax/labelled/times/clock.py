@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gsp_jax.labelled.advice import UNORDERED, Unsettled
 from gsp_jax.model.model import Steps
 
 _DAY, _WEEK = 86_400, 604_800
@@ -16,6 +17,8 @@ _SHORT = 0.2  # The quantile of the gaps between times that is taken for a singl
 _MOST_STRAYS = 0.1  # The share of times that may lie off the grid.
 _LONGEST_GAP = 200  # In steps. Nothing carries across more, so a longer gap may be shortened.
 _SPARSE, _HOPELESS = 3, 20  # Rows for each time, at which gaps are shortened, or the grid given up.
+_MOST_IN_ONE_GAP = 100_000  # Rows. So many, and hopelessly more than were given, are a stray time.
+_FARTHEST_ROW = 2**40  # Counts of steps are capped here, so that their sums stay integers.
 
 
 class Clock(NamedTuple):
@@ -55,6 +58,7 @@ def lay_out_times(
     series: np.ndarray | None = None,
     like: Steps | None = None,
     whole: bool = False,
+    most_rows: float = np.inf,
 ) -> Clock:
     """Finds the grid, or with `like` uses a model's.
 
@@ -63,6 +67,7 @@ def lay_out_times(
         series: The station of each time, if stations have stamps of their own.
         like: The grid to use.
         whole: Whether even a very long gap must keep all its rows.
+        most_rows: How far skipped times may stretch the grid.
     """
     codes, distinct = _as_times(times).factorize(sort=True)
     unit = _unit(distinct) if like is None else like.unit
@@ -83,12 +88,27 @@ def lay_out_times(
     if rows[-1] > max(_HOPELESS * len(rows), _LONGEST_GAP) and like is None and not whole:
         note = "The times are too far apart for one grid: they are taken in order, one step apart."
         return Clock(codes, distinct, None, (note,))
+    _refuse_stretched(distinct, rows, most_rows)
     steps = Steps(float(numbers[0]), float(step), unit)
     return Clock(rows[codes], _every_row(distinct, rows, steps), steps, tuple(notes), skipped)
 
 
+def _refuse_stretched(times: pd.Index, rows: np.ndarray, most_rows: float) -> None:
+    """Before any row is made: one mistyped year can ask for millions."""
+    if len(rows) < 2 or rows[-1] < len(rows):
+        return
+    widest = int(np.diff(rows).argmax())
+    gap = rows[widest + 1] - rows[widest]
+    if rows[-1] >= most_rows or gap > max(_HOPELESS * len(rows), _MOST_IN_ONE_GAP):
+        raise ValueError(
+            f"the {len(rows):,} times stretch over {rows[-1] + 1:,} steps, which is past the "
+            f"limits: {gap:,} lie between {times[widest]} and {times[widest + 1]}. Correct or "
+            "remove a stray time, or split the table there"
+        )
+
+
 def _as_times(times: pd.Index) -> pd.Index:
-    if times.hasnans:
+    if times.hasnans or (times.dtype.kind == "f" and np.isinf(times).any()):
         raise ValueError("a time is missing: drop that row, or give it its time")
     if isinstance(times, pd.PeriodIndex):
         return times.to_timestamp()
@@ -99,10 +119,7 @@ def _as_times(times: pd.Index) -> pd.Index:
     try:
         return pd.to_datetime(times, format="ISO8601")
     except (ValueError, TypeError):
-        raise ValueError(
-            f"cannot take {times[0]!r} and the like for times: convert them with "
-            "pandas.to_datetime, or pass ordered=False if the rows are not times"
-        ) from None
+        raise Unsettled(f"cannot take {times[0]!r} and the like for times", UNORDERED) from None
 
 
 def _unit(times: pd.Index) -> str:
@@ -141,7 +158,7 @@ def _on_grid(times: pd.Index, numbers: np.ndarray, like: Steps) -> np.ndarray:
     position = (numbers - like.first) / like.size
     if (off := abs(position - position.round()) > _JITTER).mean() > _MOST_STRAYS:
         raise ValueError(f"{times[off.argmax()]} is not on the model's steps of {step_text(like)}")
-    return (position.round() - position.round()[0]).astype(int)
+    return (position.round() - position.round()[0]).clip(0, _FARTHEST_ROW).astype(int)
 
 
 def _find_grid(
@@ -153,11 +170,11 @@ def _find_grid(
         order = np.lexsort((codes, series))
         same = (np.diff(series[order]) == 0) & (np.diff(codes[order]) > 0)
         if same.any() and _is_even(gaps, step := _usual(np.diff(numbers[codes[order]])[same])):
-            rows = np.r_[0, (gaps / step).round().cumsum()].astype(int)
+            rows = np.r_[0, (gaps / step).round().clip(0, _FARTHEST_ROW).cumsum()].astype(int)
             if np.diff(rows[codes[order]])[same].all():
                 return rows, step
     if len(gaps) and _is_even(gaps, step := _usual(gaps)):
-        return np.r_[0, (gaps / step).round().clip(1).cumsum()].astype(int), step
+        return np.r_[0, (gaps / step).round().clip(1, _FARTHEST_ROW).cumsum()].astype(int), step
     return None
 
 

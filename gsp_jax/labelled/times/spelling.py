@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gsp_jax.app.files.times import ZONE, offset_hours
+from gsp_jax.labelled.times.labels import ZONE, offset_hours
 
 _SAMPLES = 60  # Lines from the start, and as many again from all over.
 _GOLDEN = 0.618034  # Its multiples are spread out, and in step with no cycle.
@@ -50,9 +50,7 @@ class Speller:
             ]
             return ("".join(words) + zone).split("\0")
         if self.cells.shape[1] > 1:
-            raise ValueError(
-                f"cannot write the time {time} like the table's others: leave out --add-times"
-            )
+            raise ValueError(f"cannot add the time {time}: the table's others show no pattern")
         return [time.isoformat()]
 
     def _split(self, line: int) -> tuple[list[str], str]:

@@ -1,0 +1,65 @@
+"""The formats of a table. Each is a module with the three functions of `Handler`."""
+
+import enum
+import importlib
+import zipfile
+from pathlib import Path
+from typing import Protocol, cast
+
+import numpy as np
+
+from gsp_jax.app.files.outline import Hints
+from gsp_jax.app.files.sheet import Page, Rows
+
+_UNPACK = "an archive or an old .xls workbook: unpack it, or save it as .xlsx"
+_CONVERT = "which is not read: convert it to NetCDF, as gdal_translate -of netCDF does"
+_FOREIGN = {  # By how a file begins.
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): _UNPACK,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): f"a TIFF or GeoTIFF image, {_CONVERT}",
+    (b"GRIB",): f"GRIB, {_CONVERT}",
+    (b"\x0e\x03\x13\x01",): f"HDF4, {_CONVERT}",
+}
+
+
+class Handler(Protocol):
+    def read(self, path: Path, hints: Hints) -> Rows:
+        """Refuses a file that is past the limits before it loads it."""
+
+    def write(self, path: Path, page: Page) -> None: ...
+
+    def differences(self, path: Path, page: Page) -> np.ndarray:
+        """Reads back what was written. For each cell of the sheet, whether it has another there."""
+
+
+class Format(enum.Enum):
+    TEXT, EXCEL, PARQUET, NETCDF = "text", "excel", "parquet", "netcdf"
+
+    @property
+    def module(self) -> Handler:
+        """Imported on use, so that text needs no other format's library."""
+        return cast(Handler, importlib.import_module(f"gsp_jax.app.files.{self.value}"))
+
+
+def format_of(path: Path) -> Format:
+    """By what a file holds."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+        return Format.NETCDF
+    if start == b"PAR1":
+        return Format.PARQUET
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                return Format.EXCEL
+    for starts, what in _FOREIGN.items():
+        if start.startswith(starts):
+            raise ValueError(f"{path} is {what}")
+    return Format.TEXT
+
+
+def format_for(path: Path) -> Format:
+    """Of a table to write, by its name's ending."""
+    ending = path.suffix.lower()
+    endings = {".xlsx": Format.EXCEL, ".parquet": Format.PARQUET, ".pq": Format.PARQUET}
+    return endings.get(ending, Format.TEXT)

@@ -1,0 +1,207 @@
+"""A variable of NetCDF files as readings."""
+
+import argparse
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gsp_jax.app.files.netcdf import copying, netCDF4, output
+from gsp_jax.app.files.netcdf.packing import is_packed
+from gsp_jax.app.files.netcdf.scenes import scene_times
+from gsp_jax.app.files.netcdf.variables import Loaded, choose_variable, load_variable
+from gsp_jax.app.files.numbers import without_declared
+from gsp_jax.app.files.source import Result
+from gsp_jax.labelled.arrays import from_array
+from gsp_jax.labelled.axes import find_space, find_time, station_names
+from gsp_jax.labelled.columns import Stated
+from gsp_jax.labelled.names import key, listed
+from gsp_jax.labelled.readings import MOST_CELLS, Layout, Readings
+
+# A small file can declare a vast empty variable, and all of it would have to be read.
+_MOST_CARRIED_BYTES, _BEST_COMPRESSION = 10**10, 100
+
+
+class NetcdfSource:
+    """A `Source`: one file, or several along time."""
+
+    def __init__(self, options: argparse.Namespace, known: set[str]) -> None:
+        for flag in ("add_times", "where", "flag_column"):
+            if getattr(options, flag):
+                raise ValueError(f"--{flag.replace('_', '-')} is for tables, and not for NetCDF")
+        self.paths, self.known = list(options.readings), known
+        self.notes: list[str] = []
+        self.stated_time = options.time_column[:1]
+        self.scenes = False
+        self.new_times: np.ndarray | None = None
+        with _opened(self.paths) as files:
+            self.name = choose_variable(files[0], options.variable, known, self.paths[0])
+            self._check_limits(files)
+            parts = [load_variable(file[self.name], self.name) for file in files]
+            self._note_packing(files[0][self.name], parts)
+            self.space = find_space(parts[0].data, known)
+            assert self.space is not None
+            self.time = find_time(
+                parts[0].data, self.space, next(iter(self.stated_time), None), not options.unordered
+            )
+            arrays = [
+                part.data.copy(
+                    data=without_declared(
+                        part.unpacked.values, options.missing, [], stored=part.unpacked.stored
+                    )
+                )
+                for part in parts
+            ]
+            self.table = arrays[0] if len(files) == 1 else self._joined(arrays, files)
+        everything = (
+            np.concatenate([getattr(p.unpacked, a).ravel() for p in parts])
+            for a in ("values", "stored")
+        )
+        without_declared(next(everything), options.missing, self.notes, stored=next(everything))
+        space = listed(self.space.dimensions)
+        time = "no time" if self.time is None else f"time along {self.time!r}"
+        self.notes.insert(0, f"Readings: {self.name!r}, with {time} and space along {space}.")
+
+    def names(self) -> set[str]:
+        if self.space is None or len(self.space.dimensions) > 1:
+            return set()
+        return set(map(key, station_names(self.table, self.space.dimensions[0], self.known)))
+
+    def own_stations(self) -> None:
+        return None
+
+    def lay_out(self, layout: Layout) -> Readings[xr.DataArray]:
+        self.readings = from_array(self.table, layout._replace(stated=Stated(self.stated_time)))
+        return self.readings
+
+    def outputs(self, out: Path, extras: list[str]) -> list[Path]:
+        if out.suffix.lower() in (".csv", ".txt", ".xlsx", ".parquet"):
+            raise ValueError(f"NetCDF is written as NetCDF: name a .nc file, not {out.name}")
+        return [out]
+
+    def rehearse(self, path: Path, result: Result) -> None:
+        self._write(path, result, self.notes, largest=copying.BLOCK)
+
+    def write(self, paths: list[Path], result: Result) -> None:
+        self._write(paths[0], result, [])
+
+    def _write(self, path: Path, result: Result, notes: list[str], largest: float = np.inf) -> None:
+        """Carries the variables of at most `largest` entries."""
+
+        def restored(table: np.ndarray) -> np.ndarray:
+            return self.readings.restore(table).to_numpy()
+
+        filling = output.Filling(
+            self.name,
+            tuple(map(str, self.table.dims)),
+            self.table.attrs,
+            restored(result.values),
+            {name: restored(table) for name, table in result.extras.items()},
+            restored(result.wanted.astype(np.float32)) != 0,
+            self.new_times,
+        )
+        with _opened(self.paths) as files:
+            stack = copying.Stack(files, None if self.time is None else str(self.time), self.scenes)
+            carried = output.carried_by(stack, filling, notes)
+            carried = {name: c for name, c in carried.items() if c.parts[0].size <= largest}
+            try:
+                output.write(path, stack, filling, carried)
+                changed = output.first_change(path, stack, filling, carried)
+            except (RuntimeError, KeyError, IndexError, TypeError, AttributeError) as error:
+                raise ValueError(f"cannot copy {self.paths[0]} to the output: {error}") from error
+        if changed is not None:
+            raise ValueError(
+                f"{changed} would not be the same in the output, so nothing is written"
+            )
+
+    def _check_limits(self, files: list[netCDF4.Dataset]) -> None:
+        total = 0
+        for path, file in zip(self.paths, files, strict=True):
+            variables = copying.variables_of(file)
+            if self.name.lstrip("/") not in variables:
+                raise ValueError(f"{path} has no variable {self.name}, as {self.paths[0]} has")
+            total += _entries(file[self.name])
+            sizes = {
+                name: _entries(v) * np.dtype(object if v.dtype is str else v.dtype).itemsize
+                for name, v in variables.items()
+            }
+            if total > MOST_CELLS:
+                shape = dict(zip(file[self.name].dimensions, file[self.name].shape, strict=True))
+                raise ValueError(
+                    f"{self.name} has {total:,} values or more, {shape} in {path}, and the limits "
+                    f"allow {MOST_CELLS:,}: split it"
+                )
+            if sum(sizes.values()) > _MOST_CARRIED_BYTES + _BEST_COMPRESSION * path.stat().st_size:
+                largest = max(sizes, key=sizes.__getitem__)
+                raise ValueError(
+                    f"{path}: {largest} would take {sizes[largest] / 1e9:,.0f} GB to copy, which "
+                    "is past the limit: remove it from the file"
+                )
+
+    def _note_packing(self, variable: netCDF4.Variable, parts: list[Loaded]) -> None:
+        valid = parts[0].unpacked.valid
+        span = f"{valid.low:g} to {valid.high:g}"
+        if is_packed(variable):
+            self.notes.append(
+                f"It is stored as {variable.dtype}, and is written as {parts[0].data.dtype}."
+            )
+        if count := sum(part.unpacked.out_of_range for part in parts):
+            self.notes.append(
+                f"Values outside the valid range of {span}, and so missing: {count:,}."
+            )
+        if not valid.is_stored:
+            self.notes.append(
+                f"Its valid range of {span} is taken to be in real units, not packed ones."
+            )
+        if count := sum(
+            np.sum(~valid.holds(p.unpacked.values) & ~np.isnan(p.unpacked.values)) for p in parts
+        ):
+            self.notes.append(
+                f"Readings outside {span}, which are kept, and widen the range: {count:,}."
+            )
+
+    def _joined(self, arrays: list[xr.DataArray], files: list[netCDF4.Dataset]) -> xr.DataArray:
+        """In the order of their times, which `paths` then follows."""
+        if self.time is None:
+            self.time, times, is_new, origin = scene_times(files, self.name, self.paths)
+            self.notes.append(f"Each file is one time, by its {origin}.")
+            self.scenes, scalars = True, [n for n, c in arrays[0].coords.items() if not c.ndim]
+            arrays = [
+                a.drop_vars(scalars, errors="ignore").expand_dims({self.time: times[[i]]})
+                for i, a in enumerate(arrays)
+            ]
+            if is_new:
+                self.new_times = np.sort((times - pd.Timestamp(0)).total_seconds())
+        for path, data in zip(self.paths, arrays, strict=True):
+            if self.time not in data.indexes or data.dims != arrays[0].dims:
+                raise ValueError(f"{path} has no dimension of times, along which to join the files")
+            if (unit := data.attrs.get("units")) != arrays[0].attrs.get("units"):
+                raise ValueError(f"{path} has {data.name} in {unit}, and {self.paths[0]} does not")
+        order = sorted(range(len(arrays)), key=lambda i: arrays[i].indexes[self.time].min())
+        self.paths = [self.paths[i] for i in order]
+        try:
+            return xr.concat(
+                [arrays[i] for i in order],
+                self.time,
+                coords="minimal",
+                compat="equals",
+                join="exact",
+            )
+        except ValueError:
+            raise ValueError(f"{listed(self.paths)} are not on the same grid or stations") from None
+
+
+def _entries(variable: netCDF4.Variable) -> int:
+    return int(np.prod(variable.shape, dtype=object))
+
+
+@contextlib.contextmanager
+def _opened(paths: Sequence[Path]) -> Iterator[list[netCDF4.Dataset]]:
+    with contextlib.ExitStack() as stack:
+        try:
+            yield [stack.enter_context(netCDF4.Dataset(path)) for path in paths]
+        except RuntimeError as error:
+            raise ValueError(f"{paths[0]} is a damaged NetCDF file: {error}") from error

@@ -1,0 +1,42 @@
+"""polars frames and Arrow tables, as pandas frames that Arrow backs, and back."""
+
+from typing import TYPE_CHECKING, TypeAlias
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
+
+ArrowTable: TypeAlias = "pl.DataFrame | pa.Table"
+
+
+def is_arrow(table: object) -> bool:
+    """Told without importing either library."""
+    library = type(table).__module__.partition(".")[0]
+    return (library, type(table).__name__) in (("polars", "DataFrame"), ("pyarrow", "Table"))
+
+
+def to_pandas(table: ArrowTable) -> pd.DataFrame:
+    import pyarrow as pa
+
+    def backed(kind: pa.DataType) -> pd.ArrowDtype | None:
+        return None if pa.types.is_dictionary(kind) else pd.ArrowDtype(kind)
+
+    arrow = table if isinstance(table, pa.Table) else table.to_arrow()
+    return arrow.to_pandas(types_mapper=backed, ignore_metadata=True)
+
+
+def from_pandas(frame: pd.DataFrame, like: ArrowTable) -> ArrowTable:
+    """With the types of `like`, except where a column has come to hold floats."""
+    import pyarrow as pa
+
+    arrow = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    floats = {field.name for field in arrow.schema if pa.types.is_floating(field.type)}
+    if isinstance(like, pa.Table):
+        types = [
+            (f.name, (arrow if f.name in floats else like).field(f.name).type) for f in like.schema
+        ]
+        return arrow.cast(pa.schema(types))
+    kept = {name: kind for name, kind in like.schema.items() if name not in floats}
+    return type(like)(arrow).cast(kept)

@@ -1,0 +1,171 @@
+"""A wide or a long table's lines on a grid of times and stations, and the lines that it lacks."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from gsp_jax.labelled import names as usual
+from gsp_jax.labelled.advice import Option, Unsettled
+from gsp_jax.labelled.cells import Cells, Kind, combined, count_repeats
+from gsp_jax.labelled.columns import Columns
+from gsp_jax.labelled.names import key, listed, repeated, word, words
+from gsp_jax.labelled.readings import Labelled, Layout, Readings, within_record
+from gsp_jax.labelled.times.labels import zones_that_repeat
+
+_FEWEST_TO_IDENTIFY = 3  # Stations, each with a value of its own, for a column to be about them.
+
+
+class Lines:
+    """A table laid out.
+
+    Attributes:
+        values: (T, N).
+        added: The row of the grid for each line that is added at the table's end.
+        donors: (added lines, columns): the line whose cell each one copies, or −1.
+    """
+
+    def __init__(
+        self, cells: Cells, columns: Columns, times: pd.Index, numbers: np.ndarray, layout: Layout
+    ) -> None:
+        """`times` has each line's, and `numbers` is (lines, columns of readings)."""
+        self.cells, self.columns, self.layout = cells, columns, layout
+        self.names, self.owners = self._stations()
+        self.is_long = bool(columns.station)
+        self.clock = layout.clock(times, len(self.names), self.owners if self.is_long else None)
+        self._refuse_repeats(times)
+        self.notes = self._one_quantity()
+
+        # A wide table is a long one with a single station, which has many values.
+        self.line_at = np.full((len(self.clock.times), self.owners.max() + 1), -1)
+        self.line_at[self.clock.rows, self.owners] = np.arange(len(cells))
+        on_grid = np.where(self.line_at[..., None] < 0, np.nan, numbers[self.line_at])
+        self.values = on_grid.reshape(len(on_grid), -1)
+
+        is_given = (self.line_at >= 0).any(1, keepdims=True)
+        lacking = (self.line_at < 0) & (is_given | layout.add_times)
+        if layout.inside:
+            lacking &= within_record(on_grid).any(-1)
+        self.added, self.added_owners = np.nonzero(lacking)
+        self.donors = self._donors()
+
+    def readings(self, restore: Callable[[np.ndarray], Labelled]) -> Readings[Labelled]:
+        quantity = str(self.cells.header[self.columns.values[0]]) if self.is_long else "reading"
+        notes = [*self.clock.notes, *self._left_blank()]
+        readings = Readings(self.values, self.names, self.clock, restore, self._where, notes)
+        readings.quantity, readings.doubts, readings.headed = quantity, self.notes, not self.is_long
+        return readings
+
+    def by_line(self, table: np.ndarray) -> np.ndarray:
+        """A table like `values` as (lines and added lines, columns of readings)."""
+        rows, owners = np.r_[self.clock.rows, self.added], np.r_[self.owners, self.added_owners]
+        return table.reshape(*self.line_at.shape, -1)[rows, owners]
+
+    def _where(self, row: int, column: int) -> str:
+        owner, noun = (column, "station") if self.is_long else (0, "column")
+        return f"{self.layout.where(int(self.line_at[row, owner]))}, {noun} {self.names[column]!r}"
+
+    def _stations(self) -> tuple[list[str], np.ndarray]:
+        """The distinct names, however each is spelt, and which of them each line has."""
+        cells, station = self.cells, self.columns.station
+        if not station:
+            names = [str(cells.header[c]) for c in self.columns.values]
+            if (twice := repeated(names)) is not None:
+                raise ValueError(f"duplicate column {names[twice]!r}")
+            return names, np.zeros(len(cells), int)
+        if (blank := np.any([cells.codes(c) < 0 for c in station], 0)).any():
+            raise ValueError(f"{self.layout.where(int(blank.argmax()))}: the station has no name")
+        codes, spellings = pd.factorize(station_names(cells, station))
+        keys = list(map(key, spellings))
+        _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+        return list(spellings[first]), merged[codes]
+
+    def _one_quantity(self) -> list[str]:
+        """Refuses a quantity or unit that changes at a station, and notes one that differs."""
+        cells, notes = self.cells, []
+        for column in sorted(set(self.columns.carried) - set(self.columns.ignored)):
+            if word(heading := cells.header[column]) not in usual.QUANTITY.split():
+                continue
+            spellings = {key(cell): cell for cell in reversed(cells.distinct(column))}
+            if len(spellings) < 2:
+                continue
+            cause = f"the column {heading!r} holds {listed(sorted(spellings.values()))}"
+            if not cells.is_constant(column, self.owners):
+                ways = [Option("where", [heading, cell]) for cell in sorted(spellings.values())]
+                same = Option("ignore", [heading], "if they are one quantity in one unit")
+                raise Unsettled(f"{cells.source}: {cause}, which do not mix", *ways[:4], same)
+            notes.append(f"The stations do not all measure alike: {cause}.")
+        return notes
+
+    def _refuse_repeats(self, times: pd.Index) -> None:
+        """Names what tells two lines of one time and station apart, if anything does."""
+        cells, entries = self.cells, combined(self.clock.rows, self.owners)
+        if not (again := pd.Index(entries).duplicated()).any():
+            return
+        line = int(again.argmax())
+        cause = f"{self.layout.where(line)}: duplicate time {times[line]}"
+        if self.is_long:
+            cause += f" for station {self.names[self.owners[line]]!r}"
+        if zones := zones_that_repeat(times[again]):
+            ways = [Option("timezone", [zone]) for zone in zones]
+            raise Unsettled(f"{cause}, when some clocks went back and the zone matters", *ways)
+
+        def repeats_left(column: int) -> int:
+            return count_repeats(combined(entries, cells.codes(column)))
+
+        # A column that sorts lines into kinds has far fewer values than there are repeats.
+        others = self.columns.carried + ([] if self.is_long else self.columns.values[:20])
+        sorting = [c for c in others if 0 < cells.codes(c).max() < again.sum() / 2]
+        sorting.sort(key=lambda c: (repeats_left(c), cells.codes(c).max()))
+        if not sorting or repeats_left(column := sorting[0]) > again.sum() / 2:
+            raise ValueError(cause)
+        heading, values = cells.header[column], cells.distinct(column)
+        ways = [Option("where", [heading, value]) for value in values[:3]]
+        if self.columns.time.is_refined_by(cells, column):
+            finer = [cells.header[c] for c in (*self.columns.time.columns, column)]
+            ways.append(Option("time", finer, "if it is part of the time"))
+        if not self.is_long and len(self.columns.values) < len(values):
+            ways.append(Option("station", [heading], "if these are the stations"))
+        raise Unsettled(f"{cause}, and the column {heading!r} tells such lines apart", *ways)
+
+    def _donors(self) -> np.ndarray:
+        donors = np.full((len(self.added), len(self.cells.header)), -1)
+        if not len(donors):
+            return donors
+        donors[:, self.columns.time.columns] = self.line_at.max(1)[self.added, None]
+        for column in filter(self._describes, (*self.columns.station, *self.columns.carried)):
+            lines = np.flatnonzero(self.cells.codes(column) >= 0)[::-1]
+            first_line = np.full(self.line_at.shape[1], -1)
+            first_line[self.owners[lines]] = lines
+            donors[:, column] = first_line[self.added_owners]
+        return donors
+
+    def _describes(self, column: int) -> bool:
+        """Whether a column is about the station or the quantity, and so true of an estimate too."""
+        cells, heading = self.cells, self.cells.header[column]
+        if column in self.columns.station:
+            return True
+        if not cells.is_constant(column, self.owners) or _is_among(heading, usual.QUALITY):
+            return False
+        identifies = cells.codes(column).max() >= max(self.owners.max(), _FEWEST_TO_IDENTIFY - 1)
+        is_selected = heading in self.layout.selected
+        return identifies or is_selected or _is_among(heading, usual.DESCRIPTION)
+
+    def _left_blank(self) -> list[str]:
+        if not len(self.added):
+            return []
+        empty = self.donors.max(0) < 0
+        blank = [c for c in self.columns.carried if empty[c] and self.cells.kind(c) != Kind.BLANK]
+        rest = f", with nothing in {listed([self.cells.header[c] for c in blank])}" if blank else ""
+        return [f"Lines to add at the end{rest}: {len(self.added):,}."]
+
+
+def station_names(cells: Cells, station: list[int]) -> np.ndarray:
+    """Each line's. A station that has only coordinates is called LATITUDE/LONGITUDE."""
+    first, *second = map(cells.text, station)
+    return first + "/" + second[0] if second else first
+
+
+def _is_among(heading: object, pattern: re.Pattern[str]) -> bool:
+    return any(map(pattern.fullmatch, (word(heading), *words(heading))))
