@@ -124,7 +124,7 @@ def copy_variable(carried: Carried, out: netCDF4.Dataset) -> None:
     """A block that holds only the fill value is skipped, so that an empty variable stays small."""
     first, attributes = carried.parts[0], carried.attributes
     group = group_like(first.group(), out)
-    kind: netCDF4.DatatypeType = np.dtype(float) if carried.is_converted else _type_in(group, first)
+    kind = np.dtype(np.float64) if carried.is_converted else _type_in(group, first)
     copy = create_like(group, first, first.name, kind, carried.dimensions, attributes)
     fill = None
     is_fixed = not any(dimension.isunlimited() for dimension in copy.get_dims())

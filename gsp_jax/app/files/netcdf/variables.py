@@ -13,12 +13,14 @@ from gsp_jax.app.files.netcdf import netCDF4
 from gsp_jax.app.files.netcdf.packing import Unpacked, attributes_of, unpack
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.axes import find_space
+from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS
 
 FORMAT_ATTRIBUTE = "gsp_jax_format"
 
 _RAGGED = {"sample_dimension", "instance_dimension"}
 _IDENTIFYING = set("timeseries_id latitude longitude degrees_north degrees_east lat lon".split())
+_DESCRIBED_BY = ("ancillary_variables", "bounds", "climatology")
 _CORNER = 2  # Entries along each axis: enough to tell that it varies.
 
 
@@ -55,18 +57,15 @@ def choose_variable(file: netCDF4.Dataset, stated: str | None, known: set[str], 
             f"{path} has no variable on a grid or at stations: none has latitude and longitude, or "
             "x and y"
         )
-    links = (str(getattr(v, "ancillary_variables", "")) for v in variables.values())
-    ancillary, most = " ".join(links).split(), max(variables[c].ndim for c in placed)
-    main = [c for c in placed if c not in ancillary and variables[c].ndim == most]
+    links = (str(getattr(v, a, "")) for v in variables.values() for a in _DESCRIBED_BY)
+    describing = " ".join(links).split()
+    own = [c for c in placed if c not in describing] or placed
+    main = [c for c in own if variables[c].ndim == max(variables[other].ndim for other in own)]
     prefix = f"{folder}/" if folder else ""
     if name not in placed and (name or len(main) != 1):
-        cause = (
-            f"{path} has no readings called {name!r}" if name else f"{path} has several variables"
-        )
-        rest = f", {len(placed):,} in all" if not name else ""
-        raise Unsettled(
-            cause + rest, *(Option("variable", [prefix + c]) for c in dict.fromkeys(main + placed))
-        )
+        cause = f"no readings called {name!r}, only" if name else "several variables:"
+        ways = [Option("variable", [prefix + c]) for c in main]
+        raise Unsettled(f"{path} has {cause} {listed(own, 40)}", *ways)
     return prefix + (name or main[0])
 
 
@@ -122,13 +121,13 @@ def _holds_readings(variable: netCDF4.Variable) -> bool:
 def _coordinate_names(group: netCDF4.Dataset) -> list[str]:
     """Names and positions count as coordinates, though no attribute of the variable lists them."""
     holders = (group, *group.variables.values())
-    listed = " ".join(str(getattr(holder, "coordinates", "")) for holder in holders).split()
+    linked = " ".join(str(getattr(holder, "coordinates", "")) for holder in holders).split()
 
     def is_coordinate(variable: netCDF4.Variable) -> bool:
         labels = (str(getattr(variable, a, "")) for a in ("cf_role", "standard_name", "units"))
         if _is_text(variable):
             return len(_dimensions(variable)) == 1
-        is_named = variable.name in (*listed, *variable.dimensions) or not _IDENTIFYING.isdisjoint(
+        is_named = variable.name in (*linked, *variable.dimensions) or not _IDENTIFYING.isdisjoint(
             {variable.name, *labels}
         )
         is_usable = variable.name not in variable.dimensions or variable.ndim == 1
