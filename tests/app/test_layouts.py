@@ -271,3 +271,13 @@ def test_a_geotiff_is_called_one(wide, capsys):
     assert (
         main(["fill", "image.tif", "--out", "o.nc"]) == 1 and "GeoTIFF" in capsys.readouterr().err
     )
+
+
+def test_a_table_on_a_later_sheet(wide, capsys):
+    with pd.ExcelWriter("r.xlsx") as book:
+        pd.DataFrame(["Read me"]).to_excel(book, sheet_name="cover", index=False)
+        wide.to_excel(book, sheet_name="air temperature")
+    command = ["fill", "r.xlsx", *FILL[2:]]
+    assert main(command) == 1
+    (flags,) = advice(capsys.readouterr().err)
+    np.testing.assert_array_equal(values([*command, *flags]), wide)

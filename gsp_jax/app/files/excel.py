@@ -56,6 +56,9 @@ def read(path: Path, hints: Hints) -> Rows:
         cells, has_formulas = _cells(sheet, path), _has_formulas(sheet)
         if others := [name for name in sheet.parent.sheetnames if name != sheet.title]:
             notes.append(f"{path}: the sheet {sheet.title!r} is read, and not {others}.")
+            if all(len(row) < 2 for row in cells.values()):
+                ways = [Option("sheet", [name]) for name in others]
+                raise Unsettled(f"{path}: the sheet {sheet.title!r} holds no table", *ways)
     if has_formulas:
         notes.append(f"{path}: formulas are read as their stored results, or without one as text.")
         with _opened(path, hints.tab, results=False) as sheet:
