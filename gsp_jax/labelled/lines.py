@@ -114,9 +114,10 @@ class Lines:
         def repeats_left(column: int) -> int:
             return count_repeats(combined(entries, cells.codes(column)))
 
-        # A column that sorts lines into kinds has far fewer values than there are repeats.
+        # A column that sorts lines into kinds has few values, as an entry has few lines.
         others = self.columns.carried + ([] if self.is_long else self.columns.values[:20])
-        sorting = [c for c in others if 0 < cells.codes(c).max() < again.sum() / 2]
+        most = min(again.sum() / 2, 2 * np.bincount(entries).max())
+        sorting = [c for c in others if 0 < cells.codes(c).max() < most]
         sorting.sort(key=lambda c: (repeats_left(c), cells.codes(c).max()))
         if not sorting or repeats_left(column := sorting[0]) > again.sum() / 2:
             raise ValueError(cause)

@@ -129,7 +129,7 @@ def _decode(path: Path, stated: str | None) -> tuple[str, str]:
         if "\0" not in text:
             return text.replace("\ufeff", "").rstrip("\x1a"), encoding
     guesses = [fit.encoding for fit in charset_normalizer.from_bytes(raw[:_SAMPLED_CHARACTERS])]
-    ways = [Option("encoding", [name]) for name in guesses[:3]]
+    ways = [Option("encoding", [name]) for name in guesses[:3] if b"\0" not in raw]
     raise Unsettled(f"{path} is not text in UTF-8 or {stated or 'cp1252'}", *ways)
 
 
