@@ -1,8 +1,15 @@
 """Recover a signal on a graph from few noisy samples, with error bars."""
 
+from gsp_jax.design.placement import select_vertices
 from gsp_jax.experiments.methods import paper_methods
 from gsp_jax.experiments.monte_carlo import compare_methods
 from gsp_jax.experiments.sweep import sweep
+from gsp_jax.filling.fitting.fit import fill, fit_model
+from gsp_jax.filling.fitting.prior import Prior, fit_prior
+from gsp_jax.filling.model.filling import Filled, draw_fills, fill_quantiles, fill_with
+from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.storage import load_model, save_model
+from gsp_jax.filling.screening.faults import find_suspects
 from gsp_jax.graphs.fourier import (
     FourierBasis,
     fourier_basis,
@@ -14,16 +21,9 @@ from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.labelled.filling import fill_labelled, fit_labelled
-from gsp_jax.learning.faults import find_suspects
-from gsp_jax.learning.fitting import fill, fit_model
-from gsp_jax.learning.likelihood import fit_psd
-from gsp_jax.learning.placement import select_vertices
-from gsp_jax.learning.prior import Prior, fit_prior
-from gsp_jax.model.filling import Filled, draw_fills, fill_quantiles, fill_with
-from gsp_jax.model.model import Model
-from gsp_jax.model.storage import load_model, save_model
-from gsp_jax.recovery.classical import classical_recovery, classical_response
-from gsp_jax.recovery.comparison import (
+from gsp_jax.priors.likelihood import fit_psd
+from gsp_jax.recovery.comparison.classical import classical_recovery, classical_response
+from gsp_jax.recovery.comparison.interpolation import (
     bandlimited_recovery,
     cutoff_recovery,
     iterative_lowpass_recovery,
@@ -31,9 +31,9 @@ from gsp_jax.recovery.comparison import (
     random_walk_recovery,
     seeded_diffusion_recovery,
 )
+from gsp_jax.recovery.comparison.other_priors import smoothness_recovery, subspace_recovery
 from gsp_jax.recovery.mismatch import error_variance_under
 from gsp_jax.recovery.operators import sample
-from gsp_jax.recovery.other_priors import smoothness_recovery, subspace_recovery
 from gsp_jax.recovery.result import (
     Recovery,
     draw_posterior,

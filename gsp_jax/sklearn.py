@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gsp_jax.filling.fitting.fit import fit_model
+from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.model.filling import fill_with
 from gsp_jax.graphs.fourier import Graph
-from gsp_jax.learning.fitting import fit_model
-from gsp_jax.learning.transform import Bounds
-from gsp_jax.model.filling import fill_with
 
 __all__ = ["GraphImputer"]
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from gsp_jax.design.placement import select_vertices
 from gsp_jax.experiments.sea import SAMPLES, Sea, ostia
+from gsp_jax.filling.fitting.prior import fit_prior
+from gsp_jax.filling.model.filling import Filled
 from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, on_sphere
-from gsp_jax.learning.placement import select_vertices
-from gsp_jax.learning.prior import fit_prior
-from gsp_jax.model.filling import Filled
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.recovery.result import error_variance, reconstruct
 from gsp_jax.recovery.sampling import VertexSampling

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.graphs.fourier import Graph
-from gsp_jax.recovery import comparison
-from gsp_jax.recovery.other_priors import smoothness_recovery
+from gsp_jax.recovery.comparison import interpolation
+from gsp_jax.recovery.comparison.other_priors import smoothness_recovery
 from gsp_jax.recovery.result import Recovery, reconstruct
 from gsp_jax.recovery.sampling import Sampling, VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
@@ -44,7 +44,7 @@ def _markov_variation(
     if not _is_plain(S):
         return None
     return functools.partial(
-        comparison.markov_variation_interpolation, L, S.vertices, slack=jnp.sqrt(noise)
+        interpolation.markov_variation_interpolation, L, S.vertices, slack=jnp.sqrt(noise)
     )
 
 
@@ -62,12 +62,12 @@ _METHODS: dict[str, Method] = {
         L, _V, S, W, criterion="least_squares"
     ),
     "smooth_mx": lambda L, cov_x, noise, S, W: smoothness_recovery(L, _V, S, W),
-    "bl": lambda L, cov_x, noise, S, W: comparison.bandlimited_recovery(L, S),
+    "bl": lambda L, cov_x, noise, S, W: interpolation.bandlimited_recovery(L, S),
     "mkvv": _markov_variation,
-    "mkvd": _at_vertices(comparison.random_walk_recovery),
-    "nlpd": _at_vertices(comparison.cutoff_recovery),
-    "gsod": _at_vertices(comparison.seeded_diffusion_recovery),
+    "mkvd": _at_vertices(interpolation.random_walk_recovery),
+    "nlpd": _at_vertices(interpolation.cutoff_recovery),
+    "gsod": _at_vertices(interpolation.seeded_diffusion_recovery),
     "nlpi": _at_vertices(
-        functools.partial(comparison.iterative_lowpass_recovery, order=10, steps=100, slope=8.0)
+        functools.partial(interpolation.iterative_lowpass_recovery, order=10, steps=100, slope=8.0)
     ),
 }

@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
+from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.model.filling import Filled
+from gsp_jax.filling.model.model import Model
 from gsp_jax.labelled.advice import as_argument
-from gsp_jax.learning.transform import Bounds
-from gsp_jax.model.filling import Filled
-from gsp_jax.model.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,6 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from gsp_jax.filling.fitting.fit import learn
+from gsp_jax.filling.fitting.table import brackets
+from gsp_jax.filling.fitting.transform import Bounds, declared_range, looks_circular, require_within
+from gsp_jax.filling.model.filling import draw_fills, fill_quantiles, fill_with
+from gsp_jax.filling.model.model import Labels, Model
+from gsp_jax.filling.screening.faults import Faults, find_faults, kind_at
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.advice import Option, Unsettled, Wording
 from gsp_jax.labelled.arrow import ArrowTable, from_pandas, is_arrow, to_pandas
@@ -15,12 +21,6 @@ from gsp_jax.labelled.frames import from_frame
 from gsp_jax.labelled.names import key, listed
 from gsp_jax.labelled.network import connect
 from gsp_jax.labelled.readings import Layout, Readings, within_record
-from gsp_jax.learning.faults import Faults, find_faults, kind_at
-from gsp_jax.learning.fitting import learn
-from gsp_jax.learning.table import brackets
-from gsp_jax.learning.transform import Bounds, declared_range, looks_circular, require_within
-from gsp_jax.model.filling import draw_fills, fill_quantiles, fill_with
-from gsp_jax.model.model import Labels, Model
 from gsp_jax.numerics import checks, progress
 from gsp_jax.numerics.arrays import Table
 

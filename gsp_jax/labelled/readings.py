@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from gsp_jax.filling.model.model import Labels, Steps
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.ranges import ValidRange
 from gsp_jax.labelled.times.clock import Clock, lay_out_times, unordered_clock
-from gsp_jax.model.model import Labels, Steps
 
 Labelled = TypeVar("Labelled")
 

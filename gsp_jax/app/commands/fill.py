@@ -8,11 +8,11 @@ from gsp_jax.app import progress
 from gsp_jax.app.files.loading import inputs, load, print_notes
 from gsp_jax.app.files.source import Result
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, scratch
+from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.labelled import job
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS, Readings
-from gsp_jax.model.model import Model
-from gsp_jax.model.storage import load_model, save_model
 
 _FEWEST_TO_SCORE = 10
 _MOST_EXTRA_VALUES = 4 * MOST_CELLS

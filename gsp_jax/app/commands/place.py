@@ -12,12 +12,12 @@ from gsp_jax.app.files.formats import format_for
 from gsp_jax.app.files.loading import inputs, load
 from gsp_jax.app.files.sheet import Page, Sheet
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts
+from gsp_jax.design.placement import select_vertices
+from gsp_jax.filling.fitting.prior import learn_prior
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.job import Treatment
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Readings
-from gsp_jax.learning.placement import select_vertices
-from gsp_jax.learning.prior import learn_prior
 
 MOST_CANDIDATES = 200_000
 _PLAN_FORMAT = 1

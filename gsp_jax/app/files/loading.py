@@ -15,13 +15,13 @@ from gsp_jax.app.files.reading import read_sheet
 from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.app.files.source import Source
 from gsp_jax.app.files.tables import TableSource
+from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.screening.faults import Faults
+from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
 from gsp_jax.labelled import job
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Layout, Readings
-from gsp_jax.learning.faults import Faults
-from gsp_jax.learning.fill_codes import find_fill_codes, is_among
-from gsp_jax.model.model import Model
 
 
 class Loaded(NamedTuple):

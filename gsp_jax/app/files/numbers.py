@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.app.files.sheet import Sheet
+from gsp_jax.filling.screening.fill_codes import is_among
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import NOTHING, NUMBERS, plain
-from gsp_jax.learning.fill_codes import is_among
 
 _EITHER_MARK = Option("decimal", ["."]), Option("decimal", [","])
 _PART = r"([0-9]+(?:\.[0-9]*)?)"

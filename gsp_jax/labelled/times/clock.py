@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gsp_jax.filling.model.model import Steps
 from gsp_jax.labelled.advice import UNORDERED, Unsettled
-from gsp_jax.model.model import Steps
 
 _DAY, _WEEK = 86_400, 604_800
 _ROUND_STEPS = np.outer([1, 60, 3600], [1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30]).ravel()

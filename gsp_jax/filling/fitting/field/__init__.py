@@ -1,0 +1,1 @@
+"""Fitting the prior for a large graph."""

@@ -1,0 +1,125 @@
+"""Which readings to hold out, and what each is used for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gsp_jax.filling.fitting.table import distance_to_reading
+
+HELD_SHARE = 0.15  # More would make the trial much harder than the real task.
+_ENOUGH_HELD = 2000  # Their RMSE has a standard error of about 2%.
+_FEWEST_GAPS = 0.005  # A table with a smaller share of gaps does not show what gaps to expect.
+_STRETCHES = 32  # Of time, among which the held-out readings are dealt.
+_ASIDE = (0.1, 1 / 3)  # The range of their share that is scored, and again that checks.
+_SHORTEST_STRETCH, _FEWEST_STRETCHES = 8, 12  # A sparse row's neighbours in time are sparse too.
+_SCATTERED = 7  # Gaps at random seem up to this long, when measured as four median distances.
+_COPIES, _NEARLY = 16, 0.75  # Gaps are copied so often, or up to this share of the quota.
+_RUN_RATIO, _LONGEST_RUN, _FEWEST_RUNS = 4, 64, 10  # Of made-up gaps.
+_KEPT_SHARE = 0.25  # Of a station's readings, at least.
+_ROW_SHARE = 0.12  # Of a row's stations, this many may always be held out.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Split(NamedTuple):
+    """Held-out readings, as disjoint masks."""
+
+    training: np.ndarray  # The calibration is fitted to these,
+    checking: np.ndarray  # and stopped by these. Both decide the other choices.
+    scored: np.ndarray  # These decide nothing.
+
+    @property
+    def tuning(self) -> np.ndarray:
+        return self.training | self.checking
+
+    @property
+    def held(self) -> np.ndarray:
+        return self.tuning | self.scored
+
+
+def split(held: np.ndarray, groups: np.ndarray | None = None) -> Split:
+    """Deals out whole stretches of time, whose errors go together; in a short record, stations."""
+    if groups is None:
+        length, size = held.shape
+        stretches = held.sum(1).cumsum()[:, None] * _STRETCHES // max(held.sum(), 1)
+        groups = stretches if length >= _STRETCHES else np.arange(size)
+    lot = groups * _GOLDEN % 1
+    share = np.clip(2 * _ENOUGH_HELD / max(held.sum(), 1), *_ASIDE)
+    scored, checking = held & (lot < share), held & (lot >= 1 - share)
+    return Split(held & ~scored & ~checking, checking, scored)
+
+
+def spans_many_rows(held: np.ndarray) -> bool:
+    """Whether each stretch of `split` can have rows of its own."""
+    return bool(held.any(1).sum() >= _STRETCHES)
+
+
+def hold_out(seen: np.ndarray) -> np.ndarray:
+    """Readings to hide, shaped like the real gaps."""
+    rng, single_row = np.random.default_rng(0), len(seen) == 1
+    gaps = ~seen & (seen.any(0) | single_row)
+    if gaps.mean() < _FEWEST_GAPS:
+        gaps = _ordinary_gaps(rng, seen.shape)
+    spare = seen & ((seen.sum(0) > 1) | single_row)
+    quota = int(HELD_SHARE * seen.sum())
+    held = _copies(rng, gaps, spare, quota)
+
+    stretch = stretches_of(gaps)
+    held = _no_row_much_emptier(rng, held, gaps, stretch)
+    held = _at_most(rng, held, quota, stretch)
+    return held if single_row else held & ((seen & ~held).sum(0) >= _KEPT_SHARE * seen.sum(0))
+
+
+def stretches_of(gaps: np.ndarray) -> np.ndarray:
+    """Each row's stretch of time. Readings are held out by stretch, so that outages stay long."""
+    # An entry of a gap typically lies a quarter of its length from the nearer end.
+    gap_length = 4 * np.median(distance_to_reading(~gaps)[gaps]) if gaps.any() else 0
+    shortest = min(_SHORTEST_STRETCH, len(gaps) // _FEWEST_STRETCHES)
+    length = np.clip(2 * (gap_length - _SCATTERED), shortest, len(gaps) // 2)
+    return np.arange(len(gaps)) // max(int(length), 1)
+
+
+def _ordinary_gaps(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Runs of 1, 4, 16, … rows, up to a tenth of the record, each length taking an equal share."""
+    longest = np.clip(shape[0] / _FEWEST_RUNS, 1, _LONGEST_RUN)
+    lengths = _RUN_RATIO ** np.arange(1 + int(np.log2(longest) / np.log2(_RUN_RATIO)))
+    gaps = np.zeros(shape, bool)
+    for length in lengths:
+        blocks = rng.random((shape[0] // length + 1, shape[1])) < HELD_SHARE / len(lengths)
+        gaps |= blocks.repeat(length, 0)[: shape[0]]
+    return gaps
+
+
+def _copies(
+    rng: np.random.Generator, gaps: np.ndarray, spare: np.ndarray, quota: int
+) -> np.ndarray:
+    """The gaps, moved by half the record; then to other places; then single readings."""
+    held = np.roll(gaps, len(gaps) // 2, 0) & spare
+    for _ in range(_COPIES):
+        if held.sum() < _NEARLY * quota:
+            held |= np.roll(gaps, rng.integers(gaps.shape), (0, 1)) & spare
+    if (short := min(quota, _ENOUGH_HELD) - held.sum()) > 0:
+        held.flat[rng.permutation(np.flatnonzero(spare & ~held))[:short]] = True
+    return held
+
+
+def _no_row_much_emptier(
+    rng: np.random.Generator, held: np.ndarray, gaps: np.ndarray, stretch: np.ndarray
+) -> np.ndarray:
+    """Gives stations back where a row would be much emptier than the one that it copies."""
+    missing, size = gaps.sum(1), gaps.shape[1]
+    room = np.maximum(np.roll(missing, len(gaps) // 2) - missing, np.ceil(_ROW_SHARE * size))
+    order = rng.permuted(np.tile(np.arange(size), (stretch[-1] + 1, 1)), axis=1)[stretch]
+    ranked, kept = np.take_along_axis(held, order, 1), np.empty_like(held)
+    np.put_along_axis(kept, order, ranked & (ranked.cumsum(1) <= room[:, None]), 1)
+    return kept
+
+
+def _at_most(
+    rng: np.random.Generator, held: np.ndarray, quota: int, stretch: np.ndarray
+) -> np.ndarray:
+    if held.sum() <= quota:
+        return held
+    # Multiples of the golden ratio spread the stretches that stay evenly over the record.
+    turns, size = (np.arange(stretch[-1] + 1) * _GOLDEN + rng.random()) % 1, held.shape[1]
+    rank = turns.argsort().argsort()[stretch, None] * size + rng.permutation(size)
+    return held & (rank < np.partition(rank[held], quota)[quota])

@@ -1,0 +1,78 @@
+"""First guesses at each station's level and spread, and at its gaps."""
+
+import numpy as np
+
+from gsp_jax.filling.fitting.table import brackets, mean_of_readings
+from gsp_jax.filling.model.units import Levels
+
+PRIOR_READINGS = 4
+"""A station's spread is drawn toward the typical one, as if by this many readings."""
+
+_ROUNDS = 4
+_LONGEST_MEMORY = 0.995  # A memory of 1 would leave no innovation.
+_PRIOR_STATIONS, _PRIOR_ROWS = 2, 3  # Of zeros, counted in so that a few readings say little.
+_LEAST_VARIANCE = 0.25  # As a share of what a station's own readings show.
+
+
+def pooled_levels(table: np.ndarray) -> Levels:
+    """One level and one spread for all stations."""
+    ones = np.ones(table.shape[1], table.dtype)
+    return Levels(np.nanmean(table) * ones[None], (np.nanstd(table) or 1) * ones)
+
+
+def station_levels(table: np.ndarray) -> Levels:
+    """Each station's own. All must have a reading."""
+    counts, level = np.sum(~np.isnan(table), 0), np.fmin.reduce(table)
+    varies, logs = level < np.fmax.reduce(table), np.zeros(len(level))
+    if not varies.any():
+        return Levels(level[None], pooled_levels(table).spread)
+    level[varies], spread = _one_factor(table[:, varies])
+    typical = np.median(np.log(spread))
+    logs[varies] = np.log(spread) - typical
+    spread = np.exp(typical + logs * (counts - 1) / (counts - 1 + PRIOR_READINGS))
+    return Levels(level[None], spread.astype(table.dtype))
+
+
+def _one_factor(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and spreads over the whole record, though a station may have seen only its winter.
+
+    Each station is regressed on what all of them share, which is known at the times that it missed.
+    """
+    seen = np.asarray(~np.isnan(table), np.float32)
+    counts, own_mean, own_variance = seen.sum(0), np.nanmean(table, 0), np.nanvar(table, 0)
+    centred, rows = np.nan_to_num(table - own_mean), seen.any(1)
+    mean, spread = own_mean, np.sqrt(own_variance)
+    for _ in range(_ROUNDS):
+        anomalies = centred + seen * (own_mean - mean)
+        shared = anomalies @ (1 / spread) / (seen.sum(1) + _PRIOR_STATIONS)
+        shared -= shared[rows].mean()
+        seen_mean = shared @ seen / counts
+        seen_variance = shared**2 @ seen / counts - seen_mean**2
+        variance = np.mean(shared[rows] ** 2)
+        slope = shared @ centred / (counts * seen_variance + _PRIOR_ROWS * variance + 1e-12)
+        mean = own_mean - slope * seen_mean
+        missed = slope**2 * (variance - seen_variance)
+        spread = np.sqrt(np.maximum(own_variance + missed, _LEAST_VARIANCE * own_variance))
+    return mean, spread
+
+
+def memory(z: np.ndarray) -> float:
+    """The correlation of a reading with its station's last, over all stations; at least 0."""
+    products, powers = z[1:] * z[:-1], (z[1:] ** 2 + z[:-1] ** 2) / 2
+    return float(np.clip(np.nansum(products) / (np.nansum(powers) or 1), 0, _LONGEST_MEMORY))
+
+
+def first_fill(z: np.ndarray, ordered: bool) -> np.ndarray:
+    """A standardised table's gaps, as the row's mean plus what a station has beyond that."""
+    shared = np.where(np.isnan(z).all(1), np.nan, mean_of_readings(z, 1))[:, None]
+    bridge = _bridged if ordered else np.nan_to_num
+    shared = bridge(shared)
+    return np.where(np.isnan(z), shared + bridge(z - shared), z)
+
+
+def _bridged(z: np.ndarray) -> np.ndarray:
+    """The mean of a first-order autoregression between each column's readings."""
+    nearest, correlation = brackets(z), memory(z)
+    back, forth = correlation**nearest.since, correlation**nearest.until
+    weighted = back * (1 - forth**2) * nearest.before + forth * (1 - back**2) * nearest.after
+    return np.where(np.isnan(z), weighted / np.maximum(1 - (back * forth) ** 2, 1e-6), z)

@@ -1,0 +1,50 @@
+"""Scores a trial fill, beside the simplest method."""
+
+import numpy as np
+
+from gsp_jax.filling.fitting.component import TrialFill
+from gsp_jax.filling.fitting.table import interpolated, mean_of_readings
+from gsp_jax.filling.model.circle import Circle
+from gsp_jax.filling.model.model import Score
+
+_Z95 = 1.96
+_TOP_SHARE = 0.1
+
+
+def score(
+    table: np.ndarray, trials: list[TrialFill], circle: Circle | None, ordered: bool
+) -> Score:
+    scored = np.all([~np.isnan(trial.mean) for trial in trials], 0)
+    if not scored.any():
+        return Score(*(np.array(0.0) for _ in Score._fields))
+    training, truth = np.where(trials[0].held, np.nan, table), table[scored]
+    moments = [(trial.mean[scored], trial.std[scored]) for trial in trials]
+    if circle is None:
+        (mean, std), baseline = moments[0], _baseline(training, ordered)[scored]
+        errors, baseline_errors = mean - truth, baseline - truth
+    else:
+        mean, std = map(np.asarray, circle.moments(*moments))
+        parts = (_baseline(np.asarray(a), ordered)[scored] for a in circle.components(training))
+        half = circle.period / 2
+        errors, baseline_errors = (
+            (a - truth + half) % (2 * half) - half for a in (mean, circle.angle(*parts))
+        )
+    covered = abs(errors) <= _Z95 * std
+    return Score(
+        readings=np.array(float(len(truth))),
+        rmse=_rms(errors),
+        coverage=np.array(covered.mean()),
+        top_coverage=np.array(covered[mean >= np.quantile(mean, 1 - _TOP_SHARE)].mean()),
+        baseline_rmse=_rms(baseline_errors),
+    )
+
+
+def _baseline(training: np.ndarray, ordered: bool) -> np.ndarray:
+    if ordered:
+        return interpolated(training)
+    means = np.where(np.isnan(training).all(0), np.nanmean(training), mean_of_readings(training, 0))
+    return np.broadcast_to(means, training.shape)
+
+
+def _rms(errors: np.ndarray) -> np.ndarray:
+    return np.array(np.sqrt(np.mean(np.square(errors, dtype=np.float64))))

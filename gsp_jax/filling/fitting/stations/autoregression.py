@@ -1,0 +1,183 @@
+"""EM's M-step: the `Autoregression` that a completed table calls for.
+
+The table comes as the posterior mean and a draw of its error, (T, 2, N). Their second moments add
+up to those of the true table, on average.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+
+from gsp_jax.filling.fitting.levels import PRIOR_READINGS
+from gsp_jax.filling.model.autoregression import Autoregression, delayed, delays, filtered, past
+from gsp_jax.priors.shrinkage import correlation, shrunk
+
+_RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
+_VOLATILITY_ROWS, _CALMEST = 7, 0.25  # Without a floor, a dry spell would count without end.
+_POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
+_LEAST_INNOVATION = 1e-4  # As a share of a series' variance. It bounds Q's condition number.
+
+
+class Setting(NamedTuple):
+    """What stays the same along one path of EM."""
+
+    U: np.ndarray  # The graph's Fourier basis.
+    counts: np.ndarray  # Of each station's readings.
+    lags: tuple[int, ...]
+    own_past: bool = False  # Whether each station has a filter of its own.
+
+
+def estimate(tables: np.ndarray, setting: Setting, weight: float) -> Autoregression:
+    """Fits each filter to what the ones before it leave. Covariances are shrunk by `weight`."""
+    lags, size = setting.lags, tables.shape[-1]
+
+    def covariance(x: np.ndarray) -> np.ndarray:
+        scatter = steadied(second_moment(x, x), setting.counts)
+        return shrunk(setting.U, scatter, weight, len(x))
+
+    marginal = covariance(tables)
+    if not lags:
+        return with_memory(marginal, 0.0, (), tables.dtype)
+    own, u = np.zeros((len(lags), size)), tables  # u is as in filling/model/autoregression.py.
+    if setting.own_past:
+        own = _own_filters(tables, marginal, lags)
+        u = filtered(tables, own.astype(tables.dtype), lags)
+    carry = _carry(u)
+    v = u - _times(delayed(u), carry)
+    weights = _row_weights(tables)
+    mixing = _principal_whitener(covariance(weights * v))
+    shared, gain = _component_filters(_lagged_grams(_times(v, mixing), lags, weights))
+    return _assembled(own, mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
+
+
+def with_memory(
+    covariance: np.ndarray, memory: float, lags: tuple[int, ...], dtype: np.dtype
+) -> Autoregression:
+    """Rows of this covariance, each correlated by `memory` with the last."""
+    mixing, none = _whitener(covariance), np.zeros((len(lags), len(covariance)))
+    shared = none + memory * (np.array(lags) == 1)[:, None]
+    gain = np.full(len(covariance), (1 - memory**2) ** -0.5)
+    return _assembled(none, mixing, 0 * mixing, shared, gain, covariance, lags, dtype)
+
+
+def second_moment(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    size = a.shape[-1]
+    return (a.reshape(-1, size).T @ b.reshape(-1, size)).astype(np.float64) / len(a)
+
+
+def steadied(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Keeps a variance that rests on few readings near the typical one."""
+    sample, spread = correlation(scatter)
+    typical = max(np.median(spread**2), _LEAST_INNOVATION)
+    spread = np.sqrt((counts * spread**2 + PRIOR_READINGS * typical) / (counts + PRIOR_READINGS))
+    np.fill_diagonal(sample, 1)
+    return sample * np.outer(spread, spread)
+
+
+def _times(tables: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return (tables.reshape(-1, len(matrix)) @ matrix.astype(tables.dtype)).reshape(tables.shape)
+
+
+def _whitener(covariance: np.ndarray) -> np.ndarray:
+    """W with WWᵀ the inverse of the covariance."""
+    return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(covariance))[0]
+
+
+def _principal_whitener(covariance: np.ndarray) -> np.ndarray:
+    """The same, with the correlation's principal components for columns, the largest first."""
+    sample, spread = correlation(covariance)
+    powers, components = np.linalg.eigh(sample)
+    return (components / np.sqrt(powers) / spread[:, None])[:, ::-1]
+
+
+def _row_weights(tables: np.ndarray) -> np.ndarray:
+    """A factor on each row that makes a stormy one count for less, as it does in conditioning."""
+    steps = abs(np.diff(tables.sum(1), axis=0)).mean(1)
+    volatility = scipy.ndimage.uniform_filter1d(np.r_[steps[:1], steps], _VOLATILITY_ROWS)
+    return (volatility / (volatility.mean() or 1)).clip(_CALMEST)[:, None, None] ** -0.5
+
+
+def _carry(u: np.ndarray) -> np.ndarray:
+    """Ridge regression of a row on the last. The ridge leaves the broad patterns alone free."""
+    last, size = u[:-1], u.shape[-1]
+    gram = second_moment(last, last)
+    ridge = (_RIDGE + _RIDGE_FOR_FEW_ROWS * size / len(u)) * (gram.diagonal().mean() or 1)
+    return np.linalg.solve(gram + ridge * np.eye(size), second_moment(last, u[1:]))
+
+
+def _own_filters(tables: np.ndarray, covariance: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+    """Fitted to the part of each station that the others do not share, (lags, N)."""
+    sample, spread = correlation(covariance)
+    powers, components = np.linalg.eigh(sample)
+    apart = _times(tables, (components / np.sqrt(powers)) @ components.T / spread[:, None])
+    grams = _normalised(_lagged_grams(apart, lags))
+    borrowed = len(lags) * PRIOR_READINGS / len(tables)
+    return _regress(_normalised(grams + borrowed * grams.mean(0)))[0]
+
+
+def _component_filters(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's coefficients and gain, pooled with those of nearby rank."""
+    # A shrunk covariance grants a small component more power than it shows. The rest is typical.
+    grams = grams + (1 - grams[:, :1, :1]).clip(0) * _normalised(grams.sum(0))
+    rank = np.log(np.arange(len(grams)) + 1.0)
+    windows = np.exp(-(((rank[:, None] - rank) / _POOLING) ** 2))
+    coefficients, left = _regress(_normalised(np.tensordot(windows, grams, 1)))
+    return coefficients, left**-0.5
+
+
+def _lagged_grams(
+    tables: np.ndarray, lags: tuple[int, ...], factor: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Each column's second moments with its own past, (N, 1 + lags, 1 + lags)."""
+    series = [(factor * earlier)[1:] for earlier in past(tables, (0, *lags))]
+    grams = np.empty((tables.shape[-1], len(series), len(series)))
+    for i, j in itertools.combinations_with_replacement(range(len(series)), 2):
+        grams[:, i, j] = grams[:, j, i] = np.einsum("tdn,tdn->dn", series[i], series[j]).sum(0)
+    return grams / len(tables)
+
+
+def _normalised(grams: np.ndarray) -> np.ndarray:
+    return grams / grams[..., :1, :1].clip(1e-30)
+
+
+def _regress(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of the past, (lags, N), and the share of the variance that they leave."""
+    grams = grams + _LEAST_INNOVATION * np.eye(grams.shape[-1])
+    coefficients = np.linalg.solve(grams[:, 1:, 1:], grams[:, 1:, :1])[..., 0]
+    left = grams[:, 0, 0] - (coefficients * grams[:, 0, 1:]).sum(1)
+    return coefficients.T, left.clip(_LEAST_INNOVATION)
+
+
+def _assembled(
+    own: np.ndarray,
+    mixing: np.ndarray,
+    carried: np.ndarray,
+    shared: np.ndarray,
+    gain: np.ndarray,
+    covariance: np.ndarray,
+    lags: tuple[int, ...],
+    dtype: np.dtype,
+) -> Autoregression:
+    """Adds what follows from the filters: their response to a unit change of one entry."""
+    own_taps, shared_taps = (
+        dict(zip((0, *lags), [np.ones_like(gain), *-a], strict=True)) for a in (own, shared)
+    )
+    now, carried_on = mixing.astype(dtype), carried.astype(dtype)
+    responses = {delay: np.zeros_like(now) for delay in delays(lags)}
+    for (a, left), (b, right) in itertools.product(own_taps.items(), shared_taps.items()):
+        if left.any():
+            taps = np.outer(left.astype(dtype), (right * gain).astype(dtype))
+            responses[a + b] += taps * now
+            responses[a + b + 1] -= taps * carried_on
+    echoes = np.array([np.einsum("ik,ik->i", r, r) for r in responses.values()])
+    # The first two delays hold most of the energy, which is enough for a preconditioner.
+    early = np.hstack([responses[0], responses[1]], dtype=np.float64)
+    row_covariance = np.linalg.inv(early @ early.T)
+    prior = Autoregression(
+        own, mixing, carried, shared, gain, _whitener(covariance), echoes, row_covariance, lags
+    )
+    return jax.tree.map(lambda a: a.astype(dtype, order="C"), prior)

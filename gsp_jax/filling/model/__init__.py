@@ -1,0 +1,1 @@
+"""A table's model as pytrees, and inference in it. All of it can be traced."""

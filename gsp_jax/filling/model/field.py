@@ -1,0 +1,131 @@
+"""The prior for a large graph, such as an image: a stationary field, and a few learned patterns.
+
+A row has the covariance q(L)⁻¹ + VVᵀ, with q a quadratic and V the patterns, and is correlated with
+the last row by `memory`. Nothing of size N×N is formed. Vertices are in L's internal order.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gsp_jax.filling.model.multilevel import (
+    Level,
+    Polynomial,
+    diagonals_of_all,
+    prolong_from_all,
+    restrict_to_all,
+)
+from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal
+from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.tracing import pytree, static, stored
+from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
+
+
+@pytree
+class Field:
+    """A `TablePrior`. By Woodbury's identity, a row's precision is q(L) − G·K⁻¹·Gᵀ."""
+
+    L: SparseLaplacian
+    moments: Float[Table, "3 N"]  # The diagonals of I, L and L².
+    levels: tuple[Level, ...]
+    q: Polynomial
+    patterns: Float[Table, "N k"]  # V, rotated so that K = I + Vᵀq(L)V is diagonal.
+    pulled: Float[Table, "N k"]  # G = q(L)V.
+    capacitance: Float[Table, " k"]  # K.
+    memory: Float[Table, ""]
+    nugget: Float[Table, ""]
+    lags: tuple[int, ...] = static()
+
+    draw_tolerance: ClassVar[float] = 1e-3
+
+    def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
+        e = stored(self._innovations(z).T)
+        constant, linear, quadratic = self.q
+        inner = stored(multiply_add(self.L, e, quadratic, linear * e))
+        stationary = multiply_add(self.L, inner, 1, constant * e)
+        learned = self.pulled @ (self.pulled.T @ e / self.capacitance[:, None])
+        return self._transposed(stored(weights * (stationary - learned)).T)
+
+    def perturbation(self, key: Array, length: int) -> Float[Table, "T N"]:
+        """Each term of q(L) gets noise of its own."""
+        (size, count), edges = self.patterns.shape, off_diagonal(self.L)
+        sizes = size, size, len(edges[0]), count
+        # One flat draw compiles in a third of the time of four tables.
+        white = jax.random.normal(key, (sum(sizes) * length,), self.patterns.dtype)
+        first, second, on_edges, on_patterns = jnp.split(
+            stored(white).reshape(-1, length), np.cumsum(sizes[:-1])
+        )
+        constant, linear, quadratic = self.q
+        row_sums = multiply_add(self.L, jnp.ones_like(first[:, :1])).clip(0)
+        stationary = jnp.sqrt(constant + linear * row_sums) * first
+        stationary = multiply_add(self.L, second, jnp.sqrt(quadratic), stationary)
+        stationary += jnp.sqrt(linear) * _net_flow(*edges, on_edges, size)
+        learned = (self.pulled / self.capacitance) @ (self.patterns.T @ stationary + on_patterns)
+        return self._transposed(stored(stationary - learned).T)
+
+    def diagonal(self, length: int) -> Float[Table, "T N"]:
+        return self._in_time(length)[:, None] * self._in_space
+
+    def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
+        return jnp.ones((length, 1), bool)
+
+    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Callable[[Table], Table]:
+        """Solves through time at each vertex, in each bump of every level, and in each pattern."""
+        prior, trust = self.diagonal(len(gaps)), ~gaps / self.nugget
+        # A smooth step gives way at a reading, as far as the reading is trusted over the prior.
+        free = prior / (prior + trust)
+        pinned = (free * trust).T
+        of_patterns = jnp.where(self.capacitance > 1, 1 - 1 / self.capacitance, 1)
+        stiffness = [*(self.q.of(level.moments) for level in self.levels), of_patterns]
+        pins = [*diagonals_of_all(self.levels, pinned), (self.patterns**2).T @ pinned]
+        at_vertices = self._inverse_in_time(self._in_space, trust)
+        in_shapes = self._inverse_in_time(jnp.concatenate(stiffness), jnp.concatenate(pins).T)
+        ends = np.cumsum([len(part) for part in stiffness[:-1]], dtype=int)
+
+        def apply(residual: Table) -> Table:
+            r = stored((free * residual).T)
+            forces = jnp.concatenate([*restrict_to_all(self.levels, r), self.patterns.T @ r])
+            *bumps, patterns = jnp.split(stored(in_shapes(forces.T).T), ends)
+            smooth = prolong_from_all(self.levels, bumps) + self.patterns @ patterns
+            return at_vertices(residual) + free * stored(smooth).T
+
+        return apply
+
+    @property
+    def _in_space(self) -> Float[Table, " N"]:
+        """The diagonal of a row's precision."""
+        return self.q.of(self.moments) - (self.pulled**2 / self.capacitance).sum(1)
+
+    def _inverse_in_time(
+        self, stiffness: Float[Table, " M"], pins: Float[Table, "T M"]
+    ) -> Callable[[Table], Table]:
+        """Of stiffness·(the precision in time) + diag(pins), for each column."""
+        diagonal = self._in_time(len(pins))[:, None] * stiffness + pins
+        if not self.lags:
+            return lambda table: table / diagonal
+        return tridiagonal_inverse(diagonal, -stiffness * self.memory / (1 - self.memory**2))
+
+    def _innovations(self, z: Table) -> Array:
+        fresh = (z[1:] - self.memory * z[:-1]) / jnp.sqrt(1 - self.memory**2)
+        return jnp.concatenate([z[:1], fresh])
+
+    def _transposed(self, e: Table) -> Table:
+        return jax.linear_transpose(self._innovations, e)(e)[0]
+
+    def _in_time(self, length: int) -> Float[Table, " T"]:
+        """The diagonal of the precision in time."""
+        row = jnp.arange(length)
+        sides = jnp.minimum(row, 1) + jnp.minimum(row[::-1], 1)
+        return 1 + sides * self.memory**2 / (1 - self.memory**2)
+
+
+def _net_flow(
+    rows: Array, columns: Array, values: Array, white: Float[Table, "E T"], size: int
+) -> Float[Table, "N T"]:
+    """Noise of covariance D − A: what each edge takes from one end, it gives to the other."""
+    flow = jnp.sqrt(-values / 2)[:, None] * white  # Each edge is listed twice.
+    return jnp.zeros((size, flow.shape[1]), flow.dtype).at[rows].add(flow).at[columns].add(-flow)

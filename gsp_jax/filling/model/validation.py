@@ -1,0 +1,230 @@
+"""Whether a model that was read from a file is one that a fit could have made.
+
+A part's annotations give its arrays' types and shapes. `_rules` gives what else it must obey.
+"""
+
+import functools
+import inspect
+import typing
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import ArrayLike, Shaped, jaxtyped
+
+from gsp_jax.filling.model.autoregression import Autoregression, delays
+from gsp_jax.filling.model.calibration import Adjustments, Calibration, Network
+from gsp_jax.filling.model.circle import Circle
+from gsp_jax.filling.model.features import Neighbours
+from gsp_jax.filling.model.field import Field
+from gsp_jax.filling.model.model import Component, Core, Model, Score, Steps
+from gsp_jax.filling.model.multilevel import Polynomial
+from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.units import Levels, Units
+from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics.arrays import Table
+
+# Far above what a fit chooses. They bound the memory that a file of a few bytes can ask for.
+_MOST_DRAWS, _MOST_LAGS, _LONGEST_LAG = 10_000, 64, 1_000_000
+
+_OF_SCALARS = (Units, Circle, Score, Adjustments, Polynomial)
+_Rules = Iterator[tuple[str, ArrayLike]]  # What must be so, and whether it is.
+
+
+def validate(model: object) -> Model:
+    """Raises a ValueError that names the first thing amiss."""
+    if not isinstance(model, Model):
+        raise ValueError("it holds no model")
+    _validate(model, "model", model.size)
+    return model
+
+
+def _validate(part: object, name: str, size: int) -> None:
+    """`size` is what N stands for in its annotations: all the stations, or the core's."""
+    if type(part) is tuple:
+        for number, item in enumerate(part):
+            _validate(item, f"{name}.{number}", size)
+        return
+    if isinstance(part, np.ndarray | str | int | float | None):
+        return
+    size = len(part.stations) if isinstance(part, Core) else size
+    fields = {field: getattr(part, field) for field in inspect.signature(type(part)).parameters}
+    hints = typing.get_type_hints(type(part))
+    with jaxtyped("context"):
+        isinstance(np.broadcast_to(0, size), Shaped[np.ndarray, " N"])  # type: ignore[arg-type]
+        for field, value in fields.items():
+            if not _fits(value, hints[field]) or (isinstance(part, _OF_SCALARS) and np.ndim(value)):
+                raise ValueError(f"{name}.{field} has the wrong type or shape")
+    for field, value in fields.items():
+        may_be_infinite = isinstance(part, Units) and field in ("low", "high")
+        if isinstance(value, np.ndarray | float) and not np.all(
+            np.isfinite(value) | (may_be_infinite & np.isinf(value))
+        ):
+            raise ValueError(f"{name}.{field} holds NaN or infinity")
+        inner = _core_size(part) if isinstance(part, Component) and field == "outside" else size
+        _validate(value, f"{name}.{field}", inner)
+    for rule, holds in _rules(part):
+        if not np.all(holds):
+            raise ValueError(f"in {name}, {rule}")
+
+
+def _fits(value: object, hint: typing.Any) -> bool:
+    """An array in a file is NumPy's, whichever kind its annotation names."""
+    arguments = typing.get_args(hint)
+    if hasattr(hint, "dim_str"):
+        return isinstance(value, hint.dtype[np.ndarray, hint.dim_str])
+    if typing.get_origin(hint) is tuple:
+        return type(value) is tuple and all(_fits(item, arguments[0]) for item in value)
+    if arguments:
+        return any(_fits(value, option) for option in arguments)
+    if getattr(hint, "_is_protocol", False):
+        return isinstance(value, Autoregression | Field)
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
+        return False
+    return isinstance(value, int | float if hint is float else hint)
+
+
+def _core_size(component: Component) -> int:
+    return 0 if component.core is None else len(component.core.stations)
+
+
+def _are_below(indices: Table, size: int) -> Table:
+    return (indices >= 0) & (indices < size)
+
+
+@functools.singledispatch
+def _rules(part: object) -> _Rules:
+    yield from ()
+
+
+@_rules.register
+def _(model: Model) -> _Rules:
+    yield (
+        "an angle needs two components, and all else one",
+        len(model.components) == 1 + bool(model.circle),
+    )
+    yield (
+        "each station needs a name",
+        model.labels is None or len(model.labels.stations) == model.size,
+    )
+
+
+@_rules.register
+def _(component: Component) -> _Rules:
+    parts = [part.stations for part in (component.core, component.outside) if part is not None]
+    numbered = np.sort(np.concatenate([[], *parts]))
+    yield (
+        "the stations must be numbered once each",
+        np.array_equal(numbered, np.arange(component.size)),
+    )
+
+
+@_rules.register
+def _(core: Core) -> _Rules:
+    yield "there must be one or two priors", len(core.priors) in (1, 2)
+    yield "the usual step must be positive", core.usual_step > 0
+    yield "the count of draws must be modest", 0 < core.draws <= _MOST_DRAWS
+    yield (
+        "the periods must be positive and modest",
+        all(0 < p <= _LONGEST_LAG for p in core.periods),
+    )
+    yield (
+        "a network needs neighbours",
+        core.calibration.network is None or core.neighbours is not None,
+    )
+
+
+@_rules.register
+def _(units: Units) -> _Rules:
+    yield "the unit must be positive", units.unit > 0
+    yield "the bounds must be in order", units.low <= units.high
+    yield "the root must be 1 or 2", units.root in (1, 2)
+
+
+@_rules.register
+def _(levels: Levels) -> _Rules:
+    yield "the spreads must be positive", levels.spread > 0
+    yield "the profile needs a row", len(levels.profile) > 0
+
+
+@_rules.register
+def _(outside: Outside) -> _Rules:
+    yield (
+        "no variance may be negative",
+        (outside.level_variance >= 0) & (outside.anomaly_variance >= 0),
+    )
+    yield "the memory must be a correlation", np.abs(outside.memory) <= 1
+
+
+@_rules.register
+def _(prior: Autoregression) -> _Rules:
+    lags = prior.lags
+    yield (
+        "the lags must be positive and modest",
+        len(lags) <= _MOST_LAGS and all(0 < lag <= _LONGEST_LAG for lag in lags),
+    )
+    yield "each lag needs its coefficients", len(prior.own) == len(lags)
+    yield "each delay needs its echo", not lags or len(prior.echoes) == len(delays(lags))
+
+
+@_rules.register
+def _(prior: Field) -> _Rules:
+    yield (
+        "the nugget and the capacitance must be positive",
+        prior.nugget > 0 and np.all(prior.capacitance > 0),
+    )
+    yield "the precision must be positive", min(prior.q) >= 0 and max(prior.q) > 0
+    yield "the memory must be a correlation", np.abs(prior.memory) < 1
+    fine = len(prior.patterns)
+    for level in prior.levels:
+        coarse = level.moments.shape[1]
+        yield (
+            "each level must fit the last",
+            len(level.columns) == fine and _are_below(level.columns, coarse).all(),
+        )
+        fine = coarse
+
+
+@_rules.register
+def _(L: SparseLaplacian) -> _Rules:
+    for indices in (L.slot_columns, L.list_rows, L.list_columns, L.order, L.position):
+        yield "each index must be a vertex", _are_below(indices, L.shape[0])
+
+
+@_rules.register
+def _(network: Network) -> _Rules:
+    widths = [len(network.centre), *(len(layer.weights) for layer in network.layers)]
+    yield (
+        "each layer must fit the last",
+        len(widths) > 1 and [layer.weights.shape[1] for layer in network.layers] == widths[:-1],
+    )
+    yield "the spreads must be positive", network.spread > 0
+
+
+@_rules.register
+def _(calibration: Calibration) -> _Rules:
+    for deviation in (calibration.typical_deviation, calibration.largest_deviation):
+        yield (
+            "each deviation must be one positive number",
+            np.ndim(deviation) == 0 and np.asarray(deviation) > 0,
+        )
+
+
+@_rules.register
+def _(neighbours: Neighbours) -> _Rules:
+    yield (
+        "each index must be a station",
+        _are_below(neighbours.index, neighbours.index.shape[1]),
+    )
+
+
+@_rules.register
+def _(circle: Circle) -> _Rules:
+    yield "the period must be positive", circle.period > 0
+
+
+@_rules.register
+def _(steps: Steps) -> _Rules:
+    yield (
+        "the step must be positive, and of a known unit",
+        steps.size > 0 and steps.unit in ("", "M", "s", "UTC"),
+    )

@@ -1,0 +1,1 @@
+"""Finding the readings that should not be trusted."""

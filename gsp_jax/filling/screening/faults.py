@@ -1,0 +1,235 @@
+"""Finds readings that cannot be true: fill codes, lone spikes and stuck runs.
+
+This comes before any fit, which one absurd reading would ruin, so it uses ranks and no model.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import ArrayLike
+
+from gsp_jax.filling.fitting.stations.roles import strongest_neighbours
+from gsp_jax.filling.fitting.table import brackets, checked_history, mean_of_readings
+from gsp_jax.filling.fitting.transform import Bounds, declared_range, require_within, stops_at_zero
+from gsp_jax.filling.model.features import Neighbours
+from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
+from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_laplacian, vertex_count
+from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
+
+_FEWEST_READINGS = 40  # In the table, for anything to be called unusual.
+_FEWEST_ROWS = 12  # For a station to have a level of its own.
+_FEWEST_WITNESSES = 2
+_TAIL_READINGS, _TAIL_SHARE = 6, 0.001  # The tail of the isolations is measured this far in.
+_ODDS = 1000  # Against a sound table's having a reading so isolated, or a run so long.
+_MARGIN = 1.5  # On the isolation that those odds allow, since real tails are heavier than fitted.
+_SHORTEST_RUN = 6
+_MISFIT = 2  # A stuck run is this many times as far from its neighbours as the station usually is.
+_NAMED = 5
+_LEVEL_AND_SPAN = (0.05, 0.5, 0.95)  # The quantiles that standardise a station.
+_INNER_RANK = 4  # The tail is measured a second time, this many times as far in.
+_REPEAT_CHANCES = (1e-3, 0.99)  # The range within which a repeat's chance is believed.
+
+
+class Faults(NamedTuple):
+    """Masks, shaped like the table."""
+
+    codes: np.ndarray
+    spikes: np.ndarray
+    stuck: np.ndarray
+
+    @property
+    def any_kind(self) -> np.ndarray:
+        return self.codes | self.spikes | self.stuck
+
+
+KINDS = ("a fill code", "a spike", "stuck")
+
+
+def find_suspects(L: Graph, readings: ArrayLike, ordered: bool = True) -> np.ndarray:
+    """The readings that `fill`, `fit_model` and `fit_prior` do not learn from.
+
+    They are fill codes such as −999, lone spikes, and runs of one value while the neighbours move.
+    Set them to NaN to have them filled.
+
+    Args:
+        L: A Laplacian or its basis.
+        readings: (T, N) or (N,), with NaN where nothing was measured.
+        ordered: Whether the rows are times in order. If not, no run is looked for.
+
+    Returns:
+        Booleans, shaped like the readings.
+    """
+    table = checked_history(readings, "readings", vertex_count(L))
+    return find_faults(host_laplacian(L), table, ordered).any_kind.reshape(np.shape(readings))
+
+
+class Screened(NamedTuple):
+    table: np.ndarray  # (T, N), as given.
+    trusted: np.ndarray  # The same, with NaN for suspects.
+
+
+def screened(
+    L: Graph,
+    readings: ArrayLike,
+    name: str,
+    ordered: bool,
+    bounds: Bounds = (None, None),
+    circular: float | None = None,
+) -> Screened:
+    """Checks the readings, and warns of the first few that are suspect."""
+    table = checked_history(readings, name, vertex_count(L))
+    require_within(table, name, *declared_range(bounds, circular))
+    faults = find_faults(host_laplacian(L), table, ordered, circular)
+    if len(entries := np.argwhere(suspect := faults.any_kind)):
+        named = "; ".join(
+            f"{table[row, column]:g} at row {row}, column {column} ({kind_at(faults, row, column)})"
+            for row, column in entries[:_NAMED]
+        )
+        warnings.warn(
+            f"{name} holds {len(entries):,} suspect readings, which are not learned from: {named}. "
+            "gsp.find_suspects gives them all",
+            stacklevel=4,
+        )
+    return Screened(table, np.where(suspect, np.nan, table))
+
+
+def kind_at(faults: Faults, row: int, column: int) -> str:
+    return next(kind for kind, mask in zip(KINDS, faults, strict=True) if mask[row, column])
+
+
+def find_faults(
+    L: np.ndarray | scipy.sparse.csr_array | None,
+    table: np.ndarray,
+    ordered: bool,
+    circular: float | None = None,
+    genuine: Sequence[float] = (),
+) -> Faults:
+    """Angles are not judged, since no direction is absurd; with no graph, only fill codes are."""
+    none = np.zeros(table.shape, bool)
+    if circular is not None or np.isnan(table).all():
+        return Faults(none, none, none)
+    doubted = ~is_among(table, genuine)
+    codes = np.isin(table, find_fill_codes(table)) & doubted
+    if (codes | np.isnan(table)).all():
+        raise ValueError(f"every reading is a fill code, such as {table[codes][0]:g}")
+    table = np.where(codes, np.nan, table)
+    if L is None or np.sum(~np.isnan(table)) < _FEWEST_READINGS:
+        return Faults(codes, none, none)
+    neighbours = strongest_neighbours(L, table.dtype)
+    z = _robustly_standard(np.sqrt(table) if stops_at_zero(table) else table)
+    spikes = _spikes(z, neighbours, ordered)
+    stuck = _stuck(table, np.where(spikes, np.nan, z), neighbours) if ordered else none
+    return Faults(codes, spikes & doubted, stuck & doubted)
+
+
+def host_laplacian(L: Graph) -> np.ndarray | scipy.sparse.csr_array:
+    if isinstance(L, SparseLaplacian):
+        return host_matrix(L)
+    if isinstance(L, FourierBasis):
+        U = np.asarray(L.eigenvectors)
+        return ((U * np.asarray(L.eigenvalues)) @ U.conj().T).real
+    return np.asarray(dense_laplacian(L)).real
+
+
+def _robustly_standard(table: np.ndarray) -> np.ndarray:
+    """Less each station's median, over the span of its middle nine tenths."""
+    stations = np.sort(table if len(table) >= _FEWEST_ROWS else table.reshape(-1, 1), 0)
+    counts = np.sum(~np.isnan(stations), 0)
+    ranks = (np.outer(_LEVEL_AND_SPAN, (counts - 1).clip(0))).round().astype(int)
+    low, median, high = np.take_along_axis(stations, ranks, 0)
+    span = high - low
+    typical = np.median(span[span > 0]) if (span > 0).any() else np.nanstd(table) or 1
+    return (table - median) / np.where((span > 0) & (counts >= _FEWEST_ROWS), span, typical)
+
+
+def _around(z: np.ndarray, neighbours: Neighbours) -> list[np.ndarray]:
+    """The readings of each station's first neighbour, of its second, and so on."""
+    real = np.asarray(neighbours.index) != np.arange(z.shape[1])
+    return [
+        np.where(is_real, z[:, index], np.nan)
+        for index, is_real in zip(neighbours.index, real, strict=True)
+    ]
+
+
+def _spikes(z: np.ndarray, neighbours: Neighbours, ordered: bool) -> np.ndarray:
+    """Readings far beyond all their witnesses: the neighbours, and their own last and next.
+
+    How far is too far comes from the table's own tail, so showers and jams set a high bar.
+    """
+    witnesses = _around(z, neighbours)
+    if ordered:
+        nearest, nothing = brackets(z), np.full_like(z[:1], np.nan)
+        before = np.where(np.isfinite(nearest.since), nearest.before, np.nan)
+        after = np.where(np.isfinite(nearest.until), nearest.after, np.nan)
+        witnesses += [np.vstack([nothing, before[:-1]]), np.vstack([after[1:], nothing])]
+    count = np.array([~np.isnan(witness) for witness in witnesses]).sum(0, np.int8)
+    tops = {sign: _nearly_highest(witnesses, sign, count) for sign in (1, -1)}
+    # Where the witnesses are high themselves, as in a storm, the readings differ more.
+    above, below = ((sign * z - top) / (1 + top.clip(0)) for sign, top in tops.items())
+    judged = ~np.isnan(z) & (count >= _FEWEST_WITNESSES)
+    isolation = np.where(judged, np.maximum(above, below).clip(0), 0)
+    if judged.sum() < _FEWEST_READINGS:
+        return np.zeros(z.shape, bool)
+    return isolation > _greatest_credible(isolation[judged])
+
+
+def _greatest_credible(isolations: np.ndarray) -> float:
+    """An exponential tail through two ranks, carried on to the odds."""
+    outer = max(_TAIL_READINGS, int(_TAIL_SHARE * len(isolations)))
+    ranked = np.sort(isolations)[::-1]
+    far, near = ranked[outer], ranked[_INNER_RANK * outer]
+    rise = max(far - near, far / _INNER_RANK)
+    limit = far + rise * np.log(_ODDS * outer) / np.log(_INNER_RANK)
+    return _MARGIN * limit if limit > 0 else _ODDS
+
+
+def _nearly_highest(witnesses: list[np.ndarray], sign: int, count: np.ndarray) -> np.ndarray:
+    """The second highest, so that two spikes cannot vouch for each other; of a few, the highest."""
+    first = second = np.full_like(witnesses[0], -np.inf)
+    for witness in witnesses:
+        value = np.where(np.isnan(witness), -np.inf, sign * witness)
+        first, second = np.maximum(first, value), np.maximum(second, np.minimum(first, value))
+    return np.where(count >= 2 * _FEWEST_WITNESSES, second, first)
+
+
+def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+    """Runs of one value, too long for chance, in which the station parts from its neighbours."""
+    seen, stuck = ~np.isnan(table), np.zeros(table.shape, bool)
+    repeats = np.vstack([stuck[:1], table[1:] == brackets(table).before[:-1]])
+    # An extreme that most stations reach again, as dry days or saturated air do, may last.
+    extremes = np.nanmin(table), np.nanmax(table)
+    counted = seen & ~np.isin(
+        table, [a for a in extremes if np.mean((table == a).sum(0) > 1) > 0.5]
+    )
+    shortest = _shortest_unlikely_run(repeats, counted, seen.sum())
+
+    for station in np.flatnonzero((repeats & counted).sum(0) >= shortest - 1):
+        rows = np.flatnonzero(seen[:, station])
+        others = z[np.ix_(rows, np.setdiff1d(neighbours.index[:, station], station))]
+        misfit = z[rows, station] - mean_of_readings(others, 1)
+        misfit[np.isnan(others).all(1)] = np.nan
+        starts = np.flatnonzero(~repeats[rows, station])
+        stops = np.r_[starts[1:], len(rows)]
+        long = (stops - starts >= shortest) & counted[rows[starts], station]
+        for run in map(slice, starts[long], stops[long]):
+            stuck[rows[run], station] = _has_parted(misfit[run], np.delete(misfit, run))
+    return stuck
+
+
+def _shortest_unlikely_run(repeats: np.ndarray, counted: np.ndarray, readings: int) -> float:
+    """From the typical station's chance of repeating its last reading."""
+    chances = (repeats & counted).sum(0) / counted.sum(0).clip(1)
+    chance = np.clip(np.median(chances[counted.any(0)]) if counted.any() else 1, *_REPEAT_CHANCES)
+    return max(_SHORTEST_RUN, 1 + np.log(_ODDS * readings) / -np.log(chance))
+
+
+def _has_parted(during: np.ndarray, otherwise: np.ndarray) -> bool:
+    """Given a station's misfit to its neighbours, in a run and outside it."""
+    during, otherwise = during[~np.isnan(during)], otherwise[~np.isnan(otherwise)]
+    if not len(during) or len(otherwise) < _SHORTEST_RUN:
+        return False
+    centre = np.median(otherwise)
+    return bool(abs(during - centre).mean() > _MISFIT * np.median(abs(otherwise - centre)))

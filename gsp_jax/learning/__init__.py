@@ -1,1 +1,0 @@
-"""Learning from data: priors, gaps and where to measure."""

@@ -1,0 +1,1 @@
+"""The methods that the Wiener filter is compared with."""
