@@ -10,8 +10,9 @@ from gsp_jax.filling.model.filling import Filled, draw_fills, fill_quantiles, fi
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.filling.screening.faults import find_suspects
+from gsp_jax.graphs.basis import FourierBasis
+from gsp_jax.graphs.fft_bases import path_basis, ring_basis
 from gsp_jax.graphs.fourier import (
-    FourierBasis,
     fourier_basis,
     fourier_transform,
     inverse_fourier_transform,
@@ -19,6 +20,7 @@ from gsp_jax.graphs.fourier import (
 from gsp_jax.graphs.generators import erdos_renyi_graph, grid_graph, ring_graph, sensor_graph
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
+from gsp_jax.graphs.products import product_basis
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.labelled.filling import fill_labelled, fit_labelled
 from gsp_jax.priors.likelihood import fit_psd
@@ -52,7 +54,9 @@ from gsp_jax.signals.kernels import (
     CosineKernel,
     FullbandKernel,
     HeatKernel,
+    JointKernel,
     MaternKernel,
+    PrecisionKernel,
     SmoothnessKernel,
 )
 from gsp_jax.signals.psd import estimate_psd, periodogram
@@ -72,8 +76,10 @@ __all__ = [
     "FourierBasis",
     "FullbandKernel",
     "HeatKernel",
+    "JointKernel",
     "MaternKernel",
     "Model",
+    "PrecisionKernel",
     "Prior",
     "Recovery",
     "SmoothnessKernel",
@@ -118,9 +124,12 @@ __all__ = [
     "markov_variation_interpolation",
     "modulation_operator",
     "paper_methods",
+    "path_basis",
     "periodogram",
+    "product_basis",
     "random_walk_recovery",
     "reconstruct",
+    "ring_basis",
     "ring_graph",
     "sample",
     "save_model",

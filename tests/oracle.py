@@ -1,5 +1,9 @@
 """The paper's formulas, literally, in NumPy."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 import gsp_jax as gsp
@@ -22,6 +26,12 @@ def random_graph(size, seed=0, density=0.4):
 def laplacian(A):
     A = np.asarray(A)
     return np.diag(A.sum(1)) - A
+
+
+def kronecker_sum(*laplacians):
+    return functools.reduce(
+        lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), laplacians
+    )
 
 
 def eigh(L):
@@ -53,7 +63,7 @@ def matrix(basis, description, role="S"):
             select = select * description.mask[:, None]
         return H(select @ G) if role == "S" else G @ select.T
     if not isinstance(description, gsp.SpectralSampling):
-        return np.asarray(description)
+        return np.asarray(description.todense() if hasattr(description, "todense") else description)
     K, kernel = description.size, np.diag(values(basis, description.kernel))
     D = np.tile(np.eye(K), len(U))[:, : len(U)]
     reduced = np.eye(K) if description.reduced_basis is None else description.reduced_basis
@@ -92,6 +102,47 @@ def posterior(basis, cov_x, cov_noise, S):
     samples = H(sampling) @ cov @ sampling + noise_matrix(cov_noise, S, sampling.shape[1])
     gain = cov @ sampling @ pinv(samples)
     return gain, cov - gain @ H(sampling) @ cov, samples
+
+
+class Kriged(NamedTuple):
+    S: np.ndarray
+    best: np.ndarray  # The gain from centred samples,
+    covariance: np.ndarray  # and its error's.
+    achieved: np.ndarray  # The gain with W,
+    error: np.ndarray  # and its error at each vertex.
+    log_likelihood: Callable
+
+
+def kriging(basis, cov_x, cov_noise, S, F, W=None):
+    """Universal kriging, from its bordered system; and the likelihood of Rasmussen and Williams."""
+    cov, sampling, (size, P) = function(basis, cov_x), matrix(basis, S), F.shape
+    present, noise = sampling.any(0), noise_matrix(cov_noise, S, sampling.shape[1])
+    seen = sampling[:, present]
+    C, G = seen.T @ cov @ seen + noise[present][:, present], seen.T @ F
+    inverse = np.linalg.inv(np.block([[C, G], [G.T, np.zeros((P, P))]]))[:, : len(C)]
+    stochastic, trend = cov @ seen @ inverse[: len(C)], F @ inverse[len(C) :]
+    frame = np.eye(size) if W is None else matrix(basis, W, "W")
+    best, achieved = (
+        (part + trend) @ np.eye(len(present))[present]
+        for part in (stochastic, frame @ pinv(frame) @ stochastic)
+    )
+    miss = best @ sampling.T - np.eye(size)
+
+    def log_likelihood(y):
+        determinants = np.linalg.slogdet(C)[1] + np.linalg.slogdet(G.T @ np.linalg.solve(C, G))[1]
+        return (
+            -(
+                y[present] @ inverse[: len(C)] @ y[present]
+                + determinants
+                + (len(C) - P) * np.log(2 * np.pi)
+            )
+            / 2
+        )
+
+    covariance = miss @ cov @ miss.T + best @ noise @ best.T
+    return Kriged(
+        sampling, best, covariance, achieved, error(cov, noise, sampling, achieved), log_likelihood
+    )
 
 
 def slope(f, step=1e-5):

@@ -10,6 +10,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import gsp_jax as gsp
 
@@ -54,6 +55,23 @@ def matrices(L, psd):
 
 def sparse(L, psd):
     return vertex(L, psd), gsp.estimate_psd(L, x, key=key), gsp.translation_bound(L), L @ x
+
+
+def information(L, psd):
+    S = BCOO.fromdense(B, nse=N * K)
+    drifting = gsp.wiener_filter(L, psd, 0.1, S, mean=1.0, drift=B[:, :1])
+    return use(L, gsp.PrecisionKernel([1.0, 2.0]), gsp.VertexSampling(M), S), gsp.draw_posterior(
+        key, drifting, x[:K], 2
+    )
+
+
+def product(L, psd):
+    basis = gsp.product_basis(L, gsp.path_basis(700), gsp.ring_basis(3))
+    S = gsp.VertexSampling(np.arange(0, 25_200, 4))
+    wiener = gsp.wiener_filter(basis, gsp.JointKernel(lambda a, b, c: psd(a + b * c)), 0.1, S)
+    return gsp.draw_posterior(key, wiener, jnp.ones(6300), 2), gsp.estimate_psd(
+        basis, jnp.ones(25_200)
+    )
 
 
 def signals(L, psd):
@@ -112,8 +130,8 @@ def lowered(function, *args, platforms=("tpu", "cuda")):
 
 
 DENSE, SPARSE = (
-    (vertex, spectral, matrices, signals, others, iterative, gradient),
-    (sparse, gradient),
+    (vertex, spectral, matrices, signals, others, iterative, gradient, product),
+    (sparse, information, gradient),
 )
 
 
@@ -129,7 +147,7 @@ def test_lowering(function, form, float32, strict):
 
 @pytest.mark.parametrize("name", ["stations", "field"])
 def test_lowering_a_model(name, float32, strict):
-    model = gsp.load_model(Path(__file__).parent / f"model/stored/{name}-1.npz")
+    model = gsp.load_model(Path(__file__).parent / f"filling/stored/{name}-1.npz")
     text = lowered(filling, model, np.ones((30, model.size), np.float32))
     assert_stays_on_the_device_at_full_precision(text)
 

@@ -33,3 +33,12 @@ def test_the_sweep_script(tmp_path, monkeypatch, float32):
     )
     result = runpy.run_path(str(EXAMPLES / "sweep.py"))["result"]
     np.testing.assert_allclose(result["measured"].mean(-1), result["expected"].mean(-1), rtol=0.15)
+
+
+def test_block_means_are_sharpened_better_than_they_are_interpolated(float32):
+    result = runpy.run_path(str(EXAMPLES / "sharpening.py"))
+    blocks, interpolated, filtered = result["errors"].values()
+    assert filtered < min(blocks, interpolated)
+    oracle.assert_close(
+        np.asarray(result["estimates"]["the Wiener filter"]) @ result["S"], result["y"], 1e-3
+    )

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from gsp_jax.graphs.basis import FastBasis
+from gsp_jax.graphs.fourier import vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import eigh, rounding, rsqrt_or_zero
@@ -23,16 +25,16 @@ class Factor(NamedTuple):
     rest: Float[Array, ""]  # The mean variance that F leaves out.
 
 
-def low_rank(L: SparseLaplacian, psd: Kernel, sensors: int) -> Factor:
+def low_rank(L: SparseLaplacian | FastBasis, psd: Kernel, sensors: int) -> Factor:
     """Nyström's approximation of the PSD's covariance, on a random range."""
-    size = L.shape[0]
+    size, dtype = vertex_count(L), L.dtype if isinstance(L, SparseLaplacian) else L._dtype
     modes = min(max(_MODES_A_SENSOR * sensors, _FEWEST_MODES), size // 2) // _BLOCK * _BLOCK
 
     def covariance_times(rows: Array) -> Array:
         blocks = rows.reshape(-1, _BLOCK, size)
         return lax.map(lambda block: filter_signals(L, psd, block), blocks).reshape(rows.shape)
 
-    probes = jax.random.normal(jax.random.key(0), (modes + _BLOCK, size), L.dtype)
+    probes = jax.random.normal(jax.random.key(0), (modes + _BLOCK, size), dtype)
     tests = _range_and_beyond(covariance_times(probes[:modes]), probes[modes:])
     F, rest = _nystrom(tests, covariance_times(tests))
     if isinstance(psd, PatternedKernel):

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from gsp_jax.design.low_rank import Factor, FactoredError, low_rank
+from gsp_jax.graphs.basis import FastBasis
 from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
@@ -35,8 +36,8 @@ def select_vertices(
 ) -> Array | tuple[Array, Array]:
     """Picks, one at a time, the vertex that lowers the Wiener filter's expected error most.
 
-    Each pick is a rank-one update of the error covariance. On a sparse graph of over 4,096
-    vertices no N×N matrix is formed: a PSD's leading modes stand for it, and the rest is noise.
+    Each pick is a rank-one update of the error covariance. On a sparse graph or a fast basis of over
+    4,096 vertices no N×N matrix is formed: a PSD's leading modes stand for it, and the rest is noise.
 
     Args:
         L: A Laplacian or its basis.
@@ -60,9 +61,9 @@ def select_vertices(
             f"count is {count}, but only {free} vertices are neither installed nor forbidden"
         )
     prior: Factor | Array
-    if isinstance(L, SparseLaplacian) and callable(cov_x) and size > _LARGEST_EXACT:
-        noise = _sensor_noise(cov_noise, size, L.dtype)
+    if isinstance(L, SparseLaplacian | FastBasis) and callable(cov_x) and size > _LARGEST_EXACT:
         prior = low_rank(L, cov_x, count + len(kept))
+        noise = _sensor_noise(cov_noise, size, prior.F.dtype)
     else:
         prior = _covariance(L, cov_x)
         noise = _sensor_noise(cov_noise, size, prior.dtype)

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from gsp_jax.experiments.methods import Design, Method, paper_methods
-from gsp_jax.graphs.fourier import FourierBasis, Graph, fourier_basis
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.numerics import checks, effort
 from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.threads import serial_lapack
@@ -37,7 +38,7 @@ _COSINE = CosineKernel()
 class Setting(NamedTuple):
     """What stays the same from run to run. The study's cells are all kernels by all noises."""
 
-    basis: FourierBasis
+    basis: Basis
     cov_x: Array
     noises: Array  # (noises,).
     kernels: Array  # (kernels, N).

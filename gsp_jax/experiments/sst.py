@@ -19,7 +19,8 @@ from gsp_jax.experiments.tables import (
     in_paper_order,
     summarise,
 )
-from gsp_jax.graphs.fourier import FourierBasis, fourier_basis
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import compiled, compiled_for
@@ -61,13 +62,13 @@ def sst_study(
 
 
 @compiled
-def _psds(basis: FourierBasis, years: Table) -> Array:
+def _psds(basis: Basis, years: Table) -> Array:
     return jax.vmap(lambda year: estimate_psd(basis, year)(basis.eigenvalues))(years)
 
 
 @compiled_for("domain")
 def _recover_all(
-    key: PRNGKeyArray, basis: FourierBasis, kernels: Array, psds: Array, x: Table, domain: str
+    key: PRNGKeyArray, basis: Basis, kernels: Array, psds: Array, x: Table, domain: str
 ) -> dict[str, Array]:
     """Each method's recoveries on one vertex set, (kernels, months, N)."""
 

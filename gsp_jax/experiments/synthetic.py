@@ -22,7 +22,8 @@ from gsp_jax.experiments.tables import (
     in_paper_order,
     summarise,
 )
-from gsp_jax.graphs.fourier import FourierBasis, fourier_basis
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.generators import (
     erdos_renyi_graph,
     grid_graph,
@@ -105,7 +106,7 @@ def _keys(seed: int) -> PRNGKeyArray:
 
 
 @compiled_for("reading")
-def _setting(basis: FourierBasis, reading: Reading) -> Setting:
+def _setting(basis: Basis, reading: Reading) -> Setting:
     lam, noises = basis.eigenvalues, jnp.array([reading.noise, 0.0])
     kernels = band_kernels(lam, len(lam) // _VERTICES_PER_SAMPLE, reading.lowpass)
     return Setting(basis, BandpassKernel()(lam), noises, kernels, CosineKernel()(lam))

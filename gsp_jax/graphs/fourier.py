@@ -4,16 +4,16 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
+from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint, eigh, epsilon, rounding
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, own_settings, pytree
+from gsp_jax.numerics.tracing import compiled, own_settings
 
 _NEGATIVE = 0.01  # As a share of λmax: an eigenvalue this far below 0 is no rounding.
 _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
@@ -21,29 +21,7 @@ _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest tie
 _Eigenpairs: TypeAlias = tuple[Float[Array, " N"], Inexact[Array, "N N"]]
 
 
-@pytree
-class FourierBasis:
-    """L = U·diag(λ)·U*. It may stand wherever L does, so that L is decomposed once.
-
-    Attributes:
-        eigenvalues: The graph frequencies λ, (N,), ascending.
-        eigenvectors: U, (N, N), with orthonormal columns.
-        laplacian: The matrix that was decomposed, through which gradients at repeated eigenvalues
-            flow. Leave it out when you build a basis of your own.
-    """
-
-    eigenvalues: Float[Array, " N"]
-    eigenvectors: Inexact[Array, "N N"]
-    laplacian: Inexact[Array, "N N"] | None = None
-
-    def __repr__(self) -> str:
-        U = self.eigenvectors  # JAX fills pytrees with other things than arrays too.
-        if not np.ndim(U):
-            return "<FourierBasis>"
-        return f"<FourierBasis: {U.shape[-1]} vertices, {U.dtype}>"
-
-
-Graph: TypeAlias = ArrayLike | FourierBasis | SparseLaplacian
+Graph: TypeAlias = ArrayLike | Basis | SparseLaplacian
 
 
 def vertex_count(L: Graph) -> int:
@@ -52,6 +30,8 @@ def vertex_count(L: Graph) -> int:
         raise TypeError("a sparse L must come from gsp.laplacian(adjacency)")
     if isinstance(L, SparseLaplacian):
         return L.shape[0]
+    if isinstance(L, FastBasis):
+        return L._size
     shape = checks.numbers(L.eigenvectors if isinstance(L, FourierBasis) else L, "L").shape
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(f"L must be a non-empty square matrix, not of shape {shape}")
@@ -66,7 +46,7 @@ def checked_laplacian(L: Graph) -> Array:
 
 
 @own_settings
-def fourier_basis(L: Graph) -> FourierBasis:
+def fourier_basis(L: Graph) -> Basis:
     """Decomposes a Laplacian, in O(N³).
 
     The first of each eigenvector's largest entries is made positive. Within a repeated eigenvalue
@@ -79,7 +59,7 @@ def fourier_basis(L: Graph) -> FourierBasis:
         The basis, with eigenvalues ascending.
     """
     size = vertex_count(L)
-    if isinstance(L, FourierBasis):
+    if isinstance(L, Basis):
         return L
     require_memory(
         6 * size**2,
@@ -97,14 +77,14 @@ def fourier_basis(L: Graph) -> FourierBasis:
     return FourierBasis(eigenvalues, eigenvectors, jnp.asarray(L))
 
 
-def dense_basis(L: Graph, need: str) -> FourierBasis:
+def dense_basis(L: Graph, need: str) -> Basis:
     """The basis for a step that needs one. A sparse graph is never decomposed unasked."""
     if isinstance(L, SparseLaplacian):
         raise ValueError(f"{need} needs eigenvectors, and L is sparse: pass gsp.fourier_basis(L)")
     return fourier_basis(L)
 
 
-def required(basis: FourierBasis | None) -> FourierBasis:
+def required(basis: Basis | None) -> Basis:
     """The basis of a problem that reads the graph, and so was given one."""
     assert basis is not None
     return basis
@@ -115,11 +95,12 @@ def dense_laplacian(L: Graph) -> Inexact[Array, "N N"]:
     vertex_count(L)
     if isinstance(L, SparseLaplacian):
         return L.todense()
-    if not isinstance(L, FourierBasis):
+    if not isinstance(L, Basis):
         return jnp.asarray(checked_laplacian(L))
-    if L.laplacian is not None:
+    if isinstance(L, FourierBasis) and L.laplacian is not None:
         return L.laplacian
-    return own_settings(jnp.matmul)(L.eigenvectors * L.eigenvalues, adjoint(L.eigenvectors))
+    U = L.eigenvectors
+    return own_settings(lambda: jnp.matmul(U * L.eigenvalues, adjoint(U)))()
 
 
 @own_settings
@@ -133,8 +114,8 @@ def fourier_transform(L: Graph, x: ArrayLike) -> Inexact[Array, "*batch N"]:
     Returns:
         Their coefficients, (..., N), by ascending frequency.
     """
-    U = dense_basis(L, "the Fourier transform").eigenvectors
-    return jnp.matmul(checks.signals(x, "x", len(U)), U.conj())
+    basis = dense_basis(L, "the Fourier transform")
+    return _forward(basis, checks.signals(x, "x", basis._size))
 
 
 @own_settings
@@ -148,8 +129,12 @@ def inverse_fourier_transform(L: Graph, spectrum: ArrayLike) -> Inexact[Array, "
     Returns:
         Signals, (..., N).
     """
-    U = dense_basis(L, "the Fourier transform").eigenvectors
-    return jnp.inner(checks.signals(spectrum, "spectrum", len(U)), U)
+    basis = dense_basis(L, "the Fourier transform")
+    return _backward(basis, checks.signals(spectrum, "spectrum", basis._size))
+
+
+_forward = compiled(lambda basis, x: basis._forward(x))
+_backward = compiled(lambda basis, spectrum: basis._backward(spectrum))
 
 
 def repeated(eigenvalues: Float[Array, " N"]) -> Bool[Array, "N N"]:

@@ -1,5 +1,6 @@
 """Laplacians, from a graph in any of the usual forms."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable
 from typing import Protocol, TypeAlias, runtime_checkable
 
@@ -10,8 +11,10 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 from jaxtyping import Array, ArrayLike, Float
 
-from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries
+from gsp_jax.graphs.coarsening import SMALLEST_COARSENED, coarsened
+from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries, on_device
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.linalg import rsqrt_or_zero
 from gsp_jax.numerics.tracing import compiled_for, is_traced, own_settings
 
@@ -75,7 +78,7 @@ def _sparse_laplacian(adjacency: Sparse, normalized: bool) -> SparseLaplacian:
     size = adjacency.shape[0]
     if adjacency.shape != (size, size) or size == 0:
         raise ValueError(f"adjacency must be a non-empty square matrix, not {adjacency.shape}")
-    rows, columns, values = _edges(adjacency)
+    rows, columns, values = sparse_entries(adjacency, "adjacency")
     values = checks.nonnegative(values, "adjacency", "edge weights")
     symmetric = _is_symmetric(size, rows, columns, values)
     values = checks.screen(values, symmetric, f"adjacency is not symmetric: {_UNDIRECTED}")
@@ -83,24 +86,35 @@ def _sparse_laplacian(adjacency: Sparse, normalized: bool) -> SparseLaplacian:
         degrees = jax.ops.segment_sum(values, rows, size)
     else:
         degrees = checks.host(np.bincount(rows, values, size).astype(values.dtype))
-    if not normalized:
-        return from_entries(degrees, Entries(rows, columns, -values))
-    scale = rsqrt_or_zero(jnp.asarray(degrees))
-    scaled = values * scale[rows] * scale[columns]
-    return from_entries(degrees * scale**2, Entries(rows, columns, -scaled))
+    smoothest = None
+    if normalized:
+        xp = namespace(degrees)
+        scale = xp.where(degrees == 0, 0, xp.where(degrees == 0, 1, degrees) ** -0.5)
+        values, degrees, smoothest = (
+            values * scale[rows] * scale[columns],
+            degrees * scale**2,
+            degrees * scale,
+        )
+    L = from_entries(degrees, Entries(rows, columns, -values))
+    if size > SMALLEST_COARSENED and not is_traced((rows, columns)):
+        L = dataclasses.replace(
+            L, coarser=coarsened(L, None if smoothest is None else smoothest[L.order])
+        )
+    return on_device(L)
 
 
-def _edges(adjacency: Sparse) -> Entries:
+def sparse_entries(matrix: Sparse, name: str) -> Entries:
     """On the host where they are concrete."""
-    if not isinstance(adjacency, jax_sparse.JAXSparse):
-        coo = adjacency.tocoo()
+    if not isinstance(matrix, jax_sparse.JAXSparse):
+        coo = matrix.tocoo()
         return Entries(coo.row, coo.col, coo.data)
-    if not isinstance(adjacency, jax_sparse.BCOO | jax_sparse.BCSR) or adjacency.data.ndim != 1:
-        raise TypeError("a JAX sparse adjacency must be BCOO or BCSR without batch or dense axes")
+    if not isinstance(matrix, jax_sparse.BCOO | jax_sparse.BCSR) or matrix.data.ndim != 1:
+        raise TypeError(f"a JAX sparse {name} must be BCOO or BCSR without batch or dense axes")
     with jax.ensure_compile_time_eval():
-        bcoo = adjacency.to_bcoo() if isinstance(adjacency, jax_sparse.BCSR) else adjacency
+        bcoo = matrix.to_bcoo() if isinstance(matrix, jax_sparse.BCSR) else matrix
     index = checks.host(bcoo.indices).astype(np.int32)
-    stored = (index < adjacency.shape[0]).all(1)  # JAX pads with indices beyond the shape.
+    # JAX pads with indices beyond the shape.
+    stored = (index[:, 0] < matrix.shape[0]) & (index[:, 1] < matrix.shape[1])
     return Entries(index[:, 0] * stored, index[:, 1] * stored, checks.host(bcoo.data) * stored)
 
 

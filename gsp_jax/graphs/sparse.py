@@ -7,6 +7,7 @@ to a plain list, so memory stays O(edges) on any graph.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -15,14 +16,14 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 from jax.experimental.sparse.linalg import lobpcg_standard
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import Table, namespace
-from gsp_jax.numerics.linalg import eigh
+from gsp_jax.numerics.linalg import eigh, polynomial, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree
+from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree, stored
 
 _MOST_SLOTS = 32  # Each is a term of the compiled product.
 _LIST_COST = 10  # An edge in the list takes about as long as ten slots.
@@ -49,6 +50,10 @@ class SparseLaplacian:
     order: Int[Array, " N"]  # The user's vertex at each internal position,
     position: Int[Array, " N"]  # and the reverse.
     bound: Float[Array, ""]
+    coarser: tuple["Coarser", ...] = ()  # A large graph's, for the multilevel preconditioner.
+    is_simple: Bool[Array, ""] | None = (
+        None  # No entry comes twice, and none is a loop. None: unknown.
+    )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -77,6 +82,15 @@ class SparseLaplacian:
         return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values)
 
 
+class Coarser(NamedTuple):
+    """The graph of a finer graph's groups of vertices."""
+
+    groups: Int[Table, " fine"]
+    shape: Float[Table, " fine"]  # The smoothest signal, or 0 at a vertex that is in no group.
+    mass: Float[Table, " coarse"]  # Its energy in each group.
+    L: SparseLaplacian
+
+
 class Entries(NamedTuple):
     """Of a sparse matrix. Repeated ones add up."""
 
@@ -87,10 +101,12 @@ class Entries(NamedTuple):
 
 def off_diagonal(L: SparseLaplacian) -> Entries:
     """In the internal order: the slots, and then the list."""
-    xp, (size, slots) = namespace(*jax.tree.leaves(L)), L.slot_columns.shape
+    xp, (size, slots) = namespace(L.slot_columns, L.list_rows), L.slot_columns.shape
     rows = xp.concatenate([xp.arange(size, dtype=L.order.dtype).repeat(slots), L.list_rows])
     columns = xp.concatenate([L.slot_columns.ravel(), L.list_columns])
-    return Entries(rows, columns, xp.concatenate([L.slot_values.ravel(), L.list_values]))
+    return Entries(
+        rows, columns, namespace(L.slot_values).concatenate([L.slot_values.ravel(), L.list_values])
+    )
 
 
 def entries(L: SparseLaplacian) -> Entries:
@@ -117,7 +133,8 @@ def with_fields(L: SparseLaplacian, **fields: Table) -> SparseLaplacian:
     return dataclasses.replace(L, **cast(dict[str, Array], fields))
 
 
-def _rows(x: Array, index: Array) -> Array:
+def rows_at(x: Array, index: Table) -> Array:
+    """For indices that are known to be in range."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -128,9 +145,31 @@ def multiply_add(
     """factor·Lx + plus, in the internal order and in one pass over memory."""
     y = L.diagonal[:, None] * x
     for slot in range(L.slot_columns.shape[1]):
-        y += L.slot_values[:, slot, None] * _rows(x, L.slot_columns[:, slot])
-    rest = factor * L.list_values[:, None] * _rows(x, L.list_columns)
+        y += L.slot_values[:, slot, None] * rows_at(x, L.slot_columns[:, slot])
+    rest = factor * L.list_values[:, None] * rows_at(x, L.list_columns)
     return (factor * y + plus).at[L.list_rows].add(rest, mode="promise_in_bounds")
+
+
+def polynomial_times(
+    L: SparseLaplacian, q: Sequence[Table] | Array, x: Inexact[Array, "N B"]
+) -> Array:
+    """Σ qₖ·Lᵏ·x, by Horner's rule, in the internal order."""
+    if len(q) == 1:
+        return q[0] * x
+    total = multiply_add(L, stored(x), q[-1], q[-2] * x)
+    for k in reversed(range(len(q) - 2)):
+        total = multiply_add(L, stored(total), 1, q[k] * x)
+    return total
+
+
+def polynomial_diagonal(L: SparseLaplacian, q: Array) -> Float[Array, " N"]:
+    """The diagonal of Σ qₖ·Lᵏ. It is exact up to the second power, if L is simple.
+
+    Higher powers are those of a vertex tied to one neighbour like itself, by all its edges at once.
+    """
+    squares = (L.slot_values**2).sum(1).at[L.list_rows].add(L.list_values**2)
+    tie = sqrt_or_zero(squares)
+    return (polynomial(q, L.diagonal + tie) + polynomial(q, L.diagonal - tie)) / 2
 
 
 @compiled
@@ -146,19 +185,42 @@ class _Layout(NamedTuple):
 
 
 def from_entries(diagonal: Array, entries: Entries) -> SparseLaplacian:
-    """Lays out diag(diagonal) plus the given entries. Traced positions all go to the list."""
-    size, xp = len(diagonal), jnp if is_traced(entries) else np
-    own = np.arange(size, dtype=np.int32)
+    """Lays out diag(diagonal) plus the given entries, on the host as far as they are concrete.
+
+    Traced positions all go to the list. `on_device` finishes it.
+    """
+    size = len(diagonal)
     if is_traced((entries.rows, entries.columns)):
+        own = np.arange(size, dtype=np.int32)
         layout = _Layout(own, own, np.zeros((size, 0), np.int32), np.arange(len(entries.rows)))
-    else:
-        layout = _layout(size, np.asarray(entries.rows), np.asarray(entries.columns))
+        return _laid_out(diagonal, entries, layout)
+    rows, columns = np.asarray(entries.rows), np.asarray(entries.columns)
+    pattern = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+    L = _laid_out(diagonal, entries, _layout(rows, _breadth_first(pattern)))
+    return with_fields(L, is_simple=np.asarray(pattern.nnz == np.sum(rows != columns)))
+
+
+def in_given_order(diagonal: Array, entries: Entries) -> SparseLaplacian:
+    """`from_entries` for a combinatorial Laplacian whose neighbours lie close already."""
+    layout = _layout(np.asarray(entries.rows), np.arange(len(diagonal), dtype=np.int32))
+    return with_fields(_laid_out(diagonal, entries, layout), bound=2 * diagonal.max())
+
+
+def on_device(L: SparseLaplacian) -> SparseLaplacian:
+    """With its bound."""
+    L = jax.tree.map(jnp.asarray, L)
+    return dataclasses.replace(L, bound=_spectral_bound(dataclasses.replace(L, coarser=())))
+
+
+def _laid_out(diagonal: Array, entries: Entries, layout: _Layout) -> SparseLaplacian:
+    own, xp = np.arange(len(diagonal), dtype=np.int32), jnp if is_traced(entries[:2]) else np
     order, position, slots, listed = layout
     rows, columns = xp.asarray(position)[entries.rows], xp.asarray(position)[entries.columns]
     # An empty slot reads the zero that is appended here, and points at its own vertex.
-    zero = xp.zeros((), entries.values.dtype)
-    values, padded_columns = xp.append(entries.values, zero), xp.append(columns, own[:1])
-    L = SparseLaplacian(
+    zero = np.zeros((), entries.values.dtype)
+    values = namespace(entries.values).append(entries.values, zero)
+    padded_columns = xp.append(columns, own[:1])
+    return SparseLaplacian(
         diagonal=diagonal[order],
         slot_values=values[slots],
         slot_columns=xp.where(slots < 0, own[:, None], padded_columns[slots]),
@@ -169,17 +231,15 @@ def from_entries(diagonal: Array, entries: Entries) -> SparseLaplacian:
         position=xp.asarray(position),
         bound=zero,
     )
-    L = jax.tree.map(jnp.asarray, L)
-    return dataclasses.replace(L, bound=_spectral_bound(L))
 
 
-def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _breadth_first(pattern: scipy.sparse.csr_array) -> np.ndarray:
     """Each connected part in turn, outwards from its first vertex of least degree.
 
     SciPy's reverse Cuthill–McKee breaks ties with an unstable sort, so its order depends on the
     processor, and so would every seeded choice that is made in that order.
     """
-    pattern = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+    size = pattern.shape[0]
     _, part = connected_components(pattern, directed=False)
     by_degree = np.argsort(np.diff(pattern.indptr), kind="stable")
     starts = by_degree[np.unique(part[by_degree], return_index=True)[1]]
@@ -192,9 +252,8 @@ def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarr
     return visited[np.argsort(part[visited], kind="stable")].astype(np.int32)
 
 
-def _layout(size: int, rows: np.ndarray, columns: np.ndarray) -> _Layout:
-    order = _breadth_first(size, rows, columns)
-    position = np.empty_like(order)
+def _layout(rows: np.ndarray, order: np.ndarray) -> _Layout:
+    size, position = len(order), np.empty_like(order)
     position[order] = np.arange(size)
 
     rows = position[rows]

@@ -9,28 +9,39 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
+
+# The trace counts every slow mode, and the error feels few. It was 14 times too high or more in
+# trials on grids and neighbour graphs, with gaps of every width.
+_OVERSTATED = 3
 
 Operator = Callable[[Array], Array]
 
 
-class _State(NamedTuple):
+class Solved(NamedTuple):
+    x: Inexact[Array, "K B"]  # The last iterate.
+    converged: Bool[Array, " B"]
+    steps: Array
+
+
+class Iterate(NamedTuple):
+    """For a right-hand side whose largest entry is 1."""
+
     steps: Array
     x: Array
     residual: Array
-    norm: Array  # Of the residual.
     direction: Array
     energy: Array  # The last residual's, under the preconditioner.
 
 
-def _inner(a: Inexact[Array, "K B"], b: Inexact[Array, "K B"]) -> Array:
+def inner(a: Inexact[Array, "K B"], b: Inexact[Array, "K B"]) -> Array:
     """Column by column. For one column a CPU's dot product is much quicker than its sum."""
     return jnp.vdot(a, b).real[None] if a.shape[1] == 1 else (a.conj() * b).real.sum(0)
 
 
 def norms(x: Inexact[Array, "K B"]) -> Array:
     """The length of each column."""
-    return jnp.sqrt(_inner(x, x))
+    return jnp.sqrt(inner(x, x))
 
 
 def conjugate_gradients(
@@ -39,30 +50,97 @@ def conjugate_gradients(
     b: Inexact[Array, "K B"],
     tolerance: Array | float,
     max_steps: int,
-) -> tuple[Inexact[Array, "K B"], Array, Array]:
+    is_hopeless: Callable[[Iterate, Array], Array] | None = None,
+) -> Solved:
     """Solves Ax = b for a positive definite A, until ‖b − Ax‖ ≤ tolerance·‖b‖ in every column.
 
-    Returns:
-        The last iterate, whether each column converged, and the number of steps taken.
+    `is_hopeless` sees each iterate and its relative residuals, and may give columns up.
     """
+    b, size = _normalised(b)
+    whole = norms(b)
+
+    def unfinished(state: tuple[Iterate, Array]) -> Array:
+        at, norm = state
+        active = norm > tolerance * whole
+        if is_hopeless is not None:
+            active &= ~is_hopeless(at, norm / whole)
+        return (at.steps < max_steps) & active.any()
+
+    def step(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        at, norm = state
+        at, _ = _step(matvec, at, precondition(at.residual), norm > tolerance * whole)
+        return at, norms(at.residual)
+
+    end, norm = lax.while_loop(unfinished, step, (_start(b), whole))
+    return Solved(end.x * size, norm <= tolerance * whole, end.steps)
+
+
+class _Watch(NamedTuple):
+    error: Float[Array, " B"]  # Relative, of the iterate before the last step.
+    weight: Float[Array, " B"]  # The direction's energy under the preconditioner's inverse.
+    slowness: Float[Array, " B"]
+
+
+def to_small_error(
+    matvec: Operator,
+    precondition: Operator,
+    b: Inexact[Array, "K B"],
+    beside: Inexact[Array, "K B"],
+    slowness: Float[Array, " B"],
+    tolerance: float,
+    max_steps: Array | int,
+) -> tuple[Solved, Float[Array, " B"]]:
+    """Solves Ax = b until the error, and not the residual, is about tolerance·‖beside + x‖.
+
+    With B the preconditioned A, the error is at most the preconditioned residual times ‖B⁻¹‖. The
+    trace of B⁻¹ within the directions so far stands for that norm: it is `slowness`, which is
+    returned for the next solve with this A.
+    """
+    b, size = _normalised(b)
+    beside = beside / jnp.where(size == 0, 1, size)
+
+    def unfinished(state: tuple[Iterate, _Watch]) -> Array:
+        return (state[0].steps < max_steps) & (state[1].error > tolerance).any()
+
+    def step(state: tuple[Iterate, _Watch]) -> tuple[Iterate, _Watch]:
+        last, watch = state
+        descent, active = precondition(last.residual), watch.error > tolerance
+        at, curvature = _step(matvec, last, descent, active)
+        weight = at.energy + (at.energy / last.energy) ** 2 * watch.weight
+        slowness = watch.slowness + jnp.where(at.energy == 0, 0, weight / curvature)
+        error = jnp.where(
+            at.energy == 0, 0, norms(descent) * slowness / _OVERSTATED / norms(beside + at.x)
+        )
+        return at, _Watch(
+            *(
+                jnp.where(active, *pair)
+                for pair in zip((error, weight, slowness), watch, strict=True)
+            )
+        )
+
+    start = _Watch(jnp.where(size == 0, 0, size + jnp.inf), jnp.zeros_like(size), slowness)
+    end, watch = lax.while_loop(unfinished, step, (_start(b), start))
+    return Solved(end.x * size, watch.error <= tolerance, end.steps), watch.slowness
+
+
+def _normalised(b: Array) -> tuple[Array, Array]:
+    """So that no energy overflows."""
     size = abs(b).max(0)
-    b = b / jnp.where(size == 0, 1, size)
-    target = tolerance * norms(b)
+    return b / jnp.where(size == 0, 1, size), size
 
-    def unfinished(state: _State) -> Array:
-        return (state.steps < max_steps) & (state.norm > target).any()
 
-    def step(state: _State) -> _State:
-        active = state.norm > target
-        descent = precondition(state.residual)
-        energy = _inner(state.residual, descent)
-        direction = descent + jnp.where(active, energy / state.energy, 0) * state.direction
-        image = matvec(direction)
-        length = jnp.where(active, energy / _inner(direction, image), 0)
-        x, residual = state.x + length * direction, state.residual - length * image
-        return _State(state.steps + 1, x, residual, norms(residual), direction, energy)
-
+def _start(b: Array) -> Iterate:
     zeros = jnp.zeros_like(b)
-    start = _State(jnp.array(0), zeros, b, norms(b), zeros, jnp.ones_like(size))
-    end = lax.while_loop(unfinished, step, start)
-    return end.x * size, end.norm <= target, end.steps
+    return Iterate(jnp.array(0), zeros, b, zeros, jnp.ones_like(b[0].real))
+
+
+def _step(matvec: Operator, at: Iterate, descent: Array, active: Array) -> tuple[Iterate, Array]:
+    """The next iterate, and A's curvature along its direction."""
+    energy = inner(at.residual, descent)
+    active &= energy != 0
+    direction = descent + jnp.where(active, energy / at.energy, 0) * at.direction
+    image = matvec(direction)
+    curvature = inner(direction, image)
+    length = jnp.where(active, energy / curvature, 0)
+    x, residual = at.x + length * direction, at.residual - length * image
+    return Iterate(at.steps + 1, x, residual, direction, energy), curvature

@@ -64,3 +64,8 @@ def _gathered(part: Part, take: Part, shared: PyTree, index: Array, size: int) -
         return with_batching(direct, for_batch)
 
     return either(part, from_whole)(shared, index)
+
+
+def along_last(x: Array, index: Int[Array, " K"]) -> Array:
+    """x[..., index], for indices that are known to be in range."""
+    return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

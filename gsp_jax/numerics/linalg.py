@@ -1,5 +1,6 @@
 """Small pieces of dense linear algebra."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import jax
@@ -33,6 +34,14 @@ def apply_matrix(
 def power(x: Array) -> Array:
     """|x|², smooth at 0 where `abs(x) ** 2` is not."""
     return (x * x.conj()).real
+
+
+def polynomial(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:
+    """Σ cₖ·xᵏ, from k = 0 up."""
+    total = jnp.zeros_like(x)
+    for k in reversed(range(len(coefficients))):
+        total = total * x + coefficients[k]
+    return total
 
 
 class Typed(Protocol):

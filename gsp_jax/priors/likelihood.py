@@ -1,8 +1,7 @@
 """Fits a parametric PSD and the noise to samples, by marginal likelihood."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeVar
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +9,33 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_basis, required
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import Graph, dense_basis, required
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.lbfgs import minimise
-from gsp_jax.numerics.linalg import epsilon, power
+from gsp_jax.numerics.linalg import epsilon, power, probe
 from gsp_jax.numerics.tracing import compiled, compiled_for, is_traced, own_settings
 from gsp_jax.numerics.whitening import whitener
+from gsp_jax.priors.parameters import PSD, Parameters, parameters_of
+from gsp_jax.priors.scoring import maximise_by_scoring
 from gsp_jax.recovery.gram import SampledSignal, gram
-from gsp_jax.recovery.problem import pose
-from gsp_jax.recovery.sampling import Resolved, Sampling, mask_of, sample_count
+from gsp_jax.recovery.operators import fold, gains, synthesise, to_bins
+from gsp_jax.recovery.problem import Problem, pose
+from gsp_jax.recovery.sampling import (
+    Folding,
+    Resolved,
+    Sampling,
+    Vertices,
+    as_selection,
+    mask_of,
+    sample_count,
+)
+from gsp_jax.recovery.selection import Selection
+from gsp_jax.recovery.wiener import is_large_product
 from gsp_jax.signals.kernels import HeatKernel, MaternKernel
-from gsp_jax.signals.spectrum import Spectrum
+from gsp_jax.signals.spectrum import Spectrum, values_on
 
 _JITTER = 30  # Roundings of the largest variance, added to the noise so that Cholesky succeeds.
-
-PSD = TypeVar("PSD", bound=Callable[[Array], ArrayLike])
 
 
 @own_settings
@@ -33,13 +44,16 @@ def fit_psd(
 ) -> tuple[PSD, Array]:
     """The kernel and noise variance under which Gaussian samples y = S*x + η are likeliest.
 
-    Every leaf of the kernel is fitted, by L-BFGS. A leaf keeps its sign, unless it starts at 0.
+    Every number in the kernel is fitted. It keeps its sign, unless it starts at 0. If the search
+    ends short of an optimum, it warns. On a large fast basis nothing is factorised: the likelihood's
+    slope is estimated, by solves of the product route.
 
     Args:
         L: A dense Laplacian or its basis.
-        cov_x: The starting PSD: a callable pytree such as `HeatKernel()`, or one of your own.
+        cov_x: The starting PSD: a callable pytree such as `HeatKernel()`, an Equinox module, or a
+            `JointKernel` of one.
         cov_noise: The starting noise variance, above 0.
-        S: A sampling, or an (N, K) matrix.
+        S: A sampling, or an (N, K) matrix, which may be sparse.
         y: Independent samples of zero mean, (..., K). NaN marks a missing one.
         max_steps: The most iterations.
 
@@ -54,9 +68,25 @@ def fit_psd(
     rows, max_steps = _checked_rows(y, problem.S), checks.integer(max_steps, "max_steps")
     has_gaps = is_traced(rows) or bool(np.isnan(rows).any())
     basis = required(problem.basis)
-    kernel, noise = _maximise(basis, cov_x, noise, problem.S, rows, has_gaps, max_steps)
-    message = "the likelihood is not finite at the start: give a larger cov_noise"
-    return kernel, checks.screen(noise, checks.host(noise) >= 0, message)
+    if isinstance(cov_x, HeatKernel | MaternKernel):  # Start at the data's own power.
+        factor = jnp.nanmean(power(rows)) / (_mean_variance(problem) + noise)
+        cov_x, noise = dataclasses.replace(cov_x, scale=cov_x.scale * factor), noise * factor
+    start = parameters_of(
+        cov_x, jnp.asarray(noise, basis.eigenvalues.dtype), lambda k: _psd(k, basis)
+    )
+    if is_large_product(problem) and not jnp.iscomplexobj(rows):
+        theta, settled = _by_scoring(start, basis, problem.S, rows, max_steps)
+    else:
+        theta, settled = _by_descent(start, basis, problem.S, rows, has_gaps, max_steps)
+    kernel, noise = start.at(theta)
+    message = (
+        "the likelihood is not finite at the start, or a solve failed: give a larger cov_noise"
+    )
+    noise = checks.screen(noise, checks.host(noise) >= 0, message)
+    if not is_traced(settled) and not settled:
+        advice = "raise max_steps, start nearer, or use float64"
+        warnings.warn(f"fit_psd stopped short of an optimum: {advice}", stacklevel=3)
+    return kernel, noise
 
 
 def _checked_rows(given: ArrayLike, S: Resolved) -> Array:
@@ -69,50 +99,71 @@ def _checked_rows(given: ArrayLike, S: Resolved) -> Array:
     return y.reshape(-1, count)
 
 
+def _psd(kernel: PSD, basis: Basis) -> Array:
+    values = values_on(kernel, basis)
+    return (
+        jnp.asarray(values(basis.eigenvalues) if callable(values) else values)
+        + 0 * basis.eigenvalues
+    )
+
+
+@compiled
+def _mean_variance(p: Problem) -> Array:
+    """Of a sample's signal."""
+    assert isinstance(p.cov, Spectrum)
+    if isinstance(p.S, Folding):
+        return (p.cov.values * power(jnp.asarray(gains(p.S)))).sum() / p.S.size
+    if not is_large_product(p):
+        return gram(SampledSignal(p.basis, p.cov, p.S, p.size)).diagonal().real.mean()
+    if isinstance(p.S, Vertices):
+        return (p.cov.values * power(jnp.asarray(gains(p.S)))).mean()
+    spectrum = required(p.basis)._forward(
+        synthesise(p.basis, p.S, p.size, np.sign(probe(sample_count(p.S))))
+    )
+    return (p.cov.values * power(spectrum)).sum() / sample_count(p.S)
+
+
+@compiled
+def _by_scoring(
+    start: Parameters, basis: Basis, S: Vertices | Selection, y: Array, max_steps: int
+) -> tuple[Array, Array]:
+    seen, gain = ~jnp.isnan(y), power(jnp.asarray(gains(S))) if isinstance(S, Vertices) else 1
+    energy = jnp.nanmean(y**2)
+
+    def model(theta: Array) -> tuple[Array, Array]:
+        kernel, noise = start.at(theta)
+        return _psd(kernel, basis) * gain / energy, noise / energy
+
+    unit = jnp.where(seen, y, 0) / jnp.sqrt(energy)
+    return maximise_by_scoring(
+        model, start.origin, basis, as_selection(S, basis._size), unit, seen, max_steps
+    )
+
+
 @compiled_for("has_gaps")
-def _maximise(
-    basis: FourierBasis,
-    kernel: PSD,
-    noise: Array,
-    S: Resolved,
-    y: Array,
-    has_gaps: bool,
-    max_steps: int,
-) -> tuple[PSD, Array]:
-    lam = basis.eigenvalues
-    seen = ~jnp.isnan(y)
-    y = jnp.where(seen, y, 0)
+def _by_descent(
+    start: Parameters, basis: Basis, S: Resolved, y: Array, has_gaps: bool, max_steps: int
+) -> tuple[Array, Array]:
+    seen, energy = ~jnp.isnan(y), jnp.nanmean(power(y))
+    unit = jnp.where(seen, y, 0) / jnp.sqrt(energy)
 
-    def signal(kernel: PSD) -> Array:
-        return gram(SampledSignal(basis, Spectrum(jnp.asarray(kernel(lam))), S, len(lam)))
-
-    energy = power(y).sum() / seen.sum()
-    if isinstance(kernel, HeatKernel | MaternKernel):  # Start at the data's own power.
-        factor = energy / (signal(kernel).diagonal().real.mean() + noise)
-        kernel, noise = dataclasses.replace(kernel, scale=kernel.scale * factor), noise * factor
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, lam.dtype), (kernel, noise))
-
-    def parameters(theta: tuple[PSD, Array]) -> tuple[PSD, Array]:
-        return jax.tree.map(_moved, start, theta)
-
-    def loss(theta: tuple[PSD, Array]) -> Array:
-        kernel, noise = parameters(theta)
-        G = signal(kernel) / energy
-        noise = jnp.full(len(G), noise / energy + _JITTER * epsilon(G) * G.diagonal().real.max())
-        unit = y / jnp.sqrt(energy)
+    def log_likelihood(psd: Array, noise: Array) -> Array:
+        if isinstance(S, Folding) and (S.reduced_basis is None or not has_gaps):
+            variances = fold(psd * power(jnp.asarray(gains(S))), S.size) + noise
+            surprise = power(to_bins(S, unit)) / variances + jnp.log(variances)
+            return -jnp.where(seen, surprise, 0).sum() / 2
+        G = gram(SampledSignal(basis, Spectrum(psd), S, basis._size))
+        noise = jnp.full(len(G), noise + _JITTER * epsilon(G) * G.diagonal().real.max())
         if has_gaps:
-            total = -2 * log_likelihood_with_gaps(G, noise, unit, seen)
-        else:
-            total = -2 * whitener(G, noise).log_density(unit).sum()
-        value = total / seen.sum()
-        return jnp.where(jnp.isnan(value), jnp.inf, value).astype(lam.dtype)
+            return log_likelihood_with_gaps(G, noise, unit, seen)
+        return whitener(G, noise).log_density(unit).sum()
 
-    return parameters(minimise(loss, jax.tree.map(jnp.zeros_like, start), max_steps))
+    def loss(theta: Array) -> Array:
+        kernel, noise = start.at(theta)
+        value = -2 * log_likelihood(_psd(kernel, basis) / energy, noise / energy) / seen.sum()
+        return jnp.where(jnp.isnan(value), jnp.inf, value).astype(theta.dtype)
 
-
-def _moved(start: Array, theta: Array) -> Array:
-    """A parameter moves by a factor, so that it keeps its sign; one that starts at 0, by a sum."""
-    return jnp.where(start == 0, theta, start * jnp.exp(jnp.where(start == 0, 0, theta)))
+    return minimise(loss, start.origin, max_steps), jnp.array(True)
 
 
 @compiled

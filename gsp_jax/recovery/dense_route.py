@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from gsp_jax.numerics.linalg import adjoint
+from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, is_traced, pytree
 from gsp_jax.numerics.whitening import Whitener
 from gsp_jax.recovery.gram import SampledSignal, factorise
 from gsp_jax.recovery.operators import analyse, is_many, sampled_rows, synthesise
 from gsp_jax.recovery.problem import Problem, draw_noise, number_type, sample_noise
-from gsp_jax.recovery.result import ExactWiener, Optimum
-from gsp_jax.recovery.sampling import mask_of
+from gsp_jax.recovery.result import Conditioned, ExactWiener, Optimum
+from gsp_jax.recovery.sampling import mask_of, sample_count
 from gsp_jax.recovery.vertex_sets import solve
 from gsp_jax.signals.covariance import colour, variances
 
@@ -78,6 +79,17 @@ class DenseWiener(ExactWiener):
     def _apply(self, y: Array) -> Array:
         return self._achieved(self._weights(y))
 
+    def _conditioned(self, y: Array) -> Conditioned:
+        c, (T, root, _, rank) = self._weights(y), self.samples
+        is_singular = rank < (self._count if self._mask is None else self._mask.sum())
+        return Conditioned(self._best(c), c, is_singular * (y - y @ T.conj() @ root.T))
+
+    def _projected(self, x: Array) -> Array:
+        p = self.problem
+        if self.frame is None or p.W is None:
+            return x
+        return synthesise(p.basis, p.W, p.size, self.frame.solve(analyse(p.basis, p.W, x)))
+
     def _optimum(self) -> Optimum:
         prior = variances(self.problem.basis, self.problem.cov)
         return Optimum(prior, self.samples.root.T, self._best(self.samples.T.T))
@@ -96,8 +108,14 @@ class DenseWiener(ExactWiener):
         return self.samples.log_density(y)
 
 
-def dense_wiener(p: Problem) -> DenseWiener:
-    """Designs the filter. The basis and the covariance are shared with the caller, not copied."""
+def dense_wiener(p: Problem, alternative: str) -> DenseWiener:
+    """Designs the filter. The basis and the covariance are shared with the caller, not copied.
+
+    `alternative` is the advice to give if it does not fit in memory.
+    """
+    count = sample_count(p.S)
+    step = f"the dense filter for {count:,} samples"
+    require_memory(4 * count * (p.size + count), p.noise.dtype, step, alternative)
     noise = sample_noise(p)
     samples = _factorise(_signal(p), noise)
     if p.W is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, Int
 
-from gsp_jax.graphs.fourier import FourierBasis
+from gsp_jax.graphs.basis import Basis
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.gathering import block_at
 from gsp_jax.numerics.linalg import adjoint, power, semidefinite_root, sqrt_or_zero
@@ -23,7 +23,7 @@ from gsp_jax.signals.spectrum import Spectrum, sandwich
 class SampledSignal:
     """S*x for a signal of covariance Γ. None is the identity, which gives W*W for W."""
 
-    basis: FourierBasis | None
+    basis: Basis | None
     cov: Covariance | None
     S: Resolved
     size: int = static()
@@ -55,7 +55,7 @@ def gram(signal: SampledSignal) -> Inexact[Array, "K K"]:
     if not isinstance(cov, Spectrum):
         return rows @ (columns if cov is None else cov @ columns)
     if basis and isinstance(S, jax.Array):
-        spectra = rows @ basis.eigenvectors
+        spectra = basis._forward(rows.conj()).conj()
         return sandwich(basis, cov, spectra, spectra)
     return sampled_rows(basis, S, size, cov) @ columns
 
@@ -64,7 +64,7 @@ def _vertex_gram(signal: SampledSignal, vertices: Array) -> Array:
     basis, cov, S = signal.basis, signal.cov, signal.at(vertices).S
     assert isinstance(S, Vertices)
     if basis and isinstance(cov, Spectrum):
-        U = checks.take(basis.eigenvectors, vertices)
+        U = basis._rows(vertices)
         f = cov if S.kernel is None else cov.map(lambda psd, g: psd * power(g), S.kernel)
         return sandwich(basis, f, U, U)
     cross = sampled_rows(basis, S, signal.size, cov)
@@ -78,7 +78,7 @@ def gram_root(signal: SampledSignal) -> tuple[Array, Array | None]:
     basis, cov, S, size = signal.basis, signal.cov, signal.S, signal.size
     if basis and isinstance(cov, Spectrum) and isinstance(S, Vertices):
         gains = sqrt_or_zero(cov.values) * (1 if S.kernel is None else S.kernel.values)
-        return adjoint(checks.take(basis.eigenvectors, S.vertices) * gains), None
+        return adjoint(basis._rows(S.vertices) * gains), None
     if cov is None or isinstance(cov, Spectrum):
         root = None if cov is None else Spectrum(sqrt_or_zero(cov.values))
         return adjoint(sampled_rows(basis, S, size, root)), None

@@ -21,6 +21,7 @@ def error_variance_under(
     """The exact error of any linear recovery R, whatever it was designed for.
 
     This is the diagonal of (RS* − I)·Γx·(RS* − I)* + R·Γη·R*. Its mean is the expected MSE.
+    The signal has the mean that the recovery assumes, if it assumes one.
 
     Args:
         L: A dense Laplacian or its basis.

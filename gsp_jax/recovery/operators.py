@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
-from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_basis, required, vertex_count
+from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
+from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.gathering import rows_at
@@ -24,9 +25,10 @@ from gsp_jax.recovery.sampling import (
     resolve,
     sample_count,
 )
+from gsp_jax.recovery.selection import Selection
 from gsp_jax.signals.covariance import Covariance
 from gsp_jax.signals.expansion import TOLERANCE
-from gsp_jax.signals.filtering import filter_signals
+from gsp_jax.signals.filtering import as_columns, filter_signals
 from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, sandwich
 
 
@@ -38,7 +40,7 @@ def sample(
 
     Args:
         L: A Laplacian or its basis.
-        S: A sampling, or an (N, K) matrix.
+        S: A sampling, or an (N, K) matrix, which may be sparse.
         x: Signals, (..., N).
         tolerance: The relative error allowed in the filter if L is sparse.
 
@@ -56,21 +58,23 @@ def sample(
 
 @compiled
 def analyse(
-    basis: FourierBasis | None, S: Resolved, x: Inexact[Array, "*batch N"]
+    basis: Basis | None, S: Resolved, x: Inexact[Array, "*batch N"]
 ) -> Inexact[Array, "*batch K"]:
     """S*x."""
-    if needs_basis(S) and is_many(x, sample_count(S)):
+    if isinstance(basis, FourierBasis) and needs_basis(S) and is_many(x, sample_count(S)):
         return jnp.inner(x, sampled_rows(basis, S, x.shape[-1]))
     if isinstance(S, Vertices):
         filtered = x if S.kernel is None else apply_spectrum(required(basis), S.kernel, x)
         return checks.masked(checks.take(filtered, S.vertices, -1), S.mask)
     if isinstance(S, Folding):
-        return from_bins(S, fold(gains(S) * (x @ required(basis).eigenvectors.conj()), S.size))
+        return from_bins(S, fold(gains(S) * required(basis)._forward(x), S.size))
+    if isinstance(S, Selection):
+        return S.select(as_columns(x)).T.reshape(*x.shape[:-1], S.count)
     return x @ S.conj()
 
 
 def synthesise(
-    basis: FourierBasis | None,
+    basis: Basis | None,
     S: Resolved,
     size: int,
     c: Inexact[Array, "*batch K"],
@@ -83,13 +87,13 @@ def synthesise(
         return apply_matrix(f, synthesise(basis, S, size, c))
     if isinstance(S, Folding):
         spectrum = unfold(to_bins(S, c), size) * jnp.conj(gains(S))
-        return jnp.inner(
-            spectrum if f is None else spectrum * f.values, required(basis).eigenvectors
-        )
+        return required(basis)._backward(spectrum if f is None else spectrum * f.values)
     if isinstance(S, Vertices):
         zeros = jnp.broadcast_to(0 * c[..., :1], (*c.shape[:-1], size))  # NaN if the solve failed.
         x = zeros.at[..., S.vertices].add(checks.masked(c, S.mask))
         f = _times(f, None if S.kernel is None else S.kernel.map(jnp.conj))
+    elif isinstance(S, Selection):
+        x = S.spread(as_columns(c)).T.reshape(*c.shape[:-1], size)
     else:
         x = jnp.inner(c, S)
     return x if f is None else apply_spectrum(required(basis), f, x)
@@ -132,7 +136,7 @@ def to_bins(S: Folding, y: Array) -> Array:
 
 
 def sampled_rows(
-    basis: FourierBasis | None, S: Resolved, size: int, f: Covariance | None = None
+    basis: Basis | None, S: Resolved, size: int, f: Covariance | None = None
 ) -> Inexact[Array, "K N"]:
     """S*Γ for a resolved sampling and a covariance f in either form, or S* itself."""
     if isinstance(S, Vertices):
@@ -143,19 +147,26 @@ def sampled_rows(
         return sampled_rows(basis, S, size) @ f
     if isinstance(S, Folding):
         f = _times(f, S.kernel)
-        weighted = required(basis).eigenvectors.conj() * (1 if f is None else f.values)
-        return from_bins(S, fold(weighted, S.size)).T
+        return from_bins(
+            S, folded_columns(required(basis), S.size, 1 if f is None else f.values.conj()).conj()
+        ).T
     # On a CPU, a product with its left factor transposed runs at half speed: copy it first.
-    rows = lax.optimization_barrier(adjoint(S))
+    rows = lax.optimization_barrier(adjoint(S.todense() if isinstance(S, Selection) else S))
     if f is None:
         return rows
-    U = required(basis).eigenvectors
-    return sandwich(required(basis), f, rows @ U, U)
+    return sandwich(required(basis), f, required(basis)._forward(rows.conj()).conj())
+
+
+def folded_columns(basis: Basis, count: int, kernel: Array | int) -> Inexact[Array, "N K"]:
+    """U·diag(kernel)·Dᵀ: what each bin adds to the signal."""
+    if not isinstance(basis, FastBasis):
+        return fold(basis.eigenvectors * kernel, count)
+    return basis._backward(unfold(jnp.eye(count, dtype=basis._dtype), basis._size) * kernel).T
 
 
 def _vertex_rows(
     size: int,
-    shared: tuple[FourierBasis | None, Spectrum | None, Covariance | None],
+    shared: tuple[Basis | None, Spectrum | None, Covariance | None],
     vertices: Array,
 ) -> Array:
     basis, kernel, f = shared
@@ -165,7 +176,6 @@ def _vertex_rows(
         rows = _vertex_rows(size, (basis, kernel, None), vertices)
         return rows @ f.astype(jnp.result_type(rows, f))  # JAX 0.8 warns if the gradient must cast.
     if (f := _times(f, kernel)) is not None:
-        U = required(basis).eigenvectors
-        return sandwich(required(basis), f, checks.take(U, vertices), U)
+        return sandwich(required(basis), f, required(basis)._rows(vertices))
     chosen = vertices[:, None] == jnp.arange(size)
     return nan_unless(chosen.any(1, keepdims=True), chosen.astype(jnp.float32))

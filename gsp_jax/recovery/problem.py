@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from gsp_jax.graphs.fourier import FourierBasis, Graph, checked_laplacian, dense_basis, vertex_count
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import Graph, checked_laplacian, dense_basis, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint, matrix_sqrt, sqrt_or_zero
@@ -29,7 +30,7 @@ from gsp_jax.signals.kernels import Kernel
 class Problem:
     """What `wiener_filter` was given. `basis` is None if nothing in it reads the graph."""
 
-    basis: FourierBasis | None
+    basis: Basis | None
     cov: Covariance
     noise: Array
     S: Resolved
@@ -51,8 +52,7 @@ def pose(L: Graph, cov_x: Kernel, cov_noise: ArrayLike, S: Sampling, W: Sampling
     if not is_psd(cov_x) and isinstance(cov_x, jax.core.Tracer):
         # A failed check spoils the noise, which is small, in place of a copy of all of cov_x.
         cov, noise = checks.numbers(cov_x, "cov_x"), noise + 0 * jnp.asarray(cov)[0, 0].real
-    if basis is not None and not is_traced(basis.laplacian):
-        basis = FourierBasis(basis.eigenvalues, basis.eigenvectors)
+    basis = basis and basis._without_laplacians()
     return _widened(Problem(basis, cov, noise, sampling, frame, size))
 
 
@@ -67,16 +67,16 @@ def as_matrix(L: Graph, S: Sampling, name: str) -> Inexact[Array, "N K"]:
 
 
 @compiled_for("size")
-def _as_matrix(basis: FourierBasis | None, S: Resolved, size: int) -> Array:
+def _as_matrix(basis: Basis | None, S: Resolved, size: int) -> Array:
     return adjoint(sampled_rows(basis, S, size))
 
 
-def _basis_if(needed: bool, L: Graph) -> FourierBasis | None:
+def _basis_if(needed: bool, L: Graph) -> Basis | None:
     if needed:
         return dense_basis(
             L, "spectral sampling, or a kernel or PSD beside a matrix or as an array,"
         )
-    if not isinstance(L, FourierBasis | SparseLaplacian) and not is_traced(L):
+    if not isinstance(L, Basis | SparseLaplacian) and not is_traced(L):
         checked_laplacian(L)
     return None
 

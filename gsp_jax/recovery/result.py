@@ -1,6 +1,8 @@
 """What every linear recovery is, and what can be asked of one."""
 
 import abc
+import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, NoReturn
 
 import jax
@@ -12,6 +14,11 @@ from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.tracing import compiled, compiled_for, is_traced, nan_unless, own_settings
 
 _INDEFINITE = 0.05  # No rounding makes a variance more negative than this share of the prior.
+_BLOCK_ENTRIES = 2**23  # Simulated signals are recovered in blocks of about this many numbers.
+_WIDEST_BLOCK = 16  # Enough signals for them to share the cost of reading L.
+
+LARGEST_EXACT = 2**22
+"""The N·K up to which a fast basis's filter is formed as a matrix, where that gives more."""
 
 
 class Optimum(NamedTuple):
@@ -36,7 +43,8 @@ class Recovery(abc.ABC):
 
     Attributes:
         H: The (K, K) correction, formed when asked for.
-        W: The (N, K) reconstruction, formed when asked for.
+        W: The (N, K) reconstruction, formed when asked for. With a drift, W gains P columns
+            that span it, and H as many rows.
     """
 
     _kind: ClassVar[str]
@@ -69,6 +77,10 @@ class Recovery(abc.ABC):
     def _apply(self, y: Array) -> Array:
         """WHy along the last axis."""
 
+    def _estimate(self, y: Array) -> Array:
+        """The same, with any known mean taken off the samples first and added to the result."""
+        return self._apply(y)
+
     def _variance(self, key: PRNGKeyArray | None, draws: int) -> Array:
         """The error variance. An exact route ignores the arguments."""
         _without_prior("error of its own: use gsp.error_variance_under(L, cov_x, cov_noise, S, it)")
@@ -92,11 +104,41 @@ class Recovery(abc.ABC):
         return f"<Recovery: {self._kind}, {self._size} vertices from {self._count} samples>"
 
 
-class ExactWiener(Recovery):
+class Conditioned(NamedTuple):
+    """What Theorem 2 makes of samples y, whose covariance is C = S*ΓS + Γη."""
+
+    signal: Inexact[Array, "*batch N"]  # ΓS·weights.
+    weights: Inexact[Array, "*batch K"]  # C⁺y.
+    outside: Inexact[Array, "*batch K"] | None  # y's part outside C's range, if the route can tell.
+
+
+class Wiener(Recovery):
+    """A Wiener filter for a signal of zero mean, by any route."""
+
+    @abc.abstractmethod
+    def _conditioned(self, y: Array) -> Conditioned: ...
+
+    @abc.abstractmethod
+    def _projected(self, x: Array) -> Array:
+        """Signals, projected onto the range of W if that was given."""
+
+
+class ExactWiener(Wiener):
     """A Wiener filter that has factorised the covariance of its samples."""
 
     @abc.abstractmethod
     def _optimum(self) -> Optimum: ...
+
+
+def averaged(
+    estimates: Callable[[PRNGKeyArray, int], Array], key: PRNGKeyArray, draws: int, size: int
+) -> Array:
+    """The mean of at least `draws` columns, which `estimates` makes a block at a time."""
+    blocks = math.ceil(draws / max(1, min(_WIDEST_BLOCK, _BLOCK_ENTRIES // size)))
+    width = math.ceil(draws / blocks)
+    return jax.lax.map(
+        lambda key: estimates(key, width).mean(1), jax.random.split(key, blocks)
+    ).mean(0)
 
 
 def _without_prior(what: str) -> NoReturn:
@@ -105,7 +147,7 @@ def _without_prior(what: str) -> NoReturn:
 
 @own_settings
 def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
-    """The recovered signals WHy.
+    """The recovered signals WHy; or with a mean m, m + WH·(y − S*m).
 
     Args:
         recovery: From `wiener_filter` or another linear method.
@@ -144,7 +186,10 @@ def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
     """log p(y) for Gaussian samples of covariance S*ΓxS + Γη, which can be differentiated.
 
     It is circular complex if that covariance or y is complex. A singular covariance gives the
-    density within its range, and −∞ outside. The sparse route has no determinant, and refuses.
+    density within its range, and −∞ outside. A sparse L gives no determinant, and refuses.
+
+    With a drift F it is the restricted likelihood: p(y) integrated over F's coefficients, with a
+    flat prior of density 1. It compares priors that have the same F.
 
     Args:
         wiener: From `wiener_filter`.
@@ -167,7 +212,8 @@ def error_variance(
 
     Args:
         recovery: From `wiener_filter`.
-        key: Needed on a sparse graph, where the error is simulated. Elsewhere it is exact.
+        key: Needed on a sparse graph, where the error is simulated. So it is on a large fast basis,
+            if a key is given. Elsewhere it is exact.
         draws: How many signals are simulated. Each variance has a relative standard error of
             √(2/draws), and its square root half of that.
 
@@ -218,7 +264,7 @@ def _reported(x: Array, recovery: Recovery) -> Array:
 
 @compiled
 def _reconstruct(recovery: Recovery, y: Array) -> Array:
-    return recovery._apply(y)
+    return recovery._estimate(y)
 
 
 @compiled_for("draws")

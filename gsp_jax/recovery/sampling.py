@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
-from gsp_jax.graphs.fourier import FourierBasis, required
+from gsp_jax.graphs.basis import Basis, FourierBasis, require_ascending
+from gsp_jax.graphs.fourier import required
+from gsp_jax.graphs.laplacian import Sparse
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import probe
-from gsp_jax.numerics.tracing import as_pytree, own_settings, pytree, static
+from gsp_jax.numerics.tracing import as_pytree, is_traced, own_settings, pytree, static
+from gsp_jax.recovery.selection import Selection, checked_selection, is_sparse
 from gsp_jax.signals.kernels import Kernel
 from gsp_jax.signals.spectrum import Spectrum, spectrum_of
 
@@ -77,8 +81,8 @@ class Folding:
     reduced_basis: Inexact[Array, "K K"] | None = None
 
 
-Sampling: TypeAlias = VertexSampling | SpectralSampling | ArrayLike
-Resolved: TypeAlias = Vertices | Folding | Array
+Sampling: TypeAlias = VertexSampling | SpectralSampling | ArrayLike | Sparse
+Resolved: TypeAlias = Vertices | Folding | Selection | Array
 
 
 def _tidy(description: VertexSampling | SpectralSampling, *fields: str) -> None:
@@ -101,6 +105,8 @@ def sample_count(S: Resolved) -> int:
     """K."""
     if isinstance(S, Vertices):
         return len(S.vertices)
+    if isinstance(S, Selection):
+        return S.count
     return S.size if isinstance(S, Folding) else S.shape[1]
 
 
@@ -132,7 +138,28 @@ def _checked_folding(S: SpectralSampling, size: int, name: str) -> Folding:
     return Folding(count, None, checks.screen(reduced, abs(back - v) < _UNITARY, message))
 
 
-def resolve(S: Sampling, basis: FourierBasis | None, size: int, name: str) -> Resolved:
+def _in_order(kernel: Spectrum | None, basis: Basis) -> Spectrum | None:
+    """Only a basis that was built by hand can be out of order. Under a trace, NaN says so."""
+    if not isinstance(basis, FourierBasis) or basis.laplacian is not None:
+        return kernel
+    ones = np.ones(basis._size, np.float32)
+    sound = require_ascending(
+        ones if kernel is None else kernel.values,
+        basis.eigenvalues,
+        "spectral sampling",
+        or_circular=True,
+    )
+    return Spectrum(sound) if is_traced(sound) else kernel
+
+
+def as_selection(S: Vertices | Selection, size: int) -> Selection:
+    """Without the kernel."""
+    if isinstance(S, Selection):
+        return S
+    return Selection(S.vertices, None, None, S.mask, size, len(S.vertices))
+
+
+def resolve(S: Sampling, basis: Basis | None, size: int, name: str) -> Resolved:
     """Checks a sampling, and evaluates its kernel on the basis.
 
     A reconstruction (`name` is "W") comes back as the sampling whose S is that W, which has the
@@ -143,10 +170,14 @@ def resolve(S: Sampling, basis: FourierBasis | None, size: int, name: str) -> Re
         checked = checked_vertices(S, size, name)
     elif isinstance(S, SpectralSampling):
         checked = _checked_folding(S, size, name)
+    elif is_sparse(S):
+        return checked_selection(S, size, name)
     else:
         return checks.matrix(S, name, size)
-    if S.kernel is None:
+    kernel = None if S.kernel is None else spectrum_of(S.kernel, required(basis), f"{name}.kernel")
+    if isinstance(checked, Folding):
+        kernel = _in_order(kernel, required(basis))
+    if kernel is None:
         return checked
-    kernel = spectrum_of(S.kernel, required(basis), f"{name}.kernel")
     conjugate = name == "W" and jnp.iscomplexobj(kernel.values)
     return dataclasses.replace(checked, kernel=kernel.map(jnp.conj) if conjugate else kernel)

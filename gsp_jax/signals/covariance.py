@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_basis, required, vertex_count
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import matrix_sqrt, power, semidefinite_root, sqrt_or_zero
+from gsp_jax.numerics.linalg import matrix_sqrt, semidefinite_root, sqrt_or_zero
 from gsp_jax.numerics.tracing import compiled, compiled_for, own_settings
 from gsp_jax.signals.expansion import TOLERANCE, tabulate
 from gsp_jax.signals.filtering import filter_by_values
@@ -17,7 +18,7 @@ from gsp_jax.signals.kernels import Kernel
 from gsp_jax.signals.spectrum import (
     Spectrum,
     apply_spectrum,
-    eigenspace_term,
+    diagonal_of,
     sandwich,
     spectrum_of,
 )
@@ -30,7 +31,7 @@ def is_psd(cov_x: Kernel) -> bool:
     return callable(cov_x) or checks.numbers(cov_x, "cov_x").ndim != 2
 
 
-def covariance_of(cov_x: Kernel, basis: FourierBasis | None, size: int) -> Covariance:
+def covariance_of(cov_x: Kernel, basis: Basis | None, size: int) -> Covariance:
     """`cov_x`, checked. A matrix needs no basis."""
     if is_psd(cov_x):
         return spectrum_of(cov_x, required(basis), "cov_x", psd=True)
@@ -53,23 +54,18 @@ def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
 
 
 @compiled
-def _matrix(basis: FourierBasis | None, cov: Covariance) -> Array:
+def _matrix(basis: Basis | None, cov: Covariance) -> Array:
     if isinstance(cov, Spectrum):
-        U = required(basis).eigenvectors
-        return sandwich(required(basis), cov, U, U)
+        return sandwich(required(basis), cov, required(basis).eigenvectors)
     return cov
 
 
-def variances(basis: FourierBasis | None, cov: Covariance) -> Array:
+def variances(basis: Basis | None, cov: Covariance) -> Array:
     """The variance of x at each vertex."""
-    if not isinstance(cov, Spectrum):
-        return cov.diagonal().real
-    basis = required(basis)
-    U = basis.eigenvectors
-    return power(U) @ cov.values + eigenspace_term(basis, cov, U, U).diagonal().real
+    return diagonal_of(required(basis), cov) if isinstance(cov, Spectrum) else cov.diagonal().real
 
 
-def colour(basis: FourierBasis | None, cov: Covariance, white: Inexact[Array, "*batch N"]) -> Array:
+def colour(basis: Basis | None, cov: Covariance, white: Inexact[Array, "*batch N"]) -> Array:
     """Γ^½ times each row."""
     if isinstance(cov, Spectrum):
         return apply_spectrum(required(basis), cov.map(sqrt_or_zero), white)
@@ -109,9 +105,7 @@ def draw_signals(
 
 
 @compiled_for("shape")
-def _draw(
-    key: PRNGKeyArray, basis: FourierBasis | None, cov: Covariance, shape: tuple[int, ...]
-) -> Array:
+def _draw(key: PRNGKeyArray, basis: Basis | None, cov: Covariance, shape: tuple[int, ...]) -> Array:
     if isinstance(cov, Spectrum):
-        return colour(basis, cov, jax.random.normal(key, shape, required(basis).eigenvectors.dtype))
+        return colour(basis, cov, jax.random.normal(key, shape, required(basis)._dtype))
     return jax.random.normal(key, shape, cov.dtype) @ semidefinite_root(cov)[0].conj()

@@ -55,10 +55,10 @@ def coefficients(values: Inexact[Array, "*batch nodes"]) -> Array:
     and Tukey's split makes that two real matrix products: a TPU has no FFT in double precision.
     """
     count, side = values.shape[-1], math.isqrt(2 * (len(_NODES) - 1))
-    turns = 2 * np.pi * np.outer(np.arange(side), np.arange(side)) / side
+    turns = np.outer(np.arange(side), np.arange(side)) / side
     cos, sin, twiddle_cos, twiddle_sin = (
-        wave(angle).astype(values.real.dtype)
-        for angle in (turns, turns / side)
+        wave(2 * np.pi * angle).astype(values.real.dtype)
+        for angle in (turns % 1, turns / side)
         for wave in (np.cos, np.sin)
     )
     even = jnp.concatenate([values, values[..., -2:0:-1]], -1)

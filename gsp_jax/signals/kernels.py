@@ -4,16 +4,24 @@ Each is a pytree whose parameters are leaves. Those with a field `lmax` take the
 eigenvalue for it unless it is given.
 """
 
-from collections.abc import Callable
+import inspect
+import math
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from gsp_jax.numerics.linalg import one_if_zero
-from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.graphs.basis import require_ascending
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.linalg import one_if_zero, polynomial
+from gsp_jax.numerics.tracing import as_pytree, is_traced, own_settings, pytree, static
 
 Kernel: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
+
+# Beyond these, the multilevel solver takes more steps than the Chebyshev route does.
+_HIGHEST_NU, _HIGHEST_DEGREE = 3, 4
 
 
 class RelativeKernel:
@@ -49,6 +57,82 @@ class MaternKernel:
 
     def __call__(self, lam: Array) -> Array:
         return jnp.exp(-jnp.log1p(lam * self.length**2 / (2 * self.nu)) * self.nu) * self.scale
+
+
+@pytree
+class PrecisionKernel:
+    """`PrecisionKernel(coefficients)`: 1/Σ cₖ·λᵏ, from k = 0 up.
+
+    Its inverse is a polynomial in L, so on a sparse graph the filter solves with that directly. The
+    polynomial must be positive all over the spectrum, at 0 too.
+    """
+
+    coefficients: ArrayLike | Sequence[ArrayLike]
+
+    def __post_init__(self) -> None:
+        # JAX fills pytrees with other things than numbers too, and those stay as they are.
+        if isinstance(self.coefficients, list | tuple):
+            object.__setattr__(self, "coefficients", checks.as_array(self.coefficients))
+
+    @own_settings
+    def __call__(self, lam: Array) -> Array:
+        return 1 / polynomial(_coefficients(self, lam.dtype), lam)
+
+
+def precision_of(kernel: Kernel, dtype: np.dtype) -> Array | None:
+    """The coefficients of 1/kernel, if it is a polynomial of low degree."""
+    if isinstance(kernel, PrecisionKernel):
+        coefficients = _coefficients(kernel, dtype)
+        return coefficients if len(coefficients) <= _HIGHEST_DEGREE + 1 else None
+    if (
+        not isinstance(kernel, MaternKernel)
+        or type(kernel).__call__ is not MaternKernel.__call__
+        or is_traced(kernel.nu)
+    ):
+        return None
+    if np.ndim(kernel.nu) or float(kernel.nu) not in range(1, _HIGHEST_NU + 1):
+        return None
+    if not is_traced(kernel.scale) and kernel.scale == 0:
+        return None
+    nu = int(kernel.nu)
+    slope = jnp.asarray(kernel.length, jnp.result_type(kernel.length, dtype)) ** 2 / (2 * nu)
+    return jnp.stack([math.comb(nu, k) * slope**k for k in range(nu + 1)]) / kernel.scale
+
+
+def _coefficients(kernel: PrecisionKernel, dtype: np.dtype) -> Array:
+    coefficients = checks.numbers(kernel.coefficients, "coefficients", real=True)
+    if coefficients.ndim != 1 or not coefficients.size:
+        raise ValueError(
+            f"coefficients must be a non-empty vector, not of shape {coefficients.shape}"
+        )
+    return jnp.asarray(coefficients, dtype)
+
+
+@pytree
+class JointKernel:
+    """`JointKernel(f)`: f(λ₁, λ₂, …), of one frequency for each factor of a `product_basis`.
+
+    `f` gets arrays of one shape, and works entry by entry. If it is a pytree, `fit_psd` can fit it.
+    """
+
+    f: Callable[..., ArrayLike]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "f", as_pytree(self.f))
+
+    def __call__(self, *lams: Array) -> ArrayLike:
+        try:
+            inspect.signature(self.f).bind(*lams)
+        except TypeError:
+            raise TypeError(
+                f"a JointKernel's function needs one frequency for each factor, and L has "
+                f"{len(lams)}: make L with gsp.product_basis"
+            ) from None
+        return self.f(*lams)
+
+    def on_mesh(self, lams: Sequence[Array]) -> ArrayLike:
+        """For frequencies that are shaped to broadcast against each other."""
+        return self(*jnp.broadcast_arrays(*lams))
 
 
 @pytree
@@ -99,7 +183,8 @@ class BandlimitedKernel:
     bandwidth: ArrayLike
 
     def __call__(self, lam: Array) -> Array:
-        return (jnp.arange(lam.shape[-1]) < self.bandwidth).astype(lam.dtype)
+        passed = (jnp.arange(lam.shape[-1]) < self.bandwidth).astype(lam.dtype)
+        return require_ascending(passed, lam, "BandlimitedKernel")
 
 
 @pytree

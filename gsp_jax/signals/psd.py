@@ -1,22 +1,26 @@
 """Estimates a PSD from example signals of zero mean."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gsp_jax.graphs.fourier import Graph, fourier_basis, fourier_transform, vertex_count
+from gsp_jax.graphs.products import ProductBasis, along_each, factor_frequencies, grouped
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
+from gsp_jax.numerics.linalg import apply_matrix, epsilon, one_if_zero, power, sqrt_or_zero
 from gsp_jax.numerics.tracing import compiled_for, own_settings, pytree
 from gsp_jax.signals.chebyshev import moments
 from gsp_jax.signals.expansion import coefficients, nodes
 from gsp_jax.signals.filtering import as_columns
+from gsp_jax.signals.kernels import JointKernel
 
 _PROBES = 16  # White signals, from which each window's gain is estimated.
 _MOST_WINDOWS = 256
+_ENTRIES_A_WINDOW = 50  # Of the signals, in a joint estimate. Its level is then within a fifth.
 _TERMS_A_WINDOW = 8  # Of the Chebyshev series: narrower windows need more.
 
 
@@ -31,6 +35,39 @@ class WindowedPSD:
     def __call__(self, lam: Array) -> Array:
         shares = jax.nn.softmax(_log_windows(lam, self.top, len(self.levels)), 0)
         return (shares.T * self.levels).sum(-1)
+
+
+@pytree
+class WindowedJointPSD(JointKernel):
+    """The same over each factor's frequency. Given one λ, it is the estimate for their sum.
+
+    Its windows are evenly spaced in √λ, which on a path or a ring is the frequency in time.
+    """
+
+    f: WindowedPSD
+    levels: Float[Array, "*windows"]
+    tops: Float[Array, " factors"]
+
+    @own_settings
+    def __call__(self, *lams: Array) -> Array:
+        if len(lams) == 1:
+            return self.f(*lams)
+        if len(lams) != len(self.tops):
+            raise TypeError(f"this PSD was estimated on {len(self.tops)} factors, not {len(lams)}")
+        total = self.levels
+        for done, (lam, top) in enumerate(zip(lams, self.tops, strict=True)):
+            shares = jax.nn.softmax(_log_root_windows(lam, top, self.levels.shape[done]), 0)
+            # The windows' axes that are left stand last, behind the frequencies' own.
+            later = range(1 - len(lams) + done, 0)
+            total = jnp.einsum(
+                "w...,...w->...",
+                jnp.expand_dims(shares, later),
+                jnp.moveaxis(total, done - len(lams), -1),
+            )
+        return total
+
+    def on_mesh(self, lams: Sequence[Array]) -> Array:
+        return self(*lams)
 
 
 @own_settings
@@ -63,7 +100,8 @@ def estimate_psd(
         key: Needed if L is sparse, where ‖g(L)‖² is estimated from white noise.
 
     Returns:
-        The PSD as a smooth function of λ, which is a pytree and can be passed as `cov_x`.
+        The PSD as a smooth function of λ, which is a pytree and can be passed as `cov_x`. On a
+        `product_basis` it is a `JointKernel`, with up to `windows` along each factor.
     """
     x, windows = _examples(L, x), checks.integer(windows, "windows", 2, _MOST_WINDOWS)
     if isinstance(L, SparseLaplacian):
@@ -71,7 +109,13 @@ def estimate_psd(
             raise TypeError("estimate_psd needs key=jax.random.key(...) when L is sparse")
         return _from_moments(key, L, x, windows)
     basis = fourier_basis(L)
-    return _from_periodogram(basis.eigenvalues, periodogram(basis, x), windows)
+    energy = periodogram(basis, x)
+    summed = _from_periodogram(basis.eigenvalues, energy, windows)
+    if not isinstance(basis, ProductBasis) or len(basis.groups) == 1:
+        return summed
+    # Each window needs some coefficients to average, and there is one for each combination.
+    each = min(windows, max(2, round((x.size / _ENTRIES_A_WINDOW) ** (1 / len(basis.groups)))))
+    return WindowedJointPSD(summed, *_joint_levels(basis, energy, each))
 
 
 def _examples(L: Graph, x: ArrayLike) -> Array:
@@ -91,6 +135,22 @@ def _log_windows(lam: Array, top: Array, count: int) -> Array:
 def _from_periodogram(lam: Array, energy: Array, windows: int) -> WindowedPSD:
     top = one_if_zero(lam.max())
     return WindowedPSD(jax.nn.softmax(_log_windows(lam, top, windows), 1) @ energy, top)
+
+
+def _log_root_windows(lam: Array, top: Array, count: int) -> Array:
+    return _log_windows(sqrt_or_zero(lam), jnp.sqrt(top), count)
+
+
+@compiled_for("windows")
+def _joint_levels(basis: ProductBasis, energy: Array, windows: int) -> tuple[Array, Array]:
+    lams = [lam.ravel() for lam in grouped(basis, factor_frequencies(basis))]
+    tops = jnp.stack([one_if_zero(lam.max()) for lam in lams])
+    weights = [
+        jax.nn.softmax(_log_root_windows(lam, top, windows), 1)
+        for lam, top in zip(lams, tops, strict=True)
+    ]
+    mesh = basis._to_mesh(energy).reshape(*map(len, lams))
+    return along_each(mesh, [functools.partial(apply_matrix, w) for w in weights]), tops
 
 
 @compiled_for("windows")

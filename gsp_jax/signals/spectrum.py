@@ -5,6 +5,7 @@ derivative yields every entry of F but those between equal eigenvalues. These ar
 which a `Spectrum` carries for the purpose.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,11 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from gsp_jax.graphs.fourier import FourierBasis, in_basis, repeated
+from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
+from gsp_jax.graphs.fourier import in_basis, repeated
+from gsp_jax.graphs.products import along_each, factor_frequencies, grouped
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.tracing import is_traced, own_settings, pytree
-from gsp_jax.signals.kernels import Kernel
+from gsp_jax.signals.kernels import JointKernel, Kernel
+
+# The change that a factor makes, given the basis, its axis, its U*dL·U, its slopes, and an operand.
+_Share = Callable[[Basis, int, Array, Array, Array], Array]
 
 
 @pytree
@@ -25,16 +31,20 @@ class Spectrum:
     """A kernel at the eigenvalues. `slopes` is None if it is zero or no derivative can need it."""
 
     values: Inexact[Array, " N"]
-    slopes: Inexact[Array, " N"] | None = None
+    slopes: Inexact[Array, "factors N"] | None = None  # In each factor's frequency.
 
     def map(self, function: Callable[..., Array], *others: "Spectrum") -> "Spectrum":
         """An elementwise function of this and other spectra, with slopes by the chain rule."""
         spectra = (self, *others)
         values = [jnp.asarray(s.values) for s in spectra]
-        if all(s.slopes is None for s in spectra):
+        if not (counts := [len(s.slopes) for s in spectra if s.slopes is not None]):
             return Spectrum(function(*values))
-        slopes = [jnp.zeros_like(s.values) if s.slopes is None else s.slopes for s in spectra]
-        return Spectrum(*jax.jvp(function, values, slopes))
+        slopes = [
+            jnp.zeros((counts[0], len(v)), v.dtype) if s.slopes is None else s.slopes
+            for s, v in zip(spectra, values, strict=True)
+        ]
+        chained = jax.vmap(lambda *moved: jax.jvp(function, values, list(moved))[1])(*slopes)
+        return Spectrum(function(*values), chained)
 
 
 def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Array:
@@ -50,50 +60,106 @@ def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Arr
     return checks.nonnegative(values, name, "a PSD") if psd else checks.finite(values, name)
 
 
-def spectrum_of(kernel: Kernel, basis: FourierBasis, name: str, *, psd: bool = False) -> Spectrum:
+def values_on(kernel: Kernel, basis: Basis, lams: list[Array] | None = None) -> Kernel:
+    """A joint kernel as its values, at the factors' frequencies or at `lams`. Any other as it is."""
+    if not isinstance(kernel, JointKernel):
+        return kernel
+    lams = factor_frequencies(basis) if lams is None else lams
+    shape = tuple(factor._size for factor in basis._factors)
+    return basis._from_mesh(jnp.broadcast_to(kernel.on_mesh(grouped(basis, lams)), shape))
+
+
+def spectrum_of(kernel: Kernel, basis: Basis, name: str, *, psd: bool = False) -> Spectrum:
     """Evaluates a kernel on a basis."""
     with jax.ensure_compile_time_eval():
-        values = evaluate(kernel, basis.eigenvalues, name, psd=psd)
-    if not (callable(kernel) and is_traced(basis.laplacian)):
+        values = evaluate(values_on(kernel, basis), basis.eigenvalues, name, psd=psd)
+    if not (callable(kernel) and is_traced(_laplacians(basis))):
         return Spectrum(values)
-    # The Jacobian's diagonal is the slope even if the kernel also reads λmax.
-    jacobian = jax.jacfwd(lambda lam: evaluate(kernel, lam, name))(basis.eigenvalues)
-    return Spectrum(values, lax.stop_gradient(jacobian.diagonal()))
+    return Spectrum(values, lax.stop_gradient(_slopes(kernel, basis, name)))
 
 
-def sandwich(basis: FourierBasis, f: Spectrum, left: Array, right: Array) -> Array:
-    """X·f(L)·Y*, given left = XU and right = YU."""
-    return (left * f.values) @ adjoint(right) + eigenspace_term(basis, f, left, right)
+def _slopes(kernel: Kernel, basis: Basis, name: str) -> Inexact[Array, "factors N"]:
+    lam, count = basis.eigenvalues, len(basis._factors)
+
+    def at(lam: Array) -> Array:
+        return evaluate(kernel, lam, name)
+
+    def moved(shifts: Array) -> Array:
+        lams = [own + shift for own, shift in zip(factor_frequencies(basis), shifts, strict=True)]
+        return evaluate(values_on(kernel, basis, lams), lam, name)
+
+    if isinstance(kernel, JointKernel):
+        return jax.jacfwd(moved)(jnp.zeros(count, lam.dtype)).T
+    if not isinstance(basis, FastBasis):
+        # The Jacobian's diagonal is the slope even if the kernel also reads λmax.
+        return jax.jacfwd(at)(lam).diagonal()[None]
+    # That would take N² here. The highest frequency is moved apart from the rest instead.
+    is_top = (lam == lam[-1]).astype(lam.dtype)
+    slopes = sum(part * jax.jvp(at, (lam,), (part,))[1] for part in (is_top, 1 - is_top))
+    return jnp.broadcast_to(slopes, (count, len(lam)))
 
 
-def eigenspace_term(basis: FourierBasis, f: Spectrum, left: Array, right: Array) -> Array:
-    """Zero, with the part of `sandwich`'s derivative that lies between equal eigenvalues."""
-    if f.slopes is None or basis.laplacian is None:
-        return jnp.zeros((len(left), len(right)), left.dtype)
-    fixed = lax.stop_gradient((basis.eigenvalues, basis.eigenvectors, f.slopes, left, right))
-    return _within_eigenspaces(basis.laplacian, *fixed)
+def sandwich(basis: Basis, f: Spectrum, left: Array, right: Array | None = None) -> Array:
+    """X·f(L)·Y*, given left = XU and right = YU. With no `right`, Y is the identity."""
+    left = weighted(basis, f, left)
+    return basis._backward(left.conj()).conj() if right is None else left @ adjoint(right)
 
 
-def apply_spectrum(basis: FourierBasis, f: Spectrum, x: Inexact[Array, "*batch N"]) -> Array:
+def weighted(basis: Basis, f: Spectrum, left: Array) -> Array:
+    """X·f(L)·U, given left = XU."""
+    return left * f.values + _within_eigenspaces(_turned, basis, f, left)
+
+
+def apply_spectrum(basis: Basis, f: Spectrum, x: Inexact[Array, "*batch N"]) -> Array:
     """f(L)x along the last axis."""
-    U, rows = basis.eigenvectors, x.reshape(-1, x.shape[-1])
-    return sandwich(basis, f.map(jnp.conj), rows.conj() @ U, U).conj().reshape(x.shape)
+    left = basis._forward(x.reshape(-1, x.shape[-1])).conj()
+    return sandwich(basis, f.map(jnp.conj), left).conj().reshape(x.shape)
 
 
-@jax.custom_jvp
-def _within_eigenspaces(
-    L: Array, lam: Array, U: Array, slopes: Array, left: Array, right: Array
+def diagonal_of(basis: Basis, f: Spectrum) -> Array:
+    """The diagonal of f(L), for a real f."""
+    values = jnp.asarray(f.values)
+    return basis._variances(values) + _within_eigenspaces(_spread, basis, f, values).real
+
+
+def _laplacians(basis: Basis) -> list[Array | None]:
+    return [f.laplacian if isinstance(f, FourierBasis) else None for f in basis._factors]
+
+
+def _turned(basis: Basis, axis: int, turn: Array, slopes: Array, left: Array) -> Array:
+    steps: list[Callable[[Array], Array]] = [lambda x: x] * len(basis._factors)
+    steps[axis] = lambda x: x @ turn
+    return basis._from_mesh(along_each(basis._to_mesh(left), steps)) * slopes
+
+
+def _spread(basis: Basis, axis: int, turn: Array, slopes: Array, _: Array) -> Array:
+    U, steps = basis._factors[axis].eigenvectors, [f._variances for f in basis._factors]
+    steps[axis] = lambda psd: jnp.inner(psd, (U @ turn * U.conj()).real)  # type: ignore[assignment]
+    return along_each(basis._to_mesh(slopes), steps).ravel()
+
+
+def _within_eigenspaces(share: _Share, basis: Basis, f: Spectrum, like: Array) -> Array | int:
+    """Zero, with the part of a derivative that lies between equal eigenvalues."""
+    if f.slopes is None:
+        return 0
+    return _zero(share, _laplacians(basis), *lax.stop_gradient((basis, f.slopes, like)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zero(
+    share: _Share, laplacians: list[Array | None], basis: Basis, slopes: Array, like: Array
 ) -> Array:
-    return jnp.zeros((len(left), len(right)), jnp.result_type(U, slopes, left, right))
+    return jnp.zeros_like(like, jnp.result_type(basis._dtype, slopes, like))
 
 
-@_within_eigenspaces.defjvp
+@_zero.defjvp
 @own_settings
-def _within_eigenspaces_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    _, lam, U, slopes, left, right = primals
-    pairs = repeated(lam) & ~jnp.eye(len(lam), dtype=bool)
-    differences = jnp.where(pairs, (slopes + slopes[:, None]) / 2, 0)
-    tangent = left @ (differences * in_basis(U, tangents[0])) @ adjoint(right)
-    return _within_eigenspaces(*primals), tangent
+def _zero_jvp(share: _Share, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, basis, slopes, like = primals
+    total = zero = _zero(share, *primals)
+    for axis, (factor, moved) in enumerate(zip(basis._factors, tangents[0], strict=True)):
+        if moved is not None:
+            pairs = repeated(factor.eigenvalues) & ~jnp.eye(factor._size, dtype=bool)
+            turn = jnp.where(pairs, in_basis(factor.eigenvectors, moved), 0)
+            total += share(basis, axis, turn, slopes[axis], like)
+    return zero, total

@@ -5,8 +5,8 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from gsp_jax.graphs.basis import Basis, require_ascending
 from gsp_jax.graphs.fourier import (
-    FourierBasis,
     Graph,
     dense_basis,
     dense_laplacian,
@@ -33,6 +33,7 @@ def modulation_operator(L: Graph) -> Complex[Array, "N N"]:
     """
     basis = dense_basis(L, "the modulation operator")
     turns = jnp.linspace(0, 1, len(basis.eigenvalues), False, dtype=basis.eigenvalues.dtype)
+    turns = require_ascending(turns, basis.eigenvalues, "the modulation operator", or_circular=True)
     return _operator(basis, jnp.exp(2j * jnp.pi * turns))
 
 
@@ -129,13 +130,13 @@ def stationarity_ratio(L: Graph, cov_x: ArrayLike) -> Float[Array, ""]:
     return jnp.where(total == 0, 1, jnp.linalg.norm(spectral.diagonal()) / total)
 
 
-def _operator(basis: FourierBasis, kernel: Kernel) -> Array:
+def _operator(basis: Basis, kernel: Kernel) -> Array:
     identity = jnp.eye(len(basis.eigenvalues), dtype=basis.eigenvalues.dtype)
     return filter_signals(basis, kernel, identity).T
 
 
 @own_settings
-def _in_frequency(L: Graph, cov_x: ArrayLike) -> tuple[FourierBasis, Array]:
+def _in_frequency(L: Graph, cov_x: ArrayLike) -> tuple[Basis, Array]:
     """U*ΓU, scaled so that its squares neither overflow nor vanish."""
     basis = dense_basis(L, "a test of stationarity")
     cov = jnp.asarray(checks.covariance(cov_x, "cov_x", len(basis.eigenvalues)))

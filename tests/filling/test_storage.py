@@ -1,5 +1,6 @@
 """Saved models: those of every released format still open, and bad files are named."""
 
+import re
 from pathlib import Path
 
 import jax
@@ -45,8 +46,8 @@ def test_a_damaged_file(damage, tmp_path):
 
 
 def test_a_later_format_and_another_archive(tmp_path):
-    np.savez(tmp_path / "later.npz", gsp_jax_format=2)
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    np.savez(tmp_path / "later.npz", gsp_jax_format=99)
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         gsp.load_model(tmp_path / "later.npz")
     with pytest.raises(ValueError, match="not a saved model"):
         gsp.load_model(STORED / "stations-1-filled.npz")
@@ -64,6 +65,7 @@ def rewritten(path, name, change):
 def test_every_array_is_held_to_its_shape_and_to_numbers(name, tmp_path):
     with np.load(STORED / f"{name}.npz") as archive:
         arrays = {key: a for key, a in archive.items() if key.startswith("model") and a.size}
+    arrays = {key: a for key, a in arrays.items() if not re.search(r"levels\.\d", key)}  # Not read.
     for key, array in arrays.items():
         wrong = [array[None, ...], array.astype(str), np.full(array.shape, np.nan)]
         if array.ndim:

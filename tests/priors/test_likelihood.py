@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -53,3 +54,55 @@ def test_heat_parameters_from_large_samples_with_gaps_in_float32(rng, float32):
 def test_a_plain_function_has_nothing_to_fit():
     with pytest.raises(TypeError, match="pytree"):
         gsp.fit_psd(basis, lambda lam: 1 / (1 + lam), 0.1, S, np.ones(N // 2))
+
+
+class Separable(NamedTuple):
+    scale: float
+    range: float
+    decay: float
+
+    def __call__(self, space, time):
+        return self.scale * (1 + self.range * space) ** -1.5 / (self.decay + time)
+
+
+@pytest.fixture
+def stations_by_times(rng, float32):
+    """A joint PSD, a signal of it, and its noisy samples, too many to factorise."""
+    product = gsp.product_basis(
+        gsp.laplacian(gsp.knn_graph(rng.random((100, 2)))), gsp.path_basis(128)
+    )
+    true = gsp.JointKernel(Separable(2.0, 5.0, 0.05))
+    x, past = gsp.draw_signals(jax.random.key(0), product, true, 2)
+    vertices = rng.permutation(12_800)[:6400]
+    return (
+        product,
+        true,
+        past,
+        x,
+        gsp.VertexSampling(vertices),
+        x[vertices] + 0.2 * rng.normal(size=6400),
+    )
+
+
+def test_a_joint_psd_is_fitted_by_solves_alone(stations_by_times):
+    product, true, _, _, S, y = stations_by_times
+    fitted, noise = gsp.fit_psd(product, gsp.JointKernel(Separable(1.0, 1.0, 1.0)), 1.0, S, y)
+    np.testing.assert_allclose([*fitted.f, noise], [*true.f, 0.04], rtol=0.25)
+
+
+def test_a_joint_estimate_recovers_nearly_as_well_as_the_truth(stations_by_times):
+    product, true, past, x, S, y = stations_by_times
+    estimate = gsp.estimate_psd(product, past)
+    best, joint, summed = (
+        np.mean((gsp.reconstruct(gsp.wiener_filter(product, psd, 0.04, S), y) - x) ** 2)
+        for psd in (true, estimate, lambda lam: estimate(lam))
+    )
+    assert joint < 1.05 * best and summed > 1.1 * best
+
+
+def test_spectral_samples_are_fitted_bin_by_bin():
+    path, folding = gsp.path_basis(2**16), gsp.SpectralSampling(2**15)
+    x = gsp.draw_signals(jax.random.key(0), path, gsp.HeatKernel(2.0, 4.0))
+    y = gsp.sample(path, folding, x) + 0.3 * jax.random.normal(jax.random.key(1), (2**15,))
+    kernel, noise = gsp.fit_psd(path, gsp.HeatKernel(), 1.0, folding, y)
+    np.testing.assert_allclose([kernel.tau, kernel.scale, noise], [2, 4, 0.09], rtol=0.15)

@@ -1,30 +1,26 @@
-"""Conditions any prior on a table's readings: Theorem 2 in its information form.
+"""Conditions any prior on a table's readings, by the filter's information form.
 
-With g the gaps and o the readings, the gaps' mean solves Q_gg·z_g = −Q_go·z_o. A right-hand side
-with the covariance Q_gg gives a draw of that mean's error instead. If the readings have a nugget
-σ², every entry is unknown, and Q gains 1/σ² on the diagonal wherever there is a reading.
+A reading is exact, so that only the gaps are unknown; or if the prior has a nugget σ², it is a
+sample with that noise.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from gsp_jax.filling.model.prior import TablePrior
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.conjugate_gradients import conjugate_gradients
 from gsp_jax.numerics.tracing import (
     RUN_OFTEN,
     RUN_ONCE,
     compiled_by_size,
     is_traced,
     mapped,
-    nan_unless,
 )
+from gsp_jax.recovery.information import Information, variance_from
 
 MOST_STEPS = 5000
 NOT_CONVERGED = (
@@ -108,28 +104,13 @@ def _solve(
         unknown, nugget = jnp.ones_like(gaps), jnp.asarray(prior.nugget)
         trust = jnp.where(gaps, 0, 1 / nugget)
         forcing += trust * jnp.sqrt(nugget) * noise.white
-    diagonal, rough_inverse = prior.diagonal(len(z)) + trust, prior.preconditioner(gaps)
-    # With a unit diagonal, the tolerance means the same at every station.
-    scale, unscale = unknown * diagonal**-0.5, unknown * diagonal**0.5
-
-    def block(x: Table) -> Table:
-        return scale * (prior.precision(scale * x, weights) + trust * scale * x)
-
-    def precondition(r: Table) -> Table:
-        return unscale * rough_inverse(unscale * r)
-
-    def inverse(matvec: Callable[[Table], Table], b: Table) -> Table:
-        def on_column(f: Callable[[Table], Table]) -> Callable[[Array], Array]:
-            return lambda column: jnp.reshape(f(column.reshape(z.shape)), (-1, 1))
-
-        column = jnp.reshape(unknown * b, (-1, 1))
-        x, converged, _ = conjugate_gradients(
-            on_column(matvec), on_column(precondition), column, tolerance, MOST_STEPS
-        )
-        return nan_unless(converged, x.reshape(z.shape))
-
-    b = scale * (forcing - prior.precision(z, weights))
-    x = lax.custom_linear_solve(block, b, inverse, symmetric=True)
-    # An entry's variance given all the others is 1/diagonal, so only the rest is sampled.
-    variance = scale**2 * jnp.where(prior.exact_rows(len(z)), 1 + (x - b) ** 2, x**2) + nugget
-    return Solution(z + gaps * (scale * x + nugget**0.5 * noise.white), gaps * variance)
+    alone = unknown / (prior.diagonal(len(z)) + trust)
+    information = Information(
+        lambda x: jnp.asarray(prior.precision(x, weights) + trust * x),
+        prior.preconditioner(gaps),
+        alone,
+    )
+    b = jnp.asarray(forcing - prior.precision(z, weights))
+    x = information.solve(b, tolerance, MOST_STEPS)
+    variance = variance_from(x, x - alone * b, alone, prior.exact_rows(len(z))) + nugget
+    return Solution(z + gaps * (x + nugget**0.5 * noise.white), gaps * variance)

@@ -4,25 +4,30 @@ A row has the covariance q(L)⁻¹ + VVᵀ, with q a quadratic and V the pattern
 the last row by `memory`. Nothing of size N×N is formed. Vertices are in L's internal order.
 """
 
+import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gsp_jax.filling.model.multilevel import (
-    Level,
-    Polynomial,
-    diagonals_of_all,
-    prolong_from_all,
-    restrict_to_all,
-)
-from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal
+from gsp_jax.graphs.multilevel import Bumps
+from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal, polynomial_times
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.linalg import polynomial
 from gsp_jax.numerics.tracing import pytree, static, stored
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
+from gsp_jax.recovery.information import multilevel_inverse
+
+
+class Polynomial(NamedTuple):
+    """constant + linear·L + quadratic·L²."""
+
+    constant: Table
+    linear: Table
+    quadratic: Table
 
 
 @pytree
@@ -31,7 +36,6 @@ class Field:
 
     L: SparseLaplacian
     moments: Float[Table, "3 N"]  # The diagonals of I, L and L².
-    levels: tuple[Level, ...]
     q: Polynomial
     patterns: Float[Table, "N k"]  # V, rotated so that K = I + Vᵀq(L)V is diagonal.
     pulled: Float[Table, "N k"]  # G = q(L)V.
@@ -44,9 +48,7 @@ class Field:
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
         e = stored(self._innovations(z).T)
-        constant, linear, quadratic = self.q
-        inner = stored(multiply_add(self.L, e, quadratic, linear * e))
-        stationary = multiply_add(self.L, inner, 1, constant * e)
+        stationary = polynomial_times(self.L, self.q, e)
         learned = self.pulled @ (self.pulled.T @ e / self.capacitance[:, None])
         return self._transposed(stored(weights * (stationary - learned)).T)
 
@@ -76,38 +78,39 @@ class Field:
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Callable[[Table], Table]:
         """Solves through time at each vertex, in each bump of every level, and in each pattern."""
         prior, trust = self.diagonal(len(gaps)), ~gaps / self.nugget
-        # A smooth step gives way at a reading, as far as the reading is trusted over the prior.
-        free = prior / (prior + trust)
-        pinned = (free * trust).T
+        in_bumps, free = multilevel_inverse(
+            Bumps(self.L, len(self.q) - 1),
+            functools.partial(polynomial, self.q),
+            prior.T,
+            trust.T,
+            trust.T,
+            self._inverse_in_time,
+        )
+        at_vertices = self._inverse_in_time(self._in_space, trust.T)
         of_patterns = jnp.where(self.capacitance > 1, 1 - 1 / self.capacitance, 1)
-        stiffness = [*(self.q.of(level.moments) for level in self.levels), of_patterns]
-        pins = [*diagonals_of_all(self.levels, pinned), (self.patterns**2).T @ pinned]
-        at_vertices = self._inverse_in_time(self._in_space, trust)
-        in_shapes = self._inverse_in_time(jnp.concatenate(stiffness), jnp.concatenate(pins).T)
-        ends = np.cumsum([len(part) for part in stiffness[:-1]], dtype=int)
+        in_patterns = self._inverse_in_time(of_patterns, (self.patterns**2).T @ (free * trust.T))
 
         def apply(residual: Table) -> Table:
-            r = stored((free * residual).T)
-            forces = jnp.concatenate([*restrict_to_all(self.levels, r), self.patterns.T @ r])
-            *bumps, patterns = jnp.split(stored(in_shapes(forces.T).T), ends)
-            smooth = prolong_from_all(self.levels, bumps) + self.patterns @ patterns
-            return at_vertices(residual) + free * stored(smooth).T
+            r = stored(residual.T)
+            learned = free * (self.patterns @ in_patterns(self.patterns.T @ (free * r)))
+            return at_vertices(r).T + stored(in_bumps(r) + learned).T
 
         return apply
 
     @property
     def _in_space(self) -> Float[Table, " N"]:
         """The diagonal of a row's precision."""
-        return self.q.of(self.moments) - (self.pulled**2 / self.capacitance).sum(1)
+        return jnp.stack(self.q) @ self.moments - (self.pulled**2 / self.capacitance).sum(1)
 
     def _inverse_in_time(
-        self, stiffness: Float[Table, " M"], pins: Float[Table, "T M"]
-    ) -> Callable[[Table], Table]:
-        """Of stiffness·(the precision in time) + diag(pins), for each column."""
-        diagonal = self._in_time(len(pins))[:, None] * stiffness + pins
+        self, stiffness: Float[Table, " M"], pins: Float[Table, "M T"]
+    ) -> Callable[[Table], Array]:
+        """Of stiffness·(the precision in time) + diag(pins), for each row."""
+        diagonal = self._in_time(pins.shape[1])[:, None] * stiffness + pins.T
         if not self.lags:
-            return lambda table: table / diagonal
-        return tridiagonal_inverse(diagonal, -stiffness * self.memory / (1 - self.memory**2))
+            return lambda table: table / diagonal.T
+        inverse = tridiagonal_inverse(diagonal, -stiffness * self.memory / (1 - self.memory**2))
+        return lambda table: jnp.asarray(inverse(table.T)).T
 
     def _innovations(self, z: Table) -> Array:
         fresh = (z[1:] - self.memory * z[:-1]) / jnp.sqrt(1 - self.memory**2)

@@ -11,7 +11,6 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -21,25 +20,23 @@ from gsp_jax.filling.model.autoregression import Autoregression
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.features import Neighbours
-from gsp_jax.filling.model.field import Field
+from gsp_jax.filling.model.field import Field, Polynomial
+from gsp_jax.filling.model.migration import Layout, from_format_1
 from gsp_jax.filling.model.model import Component, Core, Labels, Model, Score, Steps
-from gsp_jax.filling.model.multilevel import Level, Polynomial
 from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.validation import validate
-from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
 from gsp_jax.numerics.atomic import atomically
 from gsp_jax.numerics.tracing import is_traced
 
-FORMAT = 1
-
-Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
+FORMAT = 2
 
 _KINDS: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(Model, Component, Circle, Units, Core, Levels, Outside, Score, Labels, Steps),
-        *(Autoregression, Field, SparseLaplacian, Level, Polynomial),
+        *(Autoregression, Field, SparseLaplacian, Coarser, Polynomial),
         *(Calibration, Adjustments, Network, Layer, Neighbours),
     )
 }
@@ -80,7 +77,12 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 _check_sizes(members, os.fstat(file.fileno()).st_size)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 if (version := int(archive["gsp_jax_format"])) <= FORMAT:
-                    return validate(_built(json.loads(archive["layout"].tobytes()), dict(archive)))
+                    layout = json.loads(archive["layout"].tobytes())
+                    if version == 1:
+                        return from_format_1(
+                            layout, lambda old: validate(_built(old, dict(archive)))
+                        )
+                    return validate(_built(layout, dict(archive)))
         except (*_DAMAGE, *_NONSENSE) as error:
             raise ValueError(f"{path} is damaged, or is not a saved model ({error})") from error
     raise ValueError(

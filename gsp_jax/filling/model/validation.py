@@ -15,12 +15,11 @@ from gsp_jax.filling.model.autoregression import Autoregression, delays
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Network
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.features import Neighbours
-from gsp_jax.filling.model.field import Field
+from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.model import Component, Core, Model, Score, Steps
-from gsp_jax.filling.model.multilevel import Polynomial
 from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.model.units import Levels, Units
-from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
 from gsp_jax.numerics.arrays import Table
 
 # Far above what a fit chooses. They bound the memory that a file of a few bytes can ask for.
@@ -39,14 +38,15 @@ def validate(model: object) -> Model:
 
 
 def _validate(part: object, name: str, size: int) -> None:
-    """`size` is what N stands for in its annotations: all the stations, or the core's."""
+    """`size` is what N stands for in its annotations: all stations, the core's, or a level's groups."""
     if type(part) is tuple:
         for number, item in enumerate(part):
             _validate(item, f"{name}.{number}", size)
         return
     if isinstance(part, np.ndarray | str | int | float | None):
         return
-    size = len(part.stations) if isinstance(part, Core) else size
+    if isinstance(part, Core | Coarser):
+        size = len(part.stations if isinstance(part, Core) else part.mass)
     fields = {field: getattr(part, field) for field in inspect.signature(type(part)).parameters}
     hints = typing.get_type_hints(type(part))
     with jaxtyped("context"):
@@ -174,20 +174,19 @@ def _(prior: Field) -> _Rules:
     )
     yield "the precision must be positive", min(prior.q) >= 0 and max(prior.q) > 0
     yield "the memory must be a correlation", np.abs(prior.memory) < 1
-    fine = len(prior.patterns)
-    for level in prior.levels:
-        coarse = level.moments.shape[1]
-        yield (
-            "each level must fit the last",
-            len(level.columns) == fine and _are_below(level.columns, coarse).all(),
-        )
-        fine = coarse
 
 
 @_rules.register
 def _(L: SparseLaplacian) -> _Rules:
     for indices in (L.slot_columns, L.list_rows, L.list_columns, L.order, L.position):
         yield "each index must be a vertex", _are_below(indices, L.shape[0])
+    fine = L.shape[0]
+    for level in L.coarser:
+        yield (
+            "each level must fit the last",
+            len(level.groups) == fine and _are_below(level.groups, len(level.mass)).all(),
+        )
+        fine = len(level.mass)
 
 
 @_rules.register

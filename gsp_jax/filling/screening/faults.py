@@ -16,7 +16,8 @@ from gsp_jax.filling.fitting.table import brackets, checked_history, mean_of_rea
 from gsp_jax.filling.fitting.transform import Bounds, declared_range, require_within, stops_at_zero
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
-from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_laplacian, vertex_count
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import Graph, dense_laplacian, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 
 _FEWEST_READINGS = 40  # In the table, for anything to be called unusual.
@@ -128,7 +129,7 @@ def find_faults(
 def host_laplacian(L: Graph) -> np.ndarray | scipy.sparse.csr_array:
     if isinstance(L, SparseLaplacian):
         return host_matrix(L)
-    if isinstance(L, FourierBasis):
+    if isinstance(L, Basis):
         U = np.asarray(L.eigenvectors)
         return ((U * np.asarray(L.eigenvalues)) @ U.conj().T).real
     return np.asarray(dense_laplacian(L)).real

@@ -7,8 +7,9 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import power, rsqrt_or_zero
-from gsp_jax.numerics.tracing import own_settings
-from gsp_jax.recovery.fixed import FixedRecovery
+from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.tracing import own_settings, pytree
+from gsp_jax.recovery.operators import unfold
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.signals.spectrum import evaluate
 
@@ -78,11 +79,48 @@ def classical_recovery(
     omega, sampled = (2 * jnp.pi * jnp.fft.fftfreq(n) for n in (size, count))
     noise = period * _noise(cov_noise, sampled)
     response = period * _correction(omega.reshape(period, count), cov_x, noise, S, W)
-    w = jnp.fft.ifft((cov_x(omega) * S(omega) if W is None else W(omega)) * jnp.ones(size))
-    n, k = jnp.arange(size)[:, None], jnp.arange(count)
-    return FixedRecovery(
-        w[(n - period * k) % size], jnp.fft.ifft(response)[(k[:, None] - k) % count]
+    kernel = (cov_x(omega) * S(omega) if W is None else W(omega)) * jnp.ones(size)
+    return _Circulant(kernel, response)
+
+
+@pytree
+class _Circulant(Recovery):
+    """Both filters are diagonal in the ring's complex Fourier basis, and are applied by FFT."""
+
+    kernel: Inexact[Array, " N"]  # W's response,
+    response: Inexact[Array, " K"]  # and H's.
+
+    _kind = "fixed W and H"
+
+    @property
+    def H(self) -> Array:
+        return _shifts(self.response, 1, "H")
+
+    @property
+    def W(self) -> Array:
+        return _shifts(self.kernel, self._size // self._count, "W")
+
+    @property
+    def _count(self) -> int:
+        return self.response.shape[-1]
+
+    @property
+    def _size(self) -> int:
+        return self.kernel.shape[-1]
+
+    def _apply(self, y: Array) -> Array:
+        y = y.astype(jnp.result_type(y, self.kernel, self.response))
+        return jnp.fft.ifft(self.kernel * unfold(self.response * jnp.fft.fft(y), self._size))
+
+
+@own_settings
+def _shifts(response: Array, step: int, name: str) -> Array:
+    """The matrix whose columns are the impulse response, each `step` later than the last."""
+    size = len(response)
+    require_memory(
+        4 * size**2 // step, response.dtype, f"forming {name}", "apply it with gsp.reconstruct"
     )
+    return jnp.fft.ifft(response)[(jnp.arange(size)[:, None] - jnp.arange(0, size, step)) % size]
 
 
 def _noise(cov_noise: Response | ArrayLike, omega: Array) -> Array:

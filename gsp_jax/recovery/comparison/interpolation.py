@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gsp_jax.graphs.fourier import FourierBasis, Graph, dense_basis, dense_laplacian, fourier_basis
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.fourier import Graph, dense_basis, dense_laplacian, fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.basis_pursuit import basis_pursuit
@@ -221,7 +222,7 @@ def _random_walk(A: Array) -> tuple[Array, Array]:
 
 
 @own_settings
-def _cut_off(A: Array, vertices: Array) -> tuple[FourierBasis, Array]:
+def _cut_off(A: Array, vertices: Array) -> tuple[Basis, Array]:
     normalized = dense_laplacian(laplacian(A, normalized=True))
     basis = fourier_basis(normalized)
     # A component without a sample would bring the cut-off down to 0 for all, so it is left out.

@@ -11,8 +11,7 @@ from gsp_jax.filling.fitting.cycles import cycle_profile
 from gsp_jax.filling.fitting.field.graph import LargeGraph
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.model.conditioning import NOT_CONVERGED, posterior_mean
-from gsp_jax.filling.model.field import Field
-from gsp_jax.filling.model.multilevel import Polynomial
+from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import checks
 
@@ -115,7 +114,6 @@ def assemble_field(
     return Field(
         L=graph.L,
         moments=graph.moments,
-        levels=graph.levels,
         q=Polynomial(*(np.asarray(c, dtype) for c in q)),
         patterns=(patterns @ rotation).astype(dtype),
         pulled=(pulled @ rotation).astype(dtype),

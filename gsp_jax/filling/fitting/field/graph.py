@@ -1,5 +1,6 @@
 """Prepares a large graph for the field prior: its edges, and the preconditioner's levels."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,16 +9,12 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from gsp_jax.filling.model.multilevel import Level
+from gsp_jax.graphs.coarsening import coarsened
 from gsp_jax.graphs.sparse import SparseLaplacian, off_diagonal, with_fields
 
 _ANCHOR = 0.1  # Ties each connected part's mean to the level, or an unread lake would have no law.
 _CORNERS = 3  # Distances from so many span the planes of a lattice.
-_COARSEST = 16  # Vertices, at which coarsening stops.
-_SLOTS = 8  # The bumps that a vertex may lie under. On a lattice, it lies under no more.
-_SMOOTHING = (0.45, 0.9)  # Two damped Jacobi steps: L² needs smoother bumps than L does.
 _FEWEST_REGIONS = 64  # Held-out readings are dealt out by region.
-_USUAL_ROW = 0.99  # The quantile of the rows' lengths that sets a level's slots.
 
 
 class LargeGraph(NamedTuple):
@@ -27,7 +24,6 @@ class LargeGraph(NamedTuple):
     matrix: csr_array  # The same, on the host.
     scale: float  # The mean degree that it had.
     moments: np.ndarray
-    levels: tuple[Level, ...]
     regions: np.ndarray  # A label for each vertex, shared by a compact patch.
     slopes: np.ndarray  # (N, _CORNERS): what a linear trend is on a graph without coordinates.
 
@@ -42,28 +38,18 @@ def prepare(L: SparseLaplacian, dtype: np.dtype) -> LargeGraph:
     _, component = connected_components(adjacency, directed=False)
     scaled, matrix = _scaled(L, weights, _ANCHOR / np.bincount(component)[component], dtype)
 
-    levels, regions = _hierarchy(adjacency, matrix, dtype)
+    scaled = dataclasses.replace(scaled, coarser=coarsened(scaled))
     moments = _vertex_moments(matrix, dtype)
-    return LargeGraph(scaled, matrix, scale, moments, levels, regions, _slopes(matrix))
+    return LargeGraph(scaled, matrix, scale, moments, _regions(scaled), _slopes(matrix))
 
 
-def _hierarchy(
-    adjacency: csr_array, L: csr_array, dtype: np.dtype
-) -> tuple[tuple[Level, ...], np.ndarray]:
-    """The levels by smoothed aggregation, and each vertex's region."""
-    size = L.shape[0]
-    bumps, regions, levels = scipy.sparse.eye_array(size, format="csr"), np.arange(size), []
-    while adjacency.shape[0] > _COARSEST and adjacency.nnz:
-        groups = _groups(adjacency)
-        level_columns, values = _largest_in_rows(_smoothed(groups, adjacency))
-        starts = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
-        bumps = bumps @ csr_array((values.ravel(), level_columns.ravel(), starts), groups.shape)
-        levels.append(Level(level_columns, values.astype(dtype), _moments(L, bumps, dtype)))
-        if groups.shape[1] >= _FEWEST_REGIONS:
-            regions = (groups @ np.arange(groups.shape[1])).astype(int)[regions]
-        adjacency = csr_array(groups.T @ adjacency @ groups)
-        adjacency = adjacency - scipy.sparse.diags_array(adjacency.diagonal())
-    return tuple(levels), regions
+def _regions(L: SparseLaplacian) -> np.ndarray:
+    """Each vertex's group, on the coarsest level that has enough of them."""
+    regions = np.arange(L.shape[0])
+    for level in L.coarser:
+        if len(level.mass) >= _FEWEST_REGIONS:
+            regions = np.asarray(level.groups)[regions]
+    return regions
 
 
 def reweighted(graph: LargeGraph, L: SparseLaplacian, weights: np.ndarray) -> LargeGraph:
@@ -122,41 +108,3 @@ def _laplacian(adjacency: csr_array) -> csr_array:
 
 def _vertex_moments(L: csr_array, dtype: np.dtype) -> np.ndarray:
     return np.array([np.ones(L.shape[0]), L.diagonal(), L.power(2).sum(1)], dtype)
-
-
-def _moments(L: csr_array, bumps: csr_array, dtype: np.dtype) -> np.ndarray:
-    image = L @ bumps
-    return np.array(
-        [(a * b).sum(0) for a, b in ((bumps, bumps), (bumps, image), (image, image))], dtype
-    )
-
-
-def _groups(adjacency: csr_array) -> csr_array:
-    """Each vertex's group of neighbours, as a matrix of ones. A vertex with no edge has none."""
-    from pyamg.aggregation import standard_aggregation  # Only a large graph pays for the import.
-
-    indices, starts = (a.astype(np.int32) for a in (adjacency.indices, adjacency.indptr))
-    groups, _ = standard_aggregation(csr_array((adjacency.data, indices, starts), adjacency.shape))
-    return csr_array(groups, dtype=np.float64)
-
-
-def _smoothed(groups: csr_array, adjacency: csr_array) -> csr_array:
-    degrees = adjacency.sum(1)
-    walk = scipy.sparse.diags_array(1 / np.where(degrees > 0, degrees, 1)) @ _laplacian(adjacency)
-    for damping in _SMOOTHING:
-        groups = groups - damping * (walk @ groups)
-    return csr_array(groups)
-
-
-def _largest_in_rows(matrix: csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and values of each row's largest entries, scaled to add up to 1 again."""
-    size, counts = matrix.shape[0], np.diff(matrix.indptr)
-    row = np.arange(size).repeat(counts)
-    order = np.argsort(row - matrix.data / 2, kind="stable")  # By row, and in it the largest first.
-    slot = np.arange(matrix.nnz) - matrix.indptr[row]
-    kept, width = slot < _SLOTS, min(int(np.quantile(counts, _USUAL_ROW)) or 1, _SLOTS)
-    columns, values = np.zeros((size, _SLOTS), np.int32), np.zeros((size, _SLOTS))
-    columns[row[kept], slot[kept]] = matrix.indices[order][kept]
-    values[row[kept], slot[kept]] = matrix.data[order][kept]
-    columns, values = columns[:, :width].copy(), values[:, :width]
-    return columns, values / values.sum(1, keepdims=True).clip(1e-30)

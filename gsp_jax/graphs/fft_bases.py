@@ -1,0 +1,100 @@
+"""The bases of a path and of a ring, by one real FFT.
+
+Both are made of sinusoids, Re(w·exp(2πi·bin·t/n)), once the vertices t are put in a suitable order.
+For the path that is Makhoul's: the even vertices upwards, and then the odd ones downwards.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from gsp_jax.graphs.basis import Basis, FastBasis
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.gathering import along_last
+from gsp_jax.numerics.tracing import pytree
+
+
+@pytree
+class FftBasis(FastBasis):
+    eigenvalues: Float[Array, " N"]
+    bins: Int[Array, " N"]  # Each eigenvector's, of the FFT;
+    weights: Float[Array, "2 N"]  # and its w, as real and imaginary parts.
+    sharers: Int[Array, "2 bins"]  # The eigenvectors of each bin. One that is alone comes twice.
+    order: Int[Array, " N"]  # The vertex at each t,
+    position: Int[Array, " N"]  # and the reverse.
+
+    def __repr__(self) -> str:
+        lam = self.eigenvalues  # JAX fills pytrees with other things than arrays too.
+        return f"<basis by FFT: {self._size} vertices, {lam.dtype}>" if np.ndim(lam) else "<basis>"
+
+    def _forward(self, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            return self._forward(x.real) + 1j * self._forward(x.imag)
+        x = along_last(x.astype(jnp.result_type(x, self._dtype)), self.order)
+        waves = along_last(jnp.fft.rfft(x), self.bins)
+        return waves.real * self.weights[0] + waves.imag * self.weights[1]
+
+    def _backward(self, spectrum: Array) -> Array:
+        if jnp.iscomplexobj(spectrum):
+            return self._backward(spectrum.real) + 1j * self._backward(spectrum.imag)
+        # The inverse FFT counts a bin twice, but for those whose eigenvector is alone.
+        real, imaginary = self._size / 2 * self.weights[:, self.sharers]
+        first, second = (along_last(spectrum, sharer) for sharer in self.sharers)
+        waves = jax.lax.complex(
+            first * real[0] + second * real[1], first * imaginary[0] + second * imaginary[1]
+        )
+        return along_last(jnp.fft.irfft(waves, self._size), self.position)
+
+    def _variances(self, psd: Array) -> Array:
+        """A sinusoid's square is a constant, and one of twice the frequency."""
+        w = jax.lax.complex(*self.weights)
+        doubled = jnp.zeros_like(psd * w).at[..., 2 * self.bins % self._size].add(psd * w**2)
+        ripple = along_last(self._size * jnp.fft.ifft(doubled).real, self.position)
+        return (ripple + (psd * (self.weights**2).sum(0)).sum(-1, keepdims=True)) / 2
+
+
+def path_basis(n: int) -> Basis:
+    """The Fourier basis of a path with unit weights, by the DCT. It stands wherever a basis does.
+
+    Args:
+        n: The number of vertices.
+
+    Returns:
+        The basis, with the frequencies 2 − 2·cos(πk/n).
+    """
+    k = np.arange(checks.integer(n, "n"))
+    size, turn = np.sqrt(np.where(k == 0, 1, 2) / n), np.pi * k / (2 * n)
+    bins = np.minimum(k, n - k)
+    weights = size * np.exp(1j * np.where(k == bins, turn, -turn))
+    return _basis(4 * np.sin(turn) ** 2, bins, weights, np.r_[k[::2], k[1::2][::-1]])
+
+
+def ring_basis(n: int) -> Basis:
+    """The Fourier basis of `ring_graph(n)`, by the FFT. It stands wherever a basis does.
+
+    It is real: the constant, and then a cosine and a sine of each frequency.
+
+    Args:
+        n: The number of vertices, at least 3.
+
+    Returns:
+        The basis, with the frequencies 2 − 2·cos(2πk/n), ascending.
+    """
+    k = np.arange(checks.integer(n, "n", least=3))
+    bins = (k + 1) // 2
+    size = np.sqrt(np.where(2 * bins % n == 0, 1, 2) / n)
+    weights = size * np.where((k % 2 == 1) | (k == 0), 1, -1j)
+    return _basis(4 * np.sin(np.pi * bins / n) ** 2, bins, weights, k)
+
+
+def _basis(lam: np.ndarray, bins: np.ndarray, weights: np.ndarray, order: np.ndarray) -> FftBasis:
+    # Where a bin's wave is real, so that only the real part of w counts, the rest is dropped.
+    weights = np.where(2 * bins % len(lam) == 0, weights.real, weights)
+    first = np.unique(bins, return_index=True)[1]
+    last = len(lam) - 1 - np.unique(bins[::-1], return_index=True)[1]
+    parts = np.stack([weights.real, weights.imag])
+    indices = (a.astype(np.int32) for a in (bins, np.stack([first, last]), order, order.argsort()))
+    bins, sharers, order, position = indices
+    with jax.ensure_compile_time_eval():
+        return FftBasis(*map(jnp.asarray, (lam, bins, parts, sharers, order, position)))

@@ -1,0 +1,87 @@
+"""Smooth bumps of every width on a graph, for an additive multilevel preconditioner.
+
+A level's bumps are its groups of vertices, smoothed by a few Jacobi steps: about three times as wide
+as the last level's. The preconditioner (Bramble, Pasciak and Xu) takes a step in every bump, so a
+wide gap is crossed in as few steps as a narrow one. The bumps depend on the graph alone, so the
+samples may be traced. Signals are columns, in L's internal order.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, rows_at
+from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.linalg import one_if_zero
+
+_DAMPINGS = (0.55, 1.0)  # Of the first Jacobi step and the last. Above 1, a bump would go negative.
+_SOFTENING = 2  # Each level's smoothing lowers a group's frequency about so many times.
+_OVERLAP = 0.8  # A bump's energy, as a share of its group's: less, but neighbours step together.
+
+
+class Bumps(NamedTuple):
+    """The matrix P whose M columns are the bumps of all levels."""
+
+    L: SparseLaplacian
+    degree: int  # Of the precision in L. A higher one needs smoother bumps.
+
+    def restrict(self, x: Inexact[Array, "N B"]) -> Inexact[Array, "M B"]:
+        """Pᵀx."""
+        parts = [x[:0]]
+        for fine, level in zip(self._graphs, self.L.coarser, strict=False):
+            degrees = one_if_zero(fine.diagonal)[:, None]
+            smooth = level.shape[:, None] * degrees * self._smoothed(fine, x / degrees)
+            zeros = jnp.zeros_like(smooth, shape=(len(level.mass), x.shape[1]))
+            x = zeros.at[level.groups].add(
+                smooth, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            parts.append(x)
+        return _stacked(parts)
+
+    def prolong(self, heights: Inexact[Array, "M B"]) -> Inexact[Array, "N B"] | float:
+        """P·heights."""
+        ends = np.cumsum([len(level.mass) for level in self.L.coarser], dtype=int)
+        total: Array | float = 0.0
+        levels = zip(self._graphs, self.L.coarser, jnp.split(heights, ends), strict=False)
+        for fine, level, own in reversed(list(levels)):
+            total = self._smoothed(fine, level.shape[:, None] * rows_at(own + total, level.groups))
+        return total
+
+    def stiffness(self, q: Callable[[Array], Table]) -> Float[Array, " M"]:
+        """About the diagonal of Pᵀq(L)P: each bump is taken for a wave of its own frequency."""
+        parts = [jnp.zeros(0, self.L.dtype)]
+        for depth, level in enumerate(self.L.coarser, 1):
+            mass = one_if_zero(level.mass)
+            parts.append(_OVERLAP * mass * q(level.L.diagonal / mass / _SOFTENING**depth))
+        return _stacked(parts)
+
+    def pinning(self, diagonal: Float[Array, "N B"]) -> Float[Array, "M B"]:
+        """About the diagonal of Pᵀ·diag(diagonal)·P."""
+        shape = self.L.coarser[0].shape[:, None] if self.L.coarser else 1
+        return _OVERLAP * self.restrict(shape * diagonal).clip(0)
+
+    @property
+    def _graphs(self) -> list[SparseLaplacian]:
+        return [self.L, *(level.L for level in self.L.coarser)]
+
+    def _smoothed(self, L: SparseLaplacian, x: Array) -> Array:
+        dampings = jnp.linspace(*_DAMPINGS, max(2, 2 * self.degree - 2), dtype=L.dtype)
+        inverse = 1 / one_if_zero(L.diagonal)[:, None]
+
+        def step(x: Array, damping: Array) -> tuple[Array, None]:
+            return x - damping * inverse * multiply_add(L, x), None
+
+        return lax.scan(step, x.astype(jnp.result_type(x, L.dtype)), dampings)[0]
+
+
+def _stacked(parts: list[Array]) -> Array:
+    """`concatenate`, which a CPU does far more slowly inside a solver's loop."""
+    whole = jnp.zeros_like(parts[-1], shape=(sum(map(len, parts)), *parts[0].shape[1:]))
+    for part, end in zip(parts, itertools.accumulate(map(len, parts)), strict=True):
+        whole = lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), end - len(part), 0)
+    return whole

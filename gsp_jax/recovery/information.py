@@ -1,0 +1,103 @@
+"""Theorem 2 in its information form, which the filter and `fill` share.
+
+With a prior of precision Q, the posterior has the precision J = Q + SΓη⁻¹S*, and its mean solves
+Jx = SΓη⁻¹y. A right-hand side with the covariance J gives a draw of that mean's error instead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from gsp_jax.graphs.multilevel import Bumps
+from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.conjugate_gradients import (
+    Operator,
+    Solved,
+    conjugate_gradients,
+    to_small_error,
+)
+from gsp_jax.numerics.linalg import power
+from gsp_jax.numerics.tracing import nan_unless, stored
+
+# Given stiffnesses (M,) and pins (M, B), the inverse of their sum on each of M shapes' heights.
+Inverter = Callable[[Table, Table], Operator]
+
+
+class Information(NamedTuple):
+    """J, on the entries that are not known exactly."""
+
+    times: Operator
+    rough_inverse: Operator
+    alone: Table  # Each entry's variance given all the others: 1/Jᵢᵢ, or 0 if it is known.
+
+    def solve(self, b: Array, tolerance: float, max_steps: int) -> Array:
+        """J⁻¹b for an array that is one system, to a relative residual. NaN if it falls short.
+
+        It is solved with a unit diagonal, so that the tolerance means the same at every entry.
+        """
+        unknown = self.alone > 0
+        scale = unknown * jnp.where(unknown, self.alone, 1) ** 0.5
+        unscale = unknown / jnp.where(unknown, scale, 1)
+
+        def on_column(f: Operator) -> Operator:
+            return lambda column: f(column.reshape(b.shape)).reshape(-1, 1)
+
+        def inverse(matvec: Operator, rhs: Array) -> Array:
+            precondition = on_column(lambda r: unscale * self.rough_inverse(unscale * r))
+            column = (unknown * rhs).reshape(-1, 1)
+            x, converged, _ = conjugate_gradients(
+                on_column(matvec), precondition, column, tolerance, max_steps
+            )
+            return nan_unless(converged, x.reshape(b.shape))
+
+        return scale * lax.custom_linear_solve(
+            lambda x: scale * self.times(scale * x), scale * b, inverse, symmetric=True
+        )
+
+    def correction(
+        self,
+        b: Inexact[Array, "N B"],
+        x: Array,
+        slowness: Array,
+        tolerance: float,
+        max_steps: Array | int,
+    ) -> tuple[Solved, Array]:
+        """J⁻¹b for each column, to an error that is small beside x. See `to_small_error`."""
+        return to_small_error(self.times, self.rough_inverse, b, x, slowness, tolerance, max_steps)
+
+
+def variance_from(error: Table, expected: Table, alone: Table, is_exact: Table) -> Array:
+    """An unbiased estimate of the posterior variance, from one draw of the error.
+
+    Where the variance `alone` is exact, only the rest is sampled: what the other entries of the
+    draw lead one to expect of this one.
+    """
+    return jnp.where(is_exact, alone + power(expected), power(error))
+
+
+def multilevel_inverse(
+    bumps: Bumps,
+    q: Callable[[Array], Table],
+    prior: Float[Table, "N B"],
+    trust: Float[Table, "N B"],
+    smooth_trust: Float[Table, "N B"],
+    inverter: Inverter,
+) -> tuple[Operator, Array]:
+    """The bumps' part of a rough inverse of J, and how freely each entry moves with them.
+
+    Args:
+        bumps: Of the graph.
+        q: The precision, as a function of λ.
+        prior: Q's diagonal.
+        trust: The diagonal of SΓη⁻¹S*.
+        smooth_trust: What that adds for a smooth step. For samples of single vertices, `trust`.
+        inverter: It solves for the heights.
+    """
+    # A smooth step gives way at a sample, as far as the sample is trusted over the prior.
+    free = prior / (prior + trust)
+    pins = free**2 * smooth_trust + (1 - free) ** 2 * prior
+    heights = inverter(bumps.stiffness(q), bumps.pinning(pins))
+    return lambda r: free * bumps.prolong(stored(heights(bumps.restrict(free * r)))), free

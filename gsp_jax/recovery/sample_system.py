@@ -1,0 +1,164 @@
+"""The system S*·f(L)·S + Γη among the samples, and its solution to a stated accuracy."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
+from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
+from gsp_jax.numerics.tracing import compiled, nan_unless, pytree, static
+from gsp_jax.recovery.guide import guided_solve
+from gsp_jax.recovery.selection import Selection
+from gsp_jax.recovery.sparse_saddle import SparseSaddle
+from gsp_jax.signals.chebyshev import Series
+from gsp_jax.signals.engines import Engine, Filter, error_of
+from gsp_jax.signals.spectrum import Spectrum
+
+_ALWAYS_PASSED = 0.03  # Of a residual, or the preconditioner is singular at a repeated vertex.
+_EXPANSION_SHARE = 0.25  # Of the tolerance. The solver gets the rest.
+_ROUNDINGS = 100  # Of f's peak: an eigenvalue below this is not resolved.
+_LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
+# A solve may be given up once it has read so many numbers, which takes a CPU some seconds, and
+# has taken enough steps to show its pace; and only if that pace is too slow by this factor.
+_PATIENCE, _STEPS_TO_JUDGE, _TOO_SLOW = 1e10, 30, 2
+
+
+@pytree
+class System:
+    """A positive definite matrix. It is solved with S's columns scaled to unit length."""
+
+    f: Filter  # Raised, if its truncation error could make the matrix indefinite.
+    inverse: Filter  # Positive, and shaped like 1/f. It preconditions.
+    S: Selection  # In the engine's order. An absent sample's row and column are never touched.
+    noise: Array  # (K,) or (K, K).
+    lengths: Array  # Of S's columns.
+    level: Array  # About a unit column's variance. With those columns,
+    least: Array  # no eigenvalue is smaller than this,
+    peak: Array  # and none is larger than this before the noise is added.
+    tolerance: float = static()
+    max_steps: int = static()
+    guide: SparseSaddle | None = None  # It preconditions in place of `inverse`.
+
+    def multiply(self, engine: Engine, c: Array) -> Array:
+        noise = self.noise[:, None] * c if self.noise.ndim == 1 else self.noise @ c
+        return self.S.select(engine.apply(self.f, self.S.spread(c))) + noise
+
+    def iterate(self, engine: Engine, y: Array) -> tuple[Array, Array]:
+        """The solution, NaN in a column that fell short of the tolerance, and the steps taken."""
+        variances = (
+            self.noise if self.noise.ndim == 1 else self.noise.diagonal()
+        ) / self.lengths**2
+        # Scaling both sides evens out the noise, in the steps and in the test of the residual.
+        evening = jnp.sqrt((self.level + variances.min()) / (self.level + variances))[:, None]
+        scale = evening / self.lengths[:, None]
+        # A residual r moves the recovered signal by at most about √(peak/least)·‖r‖/2.
+        target = self.tolerance * jnp.sqrt(self.least / (self.peak + self.least))
+        unit = abs(scale * y).max(0) + jnp.finfo(y.dtype).tiny
+        y = scale * y / unit
+
+        def multiply(c: Array) -> Array:
+            return scale * self.multiply(engine, scale * c) / self.peak
+
+        def precondition(r: Array) -> Array:
+            mixed = self.S.select(engine.apply(self.inverse, self.S.spread(scale * r)))
+            return scale * mixed + (1 + _ALWAYS_PASSED - evening**2) * r
+
+        def is_sound(c: Array) -> Array:
+            """Where precision limits f, its error may rival the eigenvalues that the solution
+            leans on. The solution's Rayleigh quotient says how small those are, and only falls.
+            """
+            disturbance = error_of(self.f) / self.peak * inner(c, c)
+            return disturbance <= _LENIENCE * self.tolerance * inner(y, c)
+
+        def is_hopeless(at: Iterate, residual: Array) -> Array:
+            pace = jnp.log(residual) / at.steps
+            is_slow = _TOO_SLOW * self.max_steps * pace > jnp.log(target)
+            work = at.steps * engine.work(self.f)
+            return (work > _PATIENCE) & (at.steps >= _STEPS_TO_JUDGE) & (is_slow | ~is_sound(at.x))
+
+        if self.guide is None:
+            c, converged, steps = conjugate_gradients(
+                multiply, precondition, y, target, self.max_steps, is_hopeless
+            )
+        else:
+            plain, converged, steps = guided_solve(
+                lambda c: self.multiply(engine, c) / self.peak,
+                self.guide,
+                y / scale,
+                self.tolerance,
+                self.max_steps,
+            )
+            c = plain / scale
+        return nan_unless(converged & is_sound(c), scale * c * (unit / self.peak)), steps
+
+    def solve(self, engine: Engine, y: Inexact[Array, "K B"]) -> Inexact[Array, "K B"]:
+        """The solution. Its derivatives are one more solve, not a walk back through this one."""
+        y = y.astype(jnp.result_type(y, self.peak, self.noise, self.lengths, engine.dtype))
+        fixed, fixed_engine = lax.stop_gradient((self, engine))
+        return lax.custom_linear_solve(
+            lambda c: self.multiply(engine, c),
+            y,
+            lambda _, b: fixed.iterate(fixed_engine, fixed.S.present(b))[0],
+            symmetric=True,
+        )
+
+
+def gram_system(
+    engine: Engine,
+    f: Spectrum,
+    noise: Array,
+    S: Selection,
+    tolerance: float,
+    max_steps: int,
+    name: str,
+) -> tuple[System, Array]:
+    """The system for f ≥ 0, and the relative accuracy to which f is applied."""
+    S, noise, (lengths, floor, least, peak, overlap) = _prepare(f.values, noise, S)
+    error = _EXPANSION_SHARE * tolerance * least / overlap
+    applied, level = engine.prepared(f, error, name), lax.stop_gradient(f.values.mean())
+    if isinstance(applied, Series):
+        lift = jnp.maximum(applied.error - floor / overlap / 2, 0)
+        applied = dataclasses.replace(applied, coefficients=applied.coefficients.at[0].add(lift))
+    inverse = engine.rough_inverse(f.values, least)
+    system = System(
+        applied, inverse, S, noise, lengths, level + least, least, peak, tolerance, max_steps
+    )
+    return system, error / (peak + least)
+
+
+class _Bounds(NamedTuple):
+    lengths: Array
+    floor: Array  # Of the system's eigenvalues.
+    least: Array  # The same, or as little as the precision resolves.
+    peak: Array
+    overlap: Array  # No eigenvalue of S*S is larger.
+
+
+@compiled
+def _prepare(values: Array, noise: Array, S: Selection) -> tuple[Selection, Array, _Bounds]:
+    """S with its empty columns marked absent, each sample's noise, and the bounds."""
+    S, lengths = S.with_lengths(values.dtype)
+    overlap = jnp.ones((), values.dtype)
+    if not S.is_pointwise:  # By Gershgorin's circles.
+        sizes = lax.stop_gradient(S.powered(1))
+        sums = sizes.select(sizes.spread(1 / lengths[:, None]))[:, 0] / lengths
+        overlap = jnp.maximum(sums.max(), 1)
+    noise = noise if noise.ndim else jnp.broadcast_to(noise, (S.count,))
+    squares = lengths**2 if noise.ndim == 1 else jnp.outer(lengths, lengths)
+    if S.mask is not None:  # An absent sample is made as noisy as any, so that it sets no floor.
+        loudest = lax.stop_gradient((noise / squares).max())
+        if noise.ndim == 1:
+            noise = jnp.where(S.mask, noise, loudest)
+        else:
+            noise += loudest * jnp.diag(~S.mask)
+    scaled = lax.stop_gradient(noise / squares)
+    quietest = scaled.min() if noise.ndim == 1 else eigvalsh(scaled)[0]
+    floor, peak = (
+        quietest + values.min() * (2 - overlap).clip(0),
+        overlap * one_if_zero(values.max()),
+    )
+    least = jnp.maximum(floor, _ROUNDINGS * epsilon(values) * peak)
+    return S, noise, lax.stop_gradient(_Bounds(lengths, floor, least, peak, overlap))
