@@ -1,9 +1,11 @@
 """The information route, the fast bases and the product route, each beside its peer.
 
-python bench/routes.py [information] [growth] [spectral] [product --released CHECKOUT]
+python bench/routes.py [information] [growth] [guided] [spectral] [product --released CHECKOUT]
 """
 
 import argparse
+import dataclasses
+import functools
 from pathlib import Path
 
 import jax
@@ -22,6 +24,7 @@ from timing import (
     process_megabytes,
     relative_error,
     row,
+    steady,
 )
 
 import gsp_jax as gsp
@@ -52,6 +55,30 @@ def steps_of(L: gsp.SparseLaplacian, vertices: np.ndarray, noise: float, y: np.n
     wiener = gsp.wiener_filter(L, PSD, noise, gsp.VertexSampling(vertices))
     b = jnp.zeros((L.shape[0], 1)), -y[:, None]
     return int(jax.jit(lambda w, b: w.saddle.refined(b, TOLERANCE, 2000).steps)(wiener, b))
+
+
+def guided() -> None:
+    """The Chebyshev route on a 256 × 256 grid, with and without a fitted precision."""
+    header("Matérn", "guided: steps", "s", "plain: steps", "s")
+    L, vertices, _, _, _ = matern_problem(gsp.grid_graph(256, 256, sparse=True))
+    solve = jax.jit(lambda system, engine, y: system.iterate(engine, y[:, None]))
+    for psd in (
+        gsp.MaternKernel(4.0, 1.5),
+        gsp.MaternKernel(16.0, 1.5),
+        gsp.MaternKernel(8.0, 2.5),
+    ):
+        x = gsp.draw_signals(jax.random.key(0), L, psd)
+        y = x[vertices] + x.std() / 10 * jax.random.normal(jax.random.key(1), vertices.shape)
+        wiener, cells, signals = (
+            gsp.wiener_filter(L, psd, x.var() / 100, gsp.VertexSampling(vertices)),
+            [],
+            [],
+        )
+        for system in (wiener.system, dataclasses.replace(wiener.system, guide=None)):
+            (c, steps), seconds = steady(functools.partial(solve, system, wiener.posed.engine, y))
+            cells, signals = [*cells, int(steps), seconds], [*signals, wiener._best(c)]
+        assert relative_error(*signals) < TOLERANCE
+        row(f"length {psd.length:g}, ν = {psd.nu}", *cells)
 
 
 def information() -> None:
@@ -171,41 +198,41 @@ def spectral() -> None:
     row(own, compiling, f"{own / single:.2f}", f"{own / double:.2f}")
 
 
-# Run in a process of its own for each checkout. `graph` is "basis" or "sparse".
-STATIONS_BY_TIMES = """
-import time, jax, numpy as np, scipy.fft, scipy.sparse as sp, scipy.sparse.linalg as sl, gsp_jax as gsp
-rng = np.random.default_rng(0)
-A, path = gsp.knn_graph(rng.random((300, 2)), sparse=True), gsp.grid_graph(1, 256, sparse=True)
-psd, vertices = gsp.MaternKernel({length}, {nu}), rng.permutation(76_800)[:19_200]
-lam, U = np.linalg.eigh(sp.csgraph.laplacian(A.astype(float)).toarray())
-f = (1 + {length}**2 / (2 * {nu}) * (lam[:, None] + 2 - 2 * np.cos(np.pi * np.arange(256) / 256))) ** -{nu}
-def filtered(f, x):
-    return (U @ scipy.fft.idct(f * scipy.fft.dct(U.T @ x.reshape(300, 256), norm="ortho"), norm="ortho")).ravel()
-noise, spread = f.mean() / 100, lambda c: np.bincount(vertices, c, 76_800)
-y = filtered(f**0.5, rng.normal(size=76_800))[vertices] + noise**0.5 * rng.normal(size=19_200)
-C = sl.LinearOperator((19_200,) * 2, lambda c: filtered(f, spread(c))[vertices] + noise * c, dtype=float)
-exact = filtered(f, spread(sl.cg(C, y, rtol=1e-10)[0]))
-if "{graph}" == "basis":
-    L = gsp.product_basis(gsp.laplacian(A), gsp.path_basis(256))
-else:
-    L = gsp.laplacian(sp.kronsum(path, A))
-for tolerance in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4):
-    def run(L, y):
-        S = gsp.VertexSampling(vertices)
-        return gsp.reconstruct(gsp.wiener_filter(L, psd, float(noise), S, tolerance=tolerance), y)
-    start = time.perf_counter()
-    program = jax.jit(run).lower(L, np.float32(y)).compile()
-    compiling = time.perf_counter() - start
-    error = np.linalg.norm(program(L, np.float32(y)) - exact) / np.linalg.norm(exact)
-    if error < 1e-3:
-        break
-times = []
-for _ in range(5):
-    start = time.perf_counter()
-    program(L, np.float32(y)).block_until_ready()
-    times.append(time.perf_counter() - start)
-print(np.median(times), compiling, error)
-"""
+def stations_by_times(graph: str, length: float, nu: float) -> None:
+    """Prints the seconds, those of compiling, and the error. `graph` is "basis" or "sparse"."""
+    rng, shape, size = np.random.default_rng(0), (300, 256), 76_800
+    A, path = gsp.knn_graph(rng.random((300, 2)), sparse=True), gsp.grid_graph(1, 256, sparse=True)
+    psd, vertices = gsp.MaternKernel(length, nu), rng.permutation(size)[: size // 4]
+    lam, U = np.linalg.eigh(scipy.sparse.csgraph.laplacian(A.astype(float)).toarray())
+    summed = lam[:, None] + 2 - 2 * np.cos(np.pi * np.arange(256) / 256)
+    f = (1 + length**2 / (2 * nu) * summed) ** -nu
+    noise = float(f.mean() / 100)
+
+    def filtered(f: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return (U @ scipy.fft.idct(f * scipy.fft.dct(U.T @ x.reshape(shape)))).ravel()
+
+    def best(c: np.ndarray) -> np.ndarray:
+        return filtered(f, np.bincount(vertices, c, size))
+
+    y = filtered(f**0.5, rng.normal(size=size))[vertices] + rng.normal(0, noise**0.5, len(vertices))
+    C = scipy.sparse.linalg.LinearOperator(
+        (len(y),) * 2, lambda c: best(c)[vertices] + noise * c, dtype=float
+    )
+    exact, y = best(scipy.sparse.linalg.cg(C, y, rtol=1e-10)[0]), np.float32(y)
+    if graph == "basis":
+        L = gsp.product_basis(gsp.laplacian(A), gsp.path_basis(256))
+    else:
+        L = gsp.laplacian(scipy.sparse.kronsum(path, A))
+    for tolerance in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4):
+
+        def run(L: object, y: jax.Array, tolerance: float = tolerance) -> jax.Array:
+            S = gsp.VertexSampling(vertices)
+            return gsp.reconstruct(gsp.wiener_filter(L, psd, noise, S, tolerance=tolerance), y)
+
+        program, compiling = compile_ahead(run, L, y)
+        if (error := relative_error(program(L, y), exact)) < TOLERANCE:
+            break
+    print(steady(lambda: program(L, y))[1], compiling, error)
 
 
 def product(released: Path) -> None:
@@ -214,30 +241,26 @@ def product(released: Path) -> None:
     """
     header("Matérn", "ours, s", "compiling, s", "error", "Chebyshev's error", "against Chebyshev")
     for length, nu in ((4.0, 1.5), (8.0, 1.5), (6.0, 2.5)):
-        ours, theirs = (
-            list(
-                map(
-                    float,
-                    in_process(
-                        checkout, STATIONS_BY_TIMES.format(length=length, nu=nu, graph=graph)
-                    )[0].split(),
-                )
-            )
-            for checkout, graph in ((ROOT, "basis"), (released, "sparse"))
-        )
+        runs = []
+        for checkout, graph in ((ROOT, "basis"), (released, "sparse")):
+            code = f"import sys; sys.path.append({str(ROOT / 'bench')!r}); import routes; "
+            code += f"routes.stations_by_times({graph!r}, {length}, {nu})"
+            runs.append(list(map(float, in_process(checkout, code)[0].split())))
+        ours, theirs = runs
         row(f"length {length:g}, ν = {nu}", *ours, theirs[2], f"{theirs[0] / ours[0]:.1f}×")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="+", choices=["information", "growth", "spectral", "product"]
+        "parts", nargs="+", choices=["information", "growth", "guided", "spectral", "product"]
     )
     parser.add_argument("--released", type=Path, help="a checkout of 3f3447a")
     options = parser.parse_args()
     parts = {
         "information": information,
         "growth": growth,
+        "guided": guided,
         "spectral": spectral,
         "product": lambda: product(options.released),
     }

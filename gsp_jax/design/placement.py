@@ -36,8 +36,9 @@ def select_vertices(
 ) -> Array | tuple[Array, Array]:
     """Picks, one at a time, the vertex that lowers the Wiener filter's expected error most.
 
-    Each pick is a rank-one update of the error covariance. On a sparse graph or a fast basis of over
-    4,096 vertices no N×N matrix is formed: a PSD's leading modes stand for it, and the rest is noise.
+    Each pick is a rank-one update of the error covariance. On a sparse graph or a fast basis of
+    over 4,096 vertices no N×N matrix is formed: a PSD's leading modes stand for it, and the rest
+    is noise.
 
     Args:
         L: A Laplacian or its basis.

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from gsp_jax.graphs.sparse import Coarser, Entries, SparseLaplacian, in_given_order, off_diagonal
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.checks import host
 from gsp_jax.numerics.tracing import is_traced
 
 SMALLEST_COARSENED = 500  # Vertices. Fewer are solved for sooner than the levels would compile.
@@ -17,13 +18,15 @@ _COARSEST = 32
 
 
 class _Graph(NamedTuple):
-    rows: np.ndarray
-    columns: np.ndarray
-    weights: Table
-    mass: Table  # Of each vertex: the energy in it of the smoothest signal.
+    """Its arrays are NumPy's, but for traced weights."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    mass: Array  # Of each vertex: the energy in it of the smoothest signal.
 
 
-def coarsened(L: SparseLaplacian, smoothest: Table | None = None) -> tuple[Coarser, ...]:
+def coarsened(L: SparseLaplacian, smoothest: Array | None = None) -> tuple[Coarser, ...]:
     """L's ever coarser graphs. Their shapes depend on its pattern alone, which must be concrete.
 
     Args:
@@ -31,8 +34,8 @@ def coarsened(L: SparseLaplacian, smoothest: Table | None = None) -> tuple[Coars
         smoothest: The signal that L sends to 0, in its internal order, unless that is a constant.
     """
     rows, columns, values = off_diagonal(L)
-    shape = np.ones(L.shape[0], L.dtype) if smoothest is None else smoothest
-    rows, columns = np.asarray(rows), np.asarray(columns)
+    shape = host(np.ones(L.shape[0], L.dtype)) if smoothest is None else smoothest
+    rows, columns = host(rows), host(columns)
     edges = np.flatnonzero(rows != columns)
     rows, columns = rows[edges], columns[edges]
     graph = _Graph(rows, columns, -values[edges] * shape[rows] * shape[columns], shape**2)
@@ -44,11 +47,11 @@ def coarsened(L: SparseLaplacian, smoothest: Table | None = None) -> tuple[Coars
         degrees = _sums(graph.weights, graph.rows, len(graph.mass))
         coarse = in_given_order(degrees, Entries(graph.rows, graph.columns, -graph.weights))
         levels.append(Coarser(groups, shape, graph.mass, coarse))
-        shape = np.ones(len(graph.mass), L.dtype)
+        shape = host(np.ones(len(graph.mass), L.dtype))
     return jax.lax.stop_gradient(tuple(levels)) if is_traced(levels) else tuple(levels)
 
 
-def _groups(graph: _Graph) -> np.ndarray:
+def _groups(graph: _Graph) -> Array:
     """Each vertex's group of neighbours, by PyAMG. A vertex with no edge has −1."""
     from pyamg.aggregation import standard_aggregation  # Only a large graph pays for the import.
 
@@ -58,10 +61,10 @@ def _groups(graph: _Graph) -> np.ndarray:
     members = standard_aggregation(pattern)[0].tocoo()
     groups = np.full(size, -1, np.int32)
     groups[members.row] = members.col
-    return groups
+    return host(groups)
 
 
-def _between(groups: np.ndarray, graph: _Graph) -> _Graph:
+def _between(groups: Array, graph: _Graph) -> _Graph:
     """The graph of the groups, with the summed weights of the edges from one to another."""
     count, starts, ends = int(groups.max()) + 1, groups[graph.rows], groups[graph.columns]
     crossing = np.flatnonzero(starts != ends)
@@ -69,11 +72,11 @@ def _between(groups: np.ndarray, graph: _Graph) -> _Graph:
         starts[crossing].astype(np.int64) * count + ends[crossing], return_inverse=True
     )
     weights = _sums(graph.weights[crossing], merged, len(pairs))
-    rows, columns = (index.astype(np.int32) for index in np.divmod(pairs, count))
+    rows, columns = (host(index.astype(np.int32)) for index in np.divmod(pairs, count))
     return _Graph(rows, columns, weights, _sums(graph.mass, groups, count))
 
 
-def _sums(values: Table, index: np.ndarray, count: int) -> Array:
+def _sums(values: Array, index: Table, count: int) -> Array:
     if is_traced(values):
         return jax.ops.segment_sum(jnp.asarray(values), index, count)
-    return np.bincount(index, values, count).astype(values.dtype)  # type: ignore[return-value]
+    return host(np.bincount(index, values, count).astype(values.dtype))

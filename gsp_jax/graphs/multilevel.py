@@ -1,9 +1,9 @@
 """Smooth bumps of every width on a graph, for an additive multilevel preconditioner.
 
-A level's bumps are its groups of vertices, smoothed by a few Jacobi steps: about three times as wide
-as the last level's. The preconditioner (Bramble, Pasciak and Xu) takes a step in every bump, so a
-wide gap is crossed in as few steps as a narrow one. The bumps depend on the graph alone, so the
-samples may be traced. Signals are columns, in L's internal order.
+A level's bumps are its groups of vertices, smoothed by a few Jacobi steps: about three times as
+wide as the last level's. The preconditioner (Bramble, Pasciak and Xu) takes a step in every bump,
+so a wide gap is crossed in about as few steps as a narrow one. The bumps depend on the graph alone,
+so the samples may be traced. Signals are columns, in L's internal order.
 """
 
 import itertools

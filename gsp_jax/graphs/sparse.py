@@ -8,7 +8,7 @@ to a plain list, so memory stays O(edges) on any graph.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,9 +85,9 @@ class SparseLaplacian:
 class Coarser(NamedTuple):
     """The graph of a finer graph's groups of vertices."""
 
-    groups: Int[Table, " fine"]
-    shape: Float[Table, " fine"]  # The smoothest signal, or 0 at a vertex that is in no group.
-    mass: Float[Table, " coarse"]  # Its energy in each group.
+    groups: Int[Array, " fine"]
+    shape: Float[Array, " fine"]  # The smoothest signal, or 0 at a vertex that is in no group.
+    mass: Float[Array, " coarse"]  # Its energy in each group.
     L: SparseLaplacian
 
 
@@ -130,7 +130,7 @@ def weights(L: SparseLaplacian) -> dict[str, Array]:
 
 def with_fields(L: SparseLaplacian, **fields: Table) -> SparseLaplacian:
     """L with some of its arrays replaced, which may be NumPy's."""
-    return dataclasses.replace(L, **cast(dict[str, Array], fields))
+    return dataclasses.replace(L, **cast(dict[str, Any], fields))
 
 
 def rows_at(x: Array, index: Table) -> Array:
@@ -155,7 +155,7 @@ def polynomial_times(
 ) -> Array:
     """Σ qₖ·Lᵏ·x, by Horner's rule, in the internal order."""
     if len(q) == 1:
-        return q[0] * x
+        return x * q[0]
     total = multiply_add(L, stored(x), q[-1], q[-2] * x)
     for k in reversed(range(len(q) - 2)):
         total = multiply_add(L, stored(total), 1, q[k] * x)
@@ -229,7 +229,7 @@ def _laid_out(diagonal: Array, entries: Entries, layout: _Layout) -> SparseLapla
         list_columns=columns[listed],
         order=xp.asarray(order),
         position=xp.asarray(position),
-        bound=zero,
+        bound=checks.host(zero),
     )
 
 
@@ -272,7 +272,7 @@ def _layout(rows: np.ndarray, order: np.ndarray) -> _Layout:
 @compiled
 def _spectral_bound(L: SparseLaplacian) -> Array:
     """λmax(L) ≤ ρ(|L|) ≤ max (|L|v)ᵢ/vᵢ for any positive v; power steps tighten the last."""
-    L = lax.stop_gradient(dataclasses.replace(L, **jax.tree.map(abs, weights(L))))
+    L = lax.stop_gradient(with_fields(L, **jax.tree.map(abs, weights(L))))
 
     def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         image = multiply_add(L, state[0])

@@ -45,8 +45,8 @@ def fit_psd(
     """The kernel and noise variance under which Gaussian samples y = S*x + η are likeliest.
 
     Every number in the kernel is fitted. It keeps its sign, unless it starts at 0. If the search
-    ends short of an optimum, it warns. On a large fast basis nothing is factorised: the likelihood's
-    slope is estimated, by solves of the product route.
+    ends short of an optimum, it warns. On a large fast basis nothing is factorised: the
+    likelihood's slope is estimated, by solves of the product route.
 
     Args:
         L: A dense Laplacian or its basis.
@@ -74,7 +74,11 @@ def fit_psd(
     start = parameters_of(
         cov_x, jnp.asarray(noise, basis.eigenvalues.dtype), lambda k: _psd(k, basis)
     )
-    if is_large_product(problem) and not jnp.iscomplexobj(rows):
+    if (
+        isinstance(problem.S, Vertices | Selection)
+        and is_large_product(problem)
+        and np.isrealobj(rows)
+    ):
         theta, settled = _by_scoring(start, basis, problem.S, rows, max_steps)
     else:
         theta, settled = _by_descent(start, basis, problem.S, rows, has_gaps, max_steps)

@@ -51,7 +51,7 @@ def maximise_by_scoring(
             saddle, unit = spectral_saddle(basis, Spectrum(psd), noise, present)
 
             def solved(y: Array) -> tuple[Array, Array]:
-                """C⁻¹y; and the spectrum of S·C⁻¹y, from the signal, which holds its low end better."""
+                """C⁻¹y; and the spectrum of S·C⁻¹y, whose strong part the signal holds better."""
                 spectra, c = saddle.solve(None, y, _TOLERANCE, _MOST_SOLVER_STEPS)
                 c = unit * c
                 is_strong = (psd > noise)[:, None]

@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.graphs.multilevel import Bumps
-from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import (
     Operator,
     Solved,
@@ -23,7 +22,7 @@ from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.tracing import nan_unless, stored
 
 # Given stiffnesses (M,) and pins (M, B), the inverse of their sum on each of M shapes' heights.
-Inverter = Callable[[Table, Table], Operator]
+Inverter = Callable[[Array, Array], Operator]
 
 
 class Information(NamedTuple):
@@ -31,7 +30,7 @@ class Information(NamedTuple):
 
     times: Operator
     rough_inverse: Operator
-    alone: Table  # Each entry's variance given all the others: 1/Jᵢᵢ, or 0 if it is known.
+    alone: Array  # Each entry's variance given all the others: 1/Jᵢᵢ, or 0 if it is known.
 
     def solve(self, b: Array, tolerance: float, max_steps: int) -> Array:
         """J⁻¹b for an array that is one system, to a relative residual. NaN if it falls short.
@@ -69,7 +68,7 @@ class Information(NamedTuple):
         return to_small_error(self.times, self.rough_inverse, b, x, slowness, tolerance, max_steps)
 
 
-def variance_from(error: Table, expected: Table, alone: Table, is_exact: Table) -> Array:
+def variance_from(error: Array, expected: Array, alone: Array, is_exact: Array) -> Array:
     """An unbiased estimate of the posterior variance, from one draw of the error.
 
     Where the variance `alone` is exact, only the rest is sampled: what the other entries of the
@@ -80,10 +79,10 @@ def variance_from(error: Table, expected: Table, alone: Table, is_exact: Table) 
 
 def multilevel_inverse(
     bumps: Bumps,
-    q: Callable[[Array], Table],
-    prior: Float[Table, "N B"],
-    trust: Float[Table, "N B"],
-    smooth_trust: Float[Table, "N B"],
+    q: Callable[[Array], Array],
+    prior: Float[Array, "N B"],
+    trust: Float[Array, "N B"],
+    smooth_trust: Float[Array, "N B"],
     inverter: Inverter,
 ) -> tuple[Operator, Array]:
     """The bumps' part of a rough inverse of J, and how freely each entry moves with them.

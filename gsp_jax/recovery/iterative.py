@@ -143,7 +143,7 @@ def frame_of(posed: Posed, tolerance: float, max_steps: int) -> Frame | None:
     return Frame(normal, kernel and engine.prepared(w, error, "W.kernel"))
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class IterativeWiener(Wiener):
     posed: Posed
     frame: Frame | None

@@ -57,7 +57,7 @@ class SpectralSaddle(Saddle):
 def spectral_saddle(
     basis: Basis, psd: Spectrum, noise: Array, S: Selection
 ) -> tuple[SpectralSaddle, Array]:
-    """And the unit of its precision. A frequency without power gets as little as rounding leaves."""
+    """And the unit of its precision. A frequency without power gets a rounding's worth."""
     unit = lax.stop_gradient(1 / one_if_zero(psd.values.mean()))
     least = lax.stop_gradient(epsilon(psd.values) ** 2 * one_if_zero(psd.values.max() * unit))
     q = psd.map(lambda f: 1 / jnp.maximum(f * unit, least))

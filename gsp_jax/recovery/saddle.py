@@ -68,7 +68,7 @@ class Saddle(abc.ABC):
     def solve(
         self, f: Array | None, y: Array, tolerance: float, max_steps: int
     ) -> tuple[Array, Array]:
-        """x and c, or NaN. Their derivatives are one more solve, not a walk back through this one."""
+        """x and c, or NaN. Their derivatives are one more solve, not a walk back through this."""
         fixed, dtype = lax.stop_gradient(self), number_type((self, y))
 
         size = self.S.size
@@ -109,14 +109,13 @@ class Saddle(abc.ABC):
             return Refinement(x, c, change, error, slowness, at.passes + 1, at.steps + steps)
 
         ones, zero = jnp.ones_like(b[0][0].real), jnp.array(0)
-        start = Refinement(
-            *map(jnp.zeros_like, b), jnp.inf * ones, jnp.inf * ones, ones, zero, zero
-        )
+        x, c = map(jnp.zeros_like, b)
+        start = Refinement(x, c, jnp.inf * ones, jnp.inf * ones, ones, zero, zero)
         return lax.while_loop(unfinished, refine, start)
 
 
 def _progress(move: Array, x: Array, last_change: Array) -> tuple[Array, Array]:
-    """The move's size, and the relative error: if moves shrink by a ratio r, r/(1 − r) are to come."""
+    """The move's size, and the relative error: at a ratio r, r/(1 − r) moves are to come."""
     unit = one_if_zero(abs(x).max(0))
     change, size = unit * norms(move / unit), unit * norms(x / unit)
     ratio = jnp.minimum(change / one_if_zero(last_change), 1 - 1 / _MOST_PASSES)

@@ -142,7 +142,7 @@ def _in_order(kernel: Spectrum | None, basis: Basis) -> Spectrum | None:
     """Only a basis that was built by hand can be out of order. Under a trace, NaN says so."""
     if not isinstance(basis, FourierBasis) or basis.laplacian is not None:
         return kernel
-    ones = np.ones(basis._size, np.float32)
+    ones = checks.host(np.ones(basis._size, np.float32))
     sound = require_ascending(
         ones if kernel is None else kernel.values,
         basis.eigenvalues,

@@ -5,7 +5,6 @@ Derivatives take O(N) memory: the backward pass runs the recurrence in reverse i
 it. Signals are columns here, in the Laplacian's internal vertex order.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple, TypeAlias
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
-from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, weights
+from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, weights, with_fields
 from gsp_jax.numerics.derivatives import first_order_only, transposable, with_transpose
 from gsp_jax.numerics.tracing import own_settings, pytree
 
@@ -94,7 +93,7 @@ def _pull_back(L: SparseLaplacian, c: Array, order: Array, x: Array, g: Array) -
         share = jnp.where(k == 0, 0.5, 1).astype(L.dtype)  # T₁ = XT₀, but Tₖ₊₁ = 2XTₖ − Tₖ₋₁.
 
         def product(w: _Weights) -> Array:
-            return multiply_add(dataclasses.replace(L, **w), at.term, -4 * share / L.bound)
+            return multiply_add(with_fields(L, **w), at.term, -4 * share / L.bound)
 
         (of_weights,) = jax.vjp(product, weights(L))[1](at.back)
         return _Descent(
@@ -127,7 +126,7 @@ def _apply_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]
 
     def forward(moved: _Linear) -> Array:
         def function(w: _Weights, c: Array, x: Array) -> Array:
-            return _clenshaw(dataclasses.replace(L, **w), c, order, x)
+            return _clenshaw(with_fields(L, **w), c, order, x)
 
         return jax.jvp(function, (weights(L), c, x), moved)[1]
 

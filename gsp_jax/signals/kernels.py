@@ -90,11 +90,9 @@ def precision_of(kernel: Kernel, dtype: np.dtype) -> Array | None:
         or is_traced(kernel.nu)
     ):
         return None
-    if np.ndim(kernel.nu) or float(kernel.nu) not in range(1, _HIGHEST_NU + 1):
+    nu = next((n for n in range(1, _HIGHEST_NU + 1) if np.array_equal(kernel.nu, n)), None)
+    if nu is None or (not is_traced(kernel.scale) and np.array_equal(kernel.scale, 0)):
         return None
-    if not is_traced(kernel.scale) and kernel.scale == 0:
-        return None
-    nu = int(kernel.nu)
     slope = jnp.asarray(kernel.length, jnp.result_type(kernel.length, dtype)) ** 2 / (2 * nu)
     return jnp.stack([math.comb(nu, k) * slope**k for k in range(nu + 1)]) / kernel.scale
 

@@ -61,7 +61,7 @@ def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Arr
 
 
 def values_on(kernel: Kernel, basis: Basis, lams: list[Array] | None = None) -> Kernel:
-    """A joint kernel as its values, at the factors' frequencies or at `lams`. Any other as it is."""
+    """A joint kernel's values, at the factors' frequencies or at `lams`. Any other as it is."""
     if not isinstance(kernel, JointKernel):
         return kernel
     lams = factor_frequencies(basis) if lams is None else lams

@@ -12,8 +12,8 @@ import gsp_jax as gsp
 from gsp_jax.filling.fitting.field.attempts import Shape, assemble_field
 from gsp_jax.filling.fitting.field.graph import prepare
 from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate
-from gsp_jax.filling.model import conditioning
 from gsp_jax.filling.model.conditioning import draw_error, posterior_mean, posterior_variance
+from gsp_jax.recovery import information
 
 T, N = 16, 20
 A = np.asarray(gsp.grid_graph(4, 5))
@@ -79,7 +79,7 @@ def test_the_variance_and_the_draws_have_the_error_covariance(problem):
 @pytest.fixture
 def steps(monkeypatch):
     """Counts the steps that the mean takes."""
-    counts, solve = [], conditioning.conjugate_gradients
+    counts, solve = [], information.conjugate_gradients
 
     def counted(*arguments):
         result = solve(*arguments)
@@ -91,7 +91,7 @@ def steps(monkeypatch):
         jax.effects_barrier()
         return counts.pop()
 
-    monkeypatch.setattr(conditioning, "conjugate_gradients", counted)
+    monkeypatch.setattr(information, "conjugate_gradients", counted)
     return count
 
 

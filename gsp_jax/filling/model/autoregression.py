@@ -7,7 +7,7 @@
 The first row has no past, so e_0 = z_0·marginal. With e = Az, the precision is AᵀA.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gsp_jax.numerics.arrays import Kind, Table, namespace
+from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
 
 SHORT_LAGS = (1, 2, 3, 5, 10)
@@ -69,7 +70,7 @@ class Autoregression:
     def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
         return (jnp.arange(length)[:, None] > 0) | (not self.lags or length == 1)
 
-    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Callable[[Table], Table]:
+    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
         """Jacobi, but a row with no reading is inverted whole."""
         diagonal, empty = self.diagonal(len(gaps)), gaps.all(1, keepdims=True)
 

@@ -104,7 +104,7 @@ def _solve(
         unknown, nugget = jnp.ones_like(gaps), jnp.asarray(prior.nugget)
         trust = jnp.where(gaps, 0, 1 / nugget)
         forcing += trust * jnp.sqrt(nugget) * noise.white
-    alone = unknown / (prior.diagonal(len(z)) + trust)
+    alone = jnp.asarray(unknown / (prior.diagonal(len(z)) + trust))
     information = Information(
         lambda x: jnp.asarray(prior.precision(x, weights) + trust * x),
         prior.preconditioner(gaps),
@@ -112,5 +112,7 @@ def _solve(
     )
     b = jnp.asarray(forcing - prior.precision(z, weights))
     x = information.solve(b, tolerance, MOST_STEPS)
-    variance = variance_from(x, x - alone * b, alone, prior.exact_rows(len(z))) + nugget
+    variance = (
+        variance_from(x, x - alone * b, alone, jnp.asarray(prior.exact_rows(len(z)))) + nugget
+    )
     return Solution(z + gaps * (x + nugget**0.5 * noise.white), gaps * variance)

@@ -5,7 +5,6 @@ the last row by `memory`. Nothing of size N×N is formed. Vertices are in L's in
 """
 
 import functools
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from gsp_jax.graphs.multilevel import Bumps
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal, polynomial_times
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.linalg import polynomial
 from gsp_jax.numerics.tracing import pytree, static, stored
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
@@ -75,9 +75,9 @@ class Field:
     def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
         return jnp.ones((length, 1), bool)
 
-    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Callable[[Table], Table]:
+    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
         """Solves through time at each vertex, in each bump of every level, and in each pattern."""
-        prior, trust = self.diagonal(len(gaps)), ~gaps / self.nugget
+        prior, trust = jnp.asarray(self.diagonal(len(gaps))), jnp.asarray(~gaps / self.nugget)
         in_bumps, free = multilevel_inverse(
             Bumps(self.L, len(self.q) - 1),
             functools.partial(polynomial, self.q),
@@ -90,9 +90,9 @@ class Field:
         of_patterns = jnp.where(self.capacitance > 1, 1 - 1 / self.capacitance, 1)
         in_patterns = self._inverse_in_time(of_patterns, (self.patterns**2).T @ (free * trust.T))
 
-        def apply(residual: Table) -> Table:
+        def apply(residual: Array) -> Array:
             r = stored(residual.T)
-            learned = free * (self.patterns @ in_patterns(self.patterns.T @ (free * r)))
+            learned = free * (self.patterns @ in_patterns(jnp.matmul(self.patterns.T, free * r)))
             return at_vertices(r).T + stored(in_bumps(r) + learned).T
 
         return apply
@@ -104,7 +104,7 @@ class Field:
 
     def _inverse_in_time(
         self, stiffness: Float[Table, " M"], pins: Float[Table, "M T"]
-    ) -> Callable[[Table], Array]:
+    ) -> Operator:
         """Of stiffness·(the precision in time) + diag(pins), for each row."""
         diagonal = self._in_time(pins.shape[1])[:, None] * stiffness + pins.T
         if not self.lags:

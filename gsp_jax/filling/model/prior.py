@@ -1,11 +1,11 @@
 """What conditioning asks of a prior."""
 
-from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 from jaxtyping import Array, Bool, Float
 
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.conjugate_gradients import Operator
 
 
 class TablePrior(Protocol):
@@ -34,5 +34,5 @@ class TablePrior(Protocol):
     def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
         """The rows in which `diagonal` is exact."""
 
-    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Callable[[Table], Table]:
+    def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
         """A rough inverse of Q's block on the gaps; with a nugget, of Q plus the trust."""

@@ -38,7 +38,7 @@ def validate(model: object) -> Model:
 
 
 def _validate(part: object, name: str, size: int) -> None:
-    """`size` is what N stands for in its annotations: all stations, the core's, or a level's groups."""
+    """`size` is what N stands for in its annotations: the stations, the core's, or groups."""
     if type(part) is tuple:
         for number, item in enumerate(part):
             _validate(item, f"{name}.{number}", size)
