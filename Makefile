@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-lowest lint docs
+.PHONY: demo test test-lowest test-devices lint docs
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gsp-jax demo
@@ -12,6 +12,9 @@ test-lowest: .venv/installed
 	.venv/bin/uv venv --quiet --clear --python $(PYTHON) .venv-lowest
 	.venv/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
 	XLA_FLAGS= .venv-lowest/bin/pytest -q -n 2 --dist loadfile
+
+test-devices: .venv/installed
+	.venv/bin/python tests/on_devices.py
 
 docs: .venv/installed
 	.venv/bin/mkdocs build --quiet

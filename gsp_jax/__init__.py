@@ -1,6 +1,7 @@
 """Recover a signal on a graph from few noisy samples, with error bars."""
 
 from gsp_jax.design.placement import select_vertices
+from gsp_jax.design.water_filling import optimal_sampling
 from gsp_jax.experiments.methods import paper_methods
 from gsp_jax.experiments.monte_carlo import compare_methods
 from gsp_jax.experiments.sweep import sweep
@@ -34,8 +35,10 @@ from gsp_jax.recovery.comparison.interpolation import (
     seeded_diffusion_recovery,
 )
 from gsp_jax.recovery.comparison.other_priors import smoothness_recovery, subspace_recovery
+from gsp_jax.recovery.fixed import linear_recovery
 from gsp_jax.recovery.mismatch import error_variance_under
 from gsp_jax.recovery.operators import sample
+from gsp_jax.recovery.problem import sampling_matrix
 from gsp_jax.recovery.result import (
     Recovery,
     draw_posterior,
@@ -119,10 +122,12 @@ __all__ = [
     "iterative_lowpass_recovery",
     "knn_graph",
     "laplacian",
+    "linear_recovery",
     "load_model",
     "log_likelihood",
     "markov_variation_interpolation",
     "modulation_operator",
+    "optimal_sampling",
     "paper_methods",
     "path_basis",
     "periodogram",
@@ -132,6 +137,7 @@ __all__ = [
     "ring_basis",
     "ring_graph",
     "sample",
+    "sampling_matrix",
     "save_model",
     "seeded_diffusion_recovery",
     "select_vertices",

@@ -18,12 +18,15 @@ _generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
 @st.composite
-def graphs(draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False) -> np.ndarray:
+def graphs(
+    draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False, connected: bool = False
+) -> np.ndarray:
     """Dense adjacency matrices, with isolated vertices and several components among them.
 
     Args:
         size: The number of vertices, at least 3. It is fixed, so that a test compiles once.
         repeated_eigenvalues: Whether to draw only graphs whose Laplacian has some.
+        connected: Whether to draw only graphs that are in one piece.
 
     Returns:
         A strategy for (size, size) arrays.
@@ -32,6 +35,8 @@ def graphs(draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False) ->
     kinds = ["ring", "complete", "empty"] + ["star", "twins"] * (size > 3)
     if (side := round(size**0.5)) ** 2 == size:
         kinds.append("grid")
+    if connected:
+        kinds = [kind for kind in kinds if kind not in ("empty", "twins")]
     kind = draw(
         st.sampled_from(kinds if repeated_eigenvalues else ["weighted", "weighted", *kinds])
     )
@@ -39,6 +44,8 @@ def graphs(draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False) ->
 
     def weighted(count: int) -> np.ndarray:
         edges = rng.random((count, count)) < draw(st.floats(0.1, 1.0))
+        if connected:  # A random tree: each vertex is joined to an earlier one.
+            edges[rng.integers(np.arange(1, count)), np.arange(1, count)] = True
         upper = np.triu(rng.uniform(0.1, 2.0, (count, count)) * edges, 1)
         return upper + upper.T
 
@@ -79,13 +86,21 @@ def psds(size: int, *, singular: bool = False) -> st.SearchStrategy[Kernel]:
 
 
 @st.composite
-def samplings(draw: st.DrawFn, size: int, count: int, *, domain: str | None = None) -> Sampling:
+def samplings(
+    draw: st.DrawFn,
+    size: int,
+    count: int,
+    *,
+    domain: str | None = None,
+    complex_valued: bool = False,
+) -> Sampling:
     """Samplings with and without a kernel.
 
     Args:
         size: The number of vertices.
         count: The number of samples.
         domain: "vertex", "spectral", "matrix", or None for any.
+        complex_valued: Whether to draw only samplings with a complex kernel or matrix.
 
     Returns:
         A strategy for anything that `S` or `W` takes.
@@ -94,10 +109,14 @@ def samplings(draw: st.DrawFn, size: int, count: int, *, domain: str | None = No
     if domain not in (None, *domains):
         raise ValueError(f"domain must be one of {domains} or None, not {domain!r}")
     domain, rng = domain or draw(st.sampled_from(domains)), draw(_generators)
+
+    def turned(values: np.ndarray) -> np.ndarray:
+        return values * np.exp(2j * np.pi * rng.random(values.shape)) if complex_valued else values
+
     if domain == "matrix":
-        return rng.normal(size=(size, count))
-    kernel = rng.uniform(0.5, 2.0, size) if draw(st.booleans()) else None
+        return turned(rng.normal(size=(size, count)))
+    kernel = turned(rng.uniform(0.5, 2.0, size)) if draw(st.booleans()) or complex_valued else None
     if domain == "vertex":
         return VertexSampling(rng.permutation(size)[:count], kernel)
-    rotation = np.linalg.qr(rng.normal(size=(count, count)))[0]
+    rotation = np.linalg.qr(turned(rng.normal(size=(count, count))))[0]
     return SpectralSampling(count, kernel, rotation if draw(st.booleans()) else None)

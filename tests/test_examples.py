@@ -1,4 +1,6 @@
+import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -42,3 +44,10 @@ def test_block_means_are_sharpened_better_than_they_are_interpolated(float32):
     oracle.assert_close(
         np.asarray(result["estimates"]["the Wiener filter"]) @ result["S"], result["y"], 1e-3
     )
+
+
+def test_a_graph_split_by_vertex_gives_the_same_in_less_memory_a_device():
+    command = [sys.executable, EXAMPLES / "large_graph_on_devices.py", "--side", "96"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    one, each = map(float, re.findall(r"holds (\S+) MB", printed))
+    assert each < 0.6 * one and float(printed.split()[-1]) < 1e-3

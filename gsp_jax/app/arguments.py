@@ -115,10 +115,14 @@ def _add_place(commands: _Commands) -> None:
         "Choose the stations that best stand in for all.",
         "place readings.csv --stations stations.csv --count 12",
         "place flow.csv --edges pipes.csv --count 5 --keep 007,012 --exclude 031 --plot plan.png",
+        "place readings.csv --stations stations.csv --cost-column price --budget 5000 --refine",
     )
     place.add_argument(
-        "--count", type=_integer(1), required=True, help="how many to add to those kept"
+        "--count", type=_integer(1), help="how many to add to those kept; with --budget, the most"
     )
+    place.add_argument("--refine", action="store_true", help="swap picks for a better whole set")
+    place.add_argument("--budget", type=float, help="the most that the added stations may cost")
+    place.add_argument("--cost-column", metavar="NAME", help="of --stations: what each one costs")
     for flag, meaning in (
         ("--keep", "stations that stay in any case"),
         ("--exclude", "stations never to choose"),

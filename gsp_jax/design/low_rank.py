@@ -1,6 +1,6 @@
-"""Chooses vertices with no N×N matrix: the covariance is FFᵀ, plus a rest that counts as noise."""
+"""A covariance with no N×N matrix: FFᵀ, plus a rest that counts as noise."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,31 +57,3 @@ def _nystrom(tests: Array, images: Array) -> Factor:
     F = image.T @ (vectors * rsqrt_or_zero(powers, rounding(powers) * powers.max()))
     rest = (jnp.vdot(probes, of_probes) - jnp.sum((probes @ F) ** 2)) / probes.size
     return Factor(F, rest.clip(0))
-
-
-class FactoredError(NamedTuple):
-    """What the samples so far leave unknown, as FFᵀ plus the rest."""
-
-    F: Float[Array, "N modes"]
-    rest: Float[Array, ""]
-    noise: Float[Array, " N"]  # Of a sample, with the rest in it.
-
-    @classmethod
-    def of_prior(cls, factor: Factor, noise: Array) -> Self:
-        F, rest = factor
-        noise = noise.astype(F.dtype) + rest + rounding(F) * jnp.sum(F**2) / len(F)
-        return cls(F, rest, jnp.broadcast_to(noise, len(F)))
-
-    def gains(self) -> Array:
-        F = self.F
-        return (F @ (F.T @ F) * F).sum(1) * rsqrt_or_zero((F**2).sum(1) + self.noise) ** 2
-
-    def measured(self, vertex: Array) -> Self:
-        """Potter's update of a square root."""
-        row, noise = self.F[vertex], self.noise[vertex]
-        total = row @ row + noise
-        step = rsqrt_or_zero(total + jnp.sqrt(total * noise)) ** 2
-        return self._replace(F=self.F - step * jnp.outer(self.F @ row, row))
-
-    def mse(self) -> Array:
-        return jnp.sum(self.F**2) / len(self.F) + self.rest

@@ -1,29 +1,31 @@
 """Chooses where to measure."""
 
-from typing import NamedTuple, Self
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike
 
-from gsp_jax.design.low_rank import Factor, FactoredError, low_rank
+from gsp_jax.design.error import error_of
+from gsp_jax.design.low_rank import Factor, low_rank
+from gsp_jax.design.search import Choices, Plan, greedy, holds, swapped
 from gsp_jax.graphs.basis import FastBasis
 from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
-from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import one_if_zero, power, rounding, rsqrt_or_zero
+from gsp_jax.numerics import checks, loops
+from gsp_jax.numerics.linalg import epsilon
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled_for, is_traced, nan_unless, own_settings
+from gsp_jax.numerics.tracing import compiled_for, is_traced
 from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.recovery.sampling import Indices
 from gsp_jax.signals.covariance import covariance_matrix, is_psd
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
 _LARGEST_EXACT = 4096  # The eigenvectors of a larger graph take minutes.
+_THRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0)  # Under a budget: from the most gain to the cheapest.
 
 
-@own_settings
+@takes_graph
 def select_vertices(
     L: Graph,
     cov_x: Kernel,
@@ -33,6 +35,9 @@ def select_vertices(
     installed: Indices = (),
     forbidden: Indices = (),
     return_mse: bool = False,
+    refine: bool = False,
+    costs: ArrayLike | None = None,
+    budget: ArrayLike | None = None,
 ) -> Array | tuple[Array, Array]:
     """Picks, one at a time, the vertex that lowers the Wiener filter's expected error most.
 
@@ -44,20 +49,26 @@ def select_vertices(
         L: A Laplacian or its basis.
         cov_x: A PSD or a covariance, as in `wiener_filter`.
         cov_noise: A sensor's noise variance: one for all, or one for each of the N vertices.
-        count: How many vertices to add.
+        count: How many vertices to add. Under a budget, the most.
         installed: Vertices that are measured already. They are not picked again.
         forbidden: Vertices that are never picked.
         return_mse: Whether to return the errors too.
+        refine: Whether then to swap picks for other vertices until no swap helps. The whole set
+            is better, but its first few are no longer the greedy plan for that many.
+        costs: What a new sensor costs, one number or (N,). Installed ones are paid for.
+        budget: The most that the picks may cost together. Several trades of gain against cost
+            are tried, and the best set is kept.
 
     Returns:
-        The new vertices in order, (count,), and if asked, the expected MSE after each. Under a
-        trace, a pick that cannot be made is −1, with an error of NaN.
+        The new vertices in order, (count,), and if asked, the expected MSE after each. They are
+        fewer if the budget runs out. Under a trace, a pick that cannot be made is −1, with an
+        error of NaN.
     """
     size, count = vertex_count(L), checks.integer(count, "count", 0)
     kept = checks.indices(installed, "installed", size)
     barred = checks.indices(forbidden, "forbidden", size)
     free = size if is_traced((kept, barred)) else size - len(np.union1d(kept, barred))
-    if count > free:
+    if count > free and budget is None:
         raise ValueError(
             f"count is {count}, but only {free} vertices are neither installed nor forbidden"
         )
@@ -68,8 +79,25 @@ def select_vertices(
     else:
         prior = _covariance(L, cov_x)
         noise = _sensor_noise(cov_noise, size, prior.dtype)
-    vertices, errors = _greedy(prior, noise, kept, barred, count)
-    return (vertices, errors) if return_mse else vertices
+    prices = _prices(costs, budget, size)
+    plan = _search(prior, noise, kept, barred, prices, count, bool(refine))
+    if prices is not None and not is_traced(plan):
+        made = int((np.asarray(plan.picks) >= 0).sum())
+        plan = Plan(plan.picks[:made], plan.errors[:made])
+    return (plan.picks, plan.errors) if return_mse else plan.picks
+
+
+def _prices(
+    costs: ArrayLike | None, budget: ArrayLike | None, size: int
+) -> tuple[Array, Array] | None:
+    if costs is None and budget is None:
+        return None
+    if costs is None or budget is None:
+        raise ValueError("costs and budget go together: give both")
+    costs = checks.nonnegative(costs, "costs", "a cost")
+    if costs.shape not in ((), (size,)) or np.ndim(budget):
+        raise ValueError(f"costs must be one number or have shape ({size},), and budget one number")
+    return costs, checks.nonnegative(budget, "budget", "a budget")
 
 
 def _sensor_noise(cov_noise: ArrayLike, size: int, dtype: np.dtype) -> Array:
@@ -90,63 +118,32 @@ def _covariance(L: Graph, cov_x: Kernel) -> Array:
     return cov
 
 
-class _DenseError(NamedTuple):
-    """What the samples so far leave unknown, in units of the largest prior variance."""
+@compiled_for("count", "refine")
+def _search(
+    prior: Factor | Array,
+    noise: Array,
+    installed: Array,
+    forbidden: Array,
+    prices: tuple[Array, Array] | None,
+    count: int,
+    refine: bool,
+) -> Plan:
+    error = error_of(prior, noise)
+    size, taken = len(error.noise), jnp.concatenate([installed, forbidden])
+    error, _ = loops.scan(lambda error, vertex: (error.measured(vertex), None), error, installed)
+    free = ~holds(taken, size) & ((taken >= 0) & (taken < size)).all()
+    costs, budget = prices or (jnp.zeros_like(error.noise), jnp.zeros_like(error.noise[0]))
+    # With room for rounding, so that three of 0.1 can be had for 0.3.
+    budget = (budget * (1 + 2 * epsilon(costs))).astype(jnp.result_type(costs, budget))
+    choices = Choices(free, jnp.broadcast_to(costs, size), budget)
+    if count == 0 or (prices is None and not refine):
+        return greedy(error, choices, count)
 
-    covariance: Inexact[Array, "N N"]
-    variances: Float[Array, " N"]  # Its diagonal.
-    noise: Array
-    floor: Float[Array, " N"]  # A variance below this is only rounding.
-    unit: Float[Array, ""]
+    def attempt(thrift: Array) -> tuple[Array, Array]:
+        picks = greedy(error, choices, count, thrift).picks
+        picks = swapped(error, choices, picks) if refine else picks
+        return picks, error.measured_at_all(picks)[0].mse()
 
-    @classmethod
-    def of_prior(cls, cov: Array, noise: Array) -> Self:
-        cov = cov.astype(jnp.result_type(cov, noise))
-        unit = one_if_zero(cov.diagonal().real.max())
-        variances = cov.diagonal().real / unit
-        return cls(cov / unit, variances, noise / unit, rounding(cov) * variances, unit)
-
-    def gains(self) -> Array:
-        """How much a sample at each vertex would lower the total error."""
-        return power(self.covariance).sum(1) * self._whitening() ** 2
-
-    def measured(self, vertex: Array) -> Self:
-        gain = self.covariance[:, vertex] * self._whitening()[vertex]
-        covariance = self.covariance - jnp.outer(gain, gain.conj())
-        return self._replace(covariance=covariance, variances=self.variances - power(gain))
-
-    def mse(self) -> Array:
-        return self.unit * self.variances.clip(0).mean()
-
-    def _whitening(self) -> Array:
-        """One over the deviation of a new sample, or 0 if the others already determine it."""
-        return rsqrt_or_zero(self.variances + self.noise, self.floor)
-
-
-_State = tuple[_DenseError | FactoredError, Array]  # With which vertices are still free.
-
-
-@compiled_for("count")
-def _greedy(
-    prior: Factor | Array, noise: Array, installed: Array, forbidden: Array, count: int
-) -> tuple[Array, Array]:
-    """The picks, and the expected MSE after each."""
-    error: _DenseError | FactoredError
-    if isinstance(prior, Factor):
-        error, size = FactoredError.of_prior(prior, noise), len(prior.F)
-    else:
-        error, size = _DenseError.of_prior(prior, noise), len(prior)
-    taken = jnp.concatenate([installed, forbidden])
-    in_range = ((taken >= 0) & (taken < size)).all()
-
-    def pick(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
-        error, free = state
-        gains = error.gains()
-        vertex = jnp.where(free, gains, -1).argmax()
-        made = in_range & free[vertex] & jnp.isfinite(gains[vertex])
-        error, free = error.measured(vertex), free.at[vertex].set(False)
-        return (error, free), (jnp.where(made, vertex, -1), nan_unless(made, error.mse()))
-
-    error, _ = lax.scan(lambda error, vertex: (error.measured(vertex), None), error, installed)
-    start: _State = error, jnp.ones(size, bool).at[taken].set(False)
-    return lax.scan(pick, start, length=count)[1]
+    sets, errors = lax.map(attempt, jnp.array(_THRIFTS if prices else _THRIFTS[:1], costs.dtype))
+    best = Choices(holds(sets[errors.argmin()], size), choices.costs, budget + jnp.inf)
+    return greedy(error, best, count)  # The same set, with the most useful first.

@@ -15,7 +15,7 @@ from gsp_jax.recovery.sampling import Sampling, VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import Kernel, SmoothnessKernel
 
-Design = Recovery | Callable[[Array], Array]
+Design = Recovery | Callable[[Array], Array] | Array
 Method = Callable[..., Design | None]
 
 
@@ -24,14 +24,17 @@ def paper_methods() -> dict[str, Method]:
 
     Returns:
         A new dictionary. Each method is called as `method(L, cov_x, cov_noise, S, W)`. It returns a
-        `Recovery`, or a function from samples to signals, or None if it does not apply to S.
+        `Recovery`, an (N, K) matrix, or a function from samples to signals; or None if it does not
+        apply to S.
     """
     return dict(_METHODS)
 
 
 def recover(method: Design, y: Array) -> Array:
     """Applies what a method returned."""
-    return reconstruct(method, y) if isinstance(method, Recovery) else method(y)
+    if isinstance(method, Recovery):
+        return reconstruct(method, y)
+    return method(y) if callable(method) else y @ method.T
 
 
 def _at_vertices(design: Callable[..., Recovery]) -> Method:

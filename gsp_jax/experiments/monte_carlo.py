@@ -15,10 +15,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from gsp_jax.experiments.methods import Design, Method, paper_methods
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, fourier_basis
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks, effort
-from gsp_jax.numerics.linalg import power
+from gsp_jax.numerics.linalg import epsilon, power
 from gsp_jax.numerics.threads import serial_lapack
-from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.numerics.tracing import nan_unless, own_settings
 from gsp_jax.recovery.mismatch import check_shape
 from gsp_jax.recovery.operators import sample
 from gsp_jax.recovery.problem import pose
@@ -29,7 +30,8 @@ from gsp_jax.signals.covariance import covariance_of, draw_signals
 from gsp_jax.signals.kernels import CosineKernel, Kernel
 from gsp_jax.signals.spectrum import Spectrum, evaluate
 
-_CHUNK_ENTRIES = 2**20  # Runs in a chunk times N², of which a run needs about twenty arrays.
+# Runs in a chunk times N², of which a run needs about twenty arrays. A CPU's stay in its cache.
+_CHUNK_ENTRIES, _CHUNK_ENTRIES_ON_CPU = 2**20, 2**18
 _MOST_RUNS = 256
 _SIDE_BY_SIDE = 2  # Chunks. Each spends much of its time in LAPACK, on one core.
 _COSINE = CosineKernel()
@@ -57,7 +59,7 @@ class Results(NamedTuple):
     signals: dict[str, Array]  # The original, and each method's recovery.
 
 
-@own_settings
+@takes_graph
 def compare_methods(
     key: PRNGKeyArray,
     L: Graph,
@@ -89,7 +91,8 @@ def compare_methods(
 
     Returns:
         For each method that applies, the MSE per vertex in each run, and its exact expectation
-        over signal and noise, which is NaN for a method that is not linear.
+        over signal and noise, which is NaN for a function that `jax.linear_transpose` refuses,
+        or that is not linear.
     """
     basis = fourier_basis(L)
     lam = basis.eigenvalues
@@ -174,7 +177,8 @@ def run_all(
 
 def chunk_width(size: int, runs: int) -> int:
     """As few runs as fill the fewest chunks that fit."""
-    most = min(max(_CHUNK_ENTRIES // size**2, 1), _MOST_RUNS)
+    entries = _CHUNK_ENTRIES_ON_CPU if jax.default_backend() == "cpu" else _CHUNK_ENTRIES
+    most = min(max(entries // size**2, 1), _MOST_RUNS)
     return math.ceil(runs / math.ceil(runs / most))
 
 
@@ -205,16 +209,41 @@ def _score(designs: dict[str, Design | None], truth: ExactWiener, x: Array, y: A
     """A linear design recovers the samples' K components along with y, for `Optimum.error`."""
     optimum = truth._optimum()
     least = optimum.error(optimum.gains).mean()
-    samples, targets = jnp.vstack([y, optimum.components]), jnp.vstack([x, optimum.gains])
+    samples = jnp.vstack([y, optimum.components])
     results = Results({}, {"original": x})
     for name, design in designs.items():
-        if isinstance(design, Recovery):
-            check_shape(design, truth)
-            recovered = reconstruct(design, samples)
-            misses = power(recovered - targets).mean(1)
-            results.signals[name] = recovered[0]
-            results.scores[name] = Scores(misses[0], least + misses[1:].sum())
-        elif design is not None:
-            results.signals[name] = recovered = design(y)
-            results.scores[name] = Scores(power(recovered - x).mean(), jnp.array(jnp.nan))
+        if design is None:
+            continue
+        recovered, from_components = _recovered(name, design, truth, samples)
+        excess = power(from_components - optimum.gains).mean(1).sum()
+        results.signals[name] = recovered
+        results.scores[name] = Scores(power(recovered - x).mean(), least + excess)
     return results
+
+
+def _recovered(
+    name: str, design: Design, truth: ExactWiener, samples: Array
+) -> tuple[Array, Array]:
+    """What a design makes of the first row of samples; and of the rest, or NaN if not linear."""
+    if isinstance(design, Recovery):
+        check_shape(design, truth)
+        signals = reconstruct(design, samples)
+    elif not callable(design):
+        signals = samples @ checks.matrix(design, f"{name}'s result", truth._size, truth._count).T
+    elif _is_transposable(design, samples[0]):
+        signals, of_sum = jax.vmap(design)(samples), design(samples.sum(0))
+        slack = epsilon(of_sum) ** 0.5 * abs(signals).max(1).sum()
+        adds_up = abs(signals.sum(0) - of_sum).max() <= slack
+        return signals[0], nan_unless(adds_up, signals[1:])
+    else:
+        return design(samples[0]), jnp.full((1, 1), jnp.nan, samples.real.dtype)
+    return signals[0], signals[1:]
+
+
+def _is_transposable(function: Callable[[Array], Array], y: Array) -> bool:
+    """A test of linearity that costs no arithmetic. A function that adds a constant may pass."""
+    try:
+        jax.eval_shape(lambda y: jax.linear_transpose(function, y)(function(y)), y)
+    except Exception:  # Each primitive refuses in a way of its own.
+        return False
+    return True

@@ -114,7 +114,6 @@ def _sharded(
         mesh=mesh,
         in_specs=(split, whole),
         out_specs=split,
-        check_vma=False,
     )
     program = jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
 

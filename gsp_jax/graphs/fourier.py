@@ -9,13 +9,13 @@ from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
+from gsp_jax.graphs.laplacian import NEGATIVE, takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint, eigh, epsilon, rounding
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, own_settings
 
-_NEGATIVE = 0.01  # As a share of λmax: an eigenvalue this far below 0 is no rounding.
 _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
 
 _Eigenpairs: TypeAlias = tuple[Float[Array, " N"], Inexact[Array, "N N"]]
@@ -27,7 +27,7 @@ Graph: TypeAlias = ArrayLike | Basis | SparseLaplacian
 def vertex_count(L: Graph) -> int:
     """N, after checking that `L` has the form of a Laplacian or a basis."""
     if scipy.sparse.issparse(L) or isinstance(L, JAXSparse):
-        raise TypeError("a sparse L must come from gsp.laplacian(adjacency)")
+        raise TypeError("a sparse L must be SciPy's, or come from gsp.laplacian(adjacency)")
     if isinstance(L, SparseLaplacian):
         return L.shape[0]
     if isinstance(L, FastBasis):
@@ -45,7 +45,7 @@ def checked_laplacian(L: Graph) -> Array:
     return checks.hermitian(checks.numbers(L, "L"), "L", "build it with gsp.laplacian(adjacency)")
 
 
-@own_settings
+@takes_graph
 def fourier_basis(L: Graph) -> Basis:
     """Decomposes a Laplacian, in O(N³).
 
@@ -72,7 +72,7 @@ def fourier_basis(L: Graph) -> Basis:
     spectrum = checks.host(parts[0])
     message = "L has negative eigenvalues: if it is an adjacency matrix, pass gsp.laplacian(L)"
     eigenvalues, eigenvectors = (
-        checks.screen(a, spectrum[0] >= -_NEGATIVE * spectrum[-1], message) for a in parts
+        checks.screen(a, spectrum[0] >= -NEGATIVE * spectrum[-1], message) for a in parts
     )
     return FourierBasis(eigenvalues, eigenvectors, jnp.asarray(L))
 
@@ -103,7 +103,7 @@ def dense_laplacian(L: Graph) -> Inexact[Array, "N N"]:
     return own_settings(lambda: jnp.matmul(U * L.eigenvalues, adjoint(U)))()
 
 
-@own_settings
+@takes_graph
 def fourier_transform(L: Graph, x: ArrayLike) -> Inexact[Array, "*batch N"]:
     """The spectrum U*x.
 
@@ -118,7 +118,7 @@ def fourier_transform(L: Graph, x: ArrayLike) -> Inexact[Array, "*batch N"]:
     return _forward(basis, checks.signals(x, "x", basis._size))
 
 
-@own_settings
+@takes_graph
 def inverse_fourier_transform(L: Graph, spectrum: ArrayLike) -> Inexact[Array, "*batch N"]:
     """The signals U·spectrum.
 

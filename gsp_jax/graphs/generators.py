@@ -72,9 +72,14 @@ def erdos_renyi_graph(key: PRNGKeyArray, size: int, probability: ArrayLike) -> F
         The dense adjacency matrix.
     """
     size, p = _dense_size(size), checks.host(probability)
-    upper = jnp.triu(jax.random.uniform(key, (size, size)) < p, 1)
-    A = (upper | upper.T).astype(float)
+    A = _random_edges(key, size, p)
     return checks.screen(A, (p >= 0) & (p <= 1), "probability must be between 0 and 1")
+
+
+@compiled_for("size")
+def _random_edges(key: PRNGKeyArray, size: int, probability: Array) -> Array:
+    upper = jnp.triu(jax.random.uniform(key, (size, size)) < probability, 1)
+    return (upper | upper.T).astype(float)
 
 
 def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Adjacency:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, rows_at
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.linalg import one_if_zero
 
@@ -76,7 +77,7 @@ class Bumps(NamedTuple):
         def step(x: Array, damping: Array) -> tuple[Array, None]:
             return x - damping * inverse * multiply_add(L, x), None
 
-        return lax.scan(step, x.astype(jnp.result_type(x, L.dtype)), dampings)[0]
+        return loops.scan(step, x.astype(jnp.result_type(x, L.dtype)), dampings)[0]
 
 
 def _stacked(parts: list[Array]) -> Array:

@@ -19,8 +19,9 @@ from jax.experimental.sparse.linalg import lobpcg_standard
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from gsp_jax.numerics import checks
+from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import eigh, polynomial, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree, stored
@@ -82,6 +83,7 @@ class SparseLaplacian:
         return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values)
 
 
+@serialisable
 class Coarser(NamedTuple):
     """The graph of a finer graph's groups of vertices."""
 
@@ -278,7 +280,7 @@ def _spectral_bound(L: SparseLaplacian) -> Array:
         image = multiply_add(L, state[0])
         return jnp.fmax(image / image.max(), 1e-12), (image / state[0]).max()
 
-    _, bound = lax.fori_loop(0, _POWER_STEPS, step, (jnp.ones((L.shape[0], 1), L.dtype), L.bound))
+    _, bound = loops.fori_loop(_POWER_STEPS, step, (jnp.ones((L.shape[0], 1), L.dtype), L.bound))
     return jnp.where(bound == 0, 1, bound * (1 + _MARGIN))
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.linalg import cutoff, inverse, one_if_zero, power, rsqrt_or_zero
 from gsp_jax.numerics.tracing import nan_unless
 
@@ -58,9 +58,9 @@ def basis_pursuit(
     def advance(state: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
         """A finished row stands still, so that its answer does not depend on the others."""
         steps, old = state
-        new, going = lax.fori_loop(0, _STEPS_PER_TEST, step, old), old.moved > _TOLERANCE
+        new, going = loops.fori_loop(_STEPS_PER_TEST, step, old), old.moved > _TOLERANCE
         return steps + _STEPS_PER_TEST, jax.tree.map(partial(jnp.where, going), new, old)
 
     start = _Iterate(jnp.zeros_like(low @ B), jnp.zeros_like(low), jnp.ones_like(low[:, :1]))
-    _, end = lax.while_loop(unfinished, advance, (jnp.array(0), start))
+    _, end = loops.while_loop(unfinished, advance, (jnp.array(0), start))
     return nan_unless(end.moved <= _TOLERANCE, shrunk(end.c) * size)

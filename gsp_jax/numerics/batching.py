@@ -10,7 +10,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from gsp_jax.numerics.tracing import is_traced, own_settings
+from gsp_jax.numerics import loops
+from gsp_jax.numerics.exporting import is_at_least
+from gsp_jax.numerics.tracing import compiled, is_traced, own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,7 +35,7 @@ class Batch(NamedTuple):
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, self.mapped)
         return jax.vmap(function, axes, axis_size=self.size)
 
-    def looped(self, function: Callable[..., T], loops: int = 1) -> Callable[..., T]:
+    def looped(self, function: Callable[..., T], abreast: int = 1) -> Callable[..., T]:
         """`function` on one member after another. A CPU runs several loops side by side."""
 
         def run(*args: PyTree) -> T:
@@ -44,7 +46,9 @@ class Batch(NamedTuple):
                 merged = [own.get(i, shared) for i, shared in enumerate(leaves)]
                 return function(*jax.tree.unflatten(tree, merged))
 
-            share = -(-self.size // loops)
+            if not is_at_least(self.size, 2 * abreast):
+                return lax.map(member, {i: leaves[i] for i in varying})
+            share = -(-self.size // abreast)
             results = [
                 lax.map(member, {i: leaves[i][start : start + share] for i in varying})
                 for start in range(0, self.size, share)
@@ -107,7 +111,7 @@ def looped_on_cpu(function: Callable[P, T]) -> Callable[P, T]:
 
 def deadlock_free(function: Callable[P, T]) -> Callable[P, T]:
     """A function that calls LAPACK, made safe to `vmap` on the versions of JAX where it is not."""
-    return looped_on_cpu(function) if LAPACK_DEADLOCKS else function
+    return compiled(looped_on_cpu(function) if LAPACK_DEADLOCKS else function)
 
 
 def rarely(needed: Array, compute: Callable[..., T], default: T, *operands: PyTree) -> T:
@@ -128,4 +132,4 @@ def rarely(needed: Array, compute: Callable[..., T], default: T, *operands: PyTr
         _, tied = lax.optimization_barrier((state[0], operands))
         return jnp.array(False), computed(tied)
 
-    return lax.while_loop(lambda state: state[0], body, (needed, default))[1]
+    return loops.while_loop(lambda state: state[0], body, (needed, default))[1]

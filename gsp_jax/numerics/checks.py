@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.linalg import probe
-from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
+from gsp_jax.numerics.tracing import compiled_for, is_traced, nan_unless, own_settings
 
 ASYMMETRY = 1e-4
 """The relative difference between A and A* that passes for rounding."""
@@ -155,12 +155,15 @@ def masked(x: Array, mask: Array | None) -> Array:
 
 def take(x: Array, index: Array, axis: int = 0) -> Array:
     """`x` at `index` along `axis`, with NaN where JAX would clamp or wrap the index."""
-    axis %= x.ndim
-    taken = jnp.take(x, index, axis, mode="clip")
     if not is_traced(index):  # `indices` has checked it.
-        return taken
-    inside = (index >= 0) & (index < x.shape[axis])
-    return nan_unless(inside.reshape(-1, *[1] * (x.ndim - axis - 1)), taken)
+        return jnp.take(x, index, axis, mode="clip")
+    return _take_if_inside(x, index, axis % x.ndim)
+
+
+@compiled_for("axis")
+def _take_if_inside(x: Array, index: Array, axis: int) -> Array:
+    inside = ((index >= 0) & (index < x.shape[axis])).reshape(-1, *[1] * (x.ndim - axis - 1))
+    return nan_unless(inside, jnp.take(x, index, axis, mode="clip"))
 
 
 def integer(x: SupportsIndex, name: str, least: int = 1, most: int | None = None) -> int:

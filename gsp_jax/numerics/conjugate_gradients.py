@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
+
+from gsp_jax.numerics import loops
 
 # The trace counts every slow mode, and the error feels few. It was 14 times too high or more in
 # trials on grids and neighbour graphs, with gaps of every width.
@@ -71,7 +72,7 @@ def conjugate_gradients(
         at, _ = _step(matvec, at, precondition(at.residual), norm > tolerance * whole)
         return at, norms(at.residual)
 
-    end, norm = lax.while_loop(unfinished, step, (_start(b), whole))
+    end, norm = loops.while_loop(unfinished, step, (_start(b), whole))
     return Solved(end.x * size, norm <= tolerance * whole, end.steps)
 
 
@@ -119,7 +120,7 @@ def to_small_error(
         )
 
     start = _Watch(jnp.where(size == 0, 0, size + jnp.inf), jnp.zeros_like(size), slowness)
-    end, watch = lax.while_loop(unfinished, step, (_start(b), start))
+    end, watch = loops.while_loop(unfinished, step, (_start(b), start))
     return Solved(end.x * size, watch.error <= tolerance, end.steps), watch.slowness
 
 

@@ -5,10 +5,10 @@ from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.tracing import own_settings
 
 In = TypeVar("In")
@@ -23,9 +23,7 @@ def with_transpose(
     `custom_linear_solve` is JAX's one public, batchable carrier of a transpose. It has no
     derivative in what the maps close over, so a `custom_jvp` must stand around this.
     """
-    return lax.custom_linear_solve(
-        lambda v: v, x, lambda _, v: forward(v), lambda _, v: backward(v)
-    )
+    return loops.linear_solve(lambda v: v, x, lambda _, v: forward(v), lambda _, v: backward(v))
 
 
 def hermitian_map(function: Callable[..., Array], operands: tuple[PyTree, ...], x: Array) -> Array:
@@ -60,7 +58,9 @@ def transposable(
         lambda v: ravel_pytree((backward(unravel(v)[1]), zeros[1]))[0],
         flat,
     )
-    return unravel(result)[1]
+    # Sliced first: inside `shard_map`, JAX 0.8 cannot transpose a split with an unused part.
+    tail, as_result = ravel_pytree(like)
+    return as_result(result[len(flat) - len(tail) :].astype(tail.dtype))
 
 
 @jax.custom_jvp

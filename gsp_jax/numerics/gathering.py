@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact, Int, PyTree
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.batching import Batch, with_batching
+from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.tracing import nan_unless
 
@@ -47,7 +48,7 @@ def block_within(whole: Inexact[Array, "N N"], index: Int[Array, " K"]) -> Inexa
 
 def is_worth_gathering(batch: Batch, count: int, size: int) -> bool:
     """Whether the members share their first argument, and ask for more rows than there are."""
-    return not batch.varies(0) and batch.size * count > size and size**2 < _INT32
+    return not batch.varies(0) and is_at_least(batch.size * count, size + 1) and size**2 < _INT32
 
 
 def _gathered(part: Part, take: Part, shared: PyTree, index: Array, size: int) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.numerics.batching import deadlock_free, looped_on_cpu, rarely
@@ -97,7 +98,8 @@ def _pseudo_inverse(a: Array) -> Array:
 
     if a.shape[0] != a.shape[1]:
         return by_svd(a)
-    inverted = jnp.linalg.inv(a)
+    Q, R = jnp.linalg.qr(a)  # LU would spend longer on its pivots, in a loop of XLA's.
+    inverted = solve_triangular(R, adjoint(Q))
     regular = cutoff(a) * jnp.linalg.norm(a) * jnp.linalg.norm(inverted) < 1
     return rarely(~regular, by_svd, inverted, a)
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics import effort
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.exporting import serialisable
+from gsp_jax.numerics.meshes import on_any_mesh, within_mesh_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,7 +32,7 @@ def pytree(cls: type[T]) -> type[T]:
     """Makes `cls` a frozen dataclass whose fields are the children of a pytree."""
     has_repr = cls.__repr__ is not object.__repr__
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not has_repr)(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    return serialisable(jax.tree_util.register_dataclass(frozen))
 
 
 def own_settings(function: Callable[P, T]) -> Callable[P, T]:
@@ -46,6 +48,7 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
             jax.default_matmul_precision("highest"),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
+            within_mesh_of((args, kwargs)),
         ):
             return function(*args, **kwargs)
 
@@ -54,7 +57,7 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
 
 def compiled(function: Callable[P, T], static_argnames: tuple[str, ...] = ()) -> Callable[P, T]:
     """`jax.jit` under `own_settings`. A small call outside any trace is not optimised."""
-    optimised = jax.jit(function, static_argnames=static_argnames)
+    optimised = jax.jit(on_any_mesh(function), static_argnames=static_argnames)
 
     @own_settings
     @functools.wraps(function)
@@ -73,7 +76,11 @@ def _unoptimised(function: Callable[P, T], static_argnames: tuple[str, ...]) -> 
     """`compiled` with the least effort, for a call outside any trace."""
     options = effort.least()
     return own_settings(
-        jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+        jax.jit(
+            on_any_mesh(function),
+            static_argnames=static_argnames,
+            compiler_options=options,
+        )
     )
 
 
@@ -92,7 +99,7 @@ def compiled_by_size(
     """
 
     def decorator(function: Callable[P, T]) -> Callable[P, T]:
-        optimised = own_settings(jax.jit(function, static_argnames=static_argnames))
+        optimised = own_settings(jax.jit(on_any_mesh(function), static_argnames=static_argnames))
 
         @functools.wraps(function)
         def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:

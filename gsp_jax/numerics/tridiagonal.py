@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 
 
@@ -21,12 +21,12 @@ def tridiagonal_inverse(
             value = entry - factor * last
             return value, value
 
-        return lax.scan(step, zeros, (jnp.asarray(rows), factors), reverse=reverse)[1]
+        return loops.scan(step, zeros, (jnp.asarray(rows), factors), reverse=reverse)[1]
 
     def eliminate(last: Array, entry: Table) -> tuple[Array, Array]:
         reciprocal = 1 / (entry - beside**2 * last)
         return reciprocal, reciprocal
 
-    reciprocals = lax.scan(eliminate, zeros, diagonal)[1]  # Of the pivots.
+    reciprocals = loops.scan(eliminate, zeros, diagonal)[1]  # Of the pivots.
     factors = reciprocals * beside
     return lambda b: sweep(sweep(b * reciprocals, factors, False), factors, True)

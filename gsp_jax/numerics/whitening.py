@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from gsp_jax.numerics.batching import looped_on_cpu, rarely
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, power, probe, semidefinite_root
 from gsp_jax.numerics.tracing import compiled, is_traced, own_settings
 
@@ -22,6 +23,7 @@ Root = Callable[[], tuple[Array, Array | None]]
 """A pytree function that gives B, and D such that ‖Bv‖ ≤ ‖Dv‖ is rounding (None: B is exact)."""
 
 
+@serialisable
 class Whitener(NamedTuple):
     """A factorised covariance A. Derivatives are those of a pseudo-inverse of constant rank.
 

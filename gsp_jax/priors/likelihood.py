@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_basis, required
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.lbfgs import minimise
 from gsp_jax.numerics.linalg import epsilon, power, probe
-from gsp_jax.numerics.tracing import compiled, compiled_for, is_traced, own_settings
+from gsp_jax.numerics.tracing import compiled, compiled_for, is_traced
 from gsp_jax.numerics.whitening import whitener
 from gsp_jax.priors.parameters import PSD, Parameters, parameters_of
 from gsp_jax.priors.scoring import maximise_by_scoring
@@ -36,9 +37,10 @@ from gsp_jax.signals.kernels import HeatKernel, MaternKernel
 from gsp_jax.signals.spectrum import Spectrum, values_on
 
 _JITTER = 30  # Roundings of the largest variance, added to the noise so that Cholesky succeeds.
+_LEVEL = 0.01  # With this slope of −2·log p a sample, a variance is within 1% of its best.
 
 
-@own_settings
+@takes_graph
 def fit_psd(
     L: Graph, cov_x: PSD, cov_noise: ArrayLike, S: Sampling, y: ArrayLike, *, max_steps: int = 200
 ) -> tuple[PSD, Array]:
@@ -167,7 +169,8 @@ def _by_descent(
         value = -2 * log_likelihood(_psd(kernel, basis) / energy, noise / energy) / seen.sum()
         return jnp.where(jnp.isnan(value), jnp.inf, value).astype(theta.dtype)
 
-    return minimise(loss, start.origin, max_steps), jnp.array(True)
+    end = minimise(loss, start.origin, max_steps)
+    return end.theta, abs(end.gradient).max() < _LEVEL
 
 
 @compiled

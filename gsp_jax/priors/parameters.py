@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTreeDef
 
-from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.numerics.tracing import compiled, pytree, static
 
 PSD = TypeVar("PSD", bound=Callable[..., ArrayLike])
 
@@ -29,13 +29,17 @@ class Parameters(Generic[PSD]):
         return jnp.zeros_like(ravel_pytree((self.numbers, self.noise))[0])
 
     def at(self, theta: Float[Array, " P"]) -> tuple[PSD, Array]:
-        """A number moves by a factor, so that it keeps its sign; one that starts at 0, by a sum."""
-        start, unravel = ravel_pytree((self.numbers, self.noise))
-        moved = jnp.where(start == 0, theta, start * jnp.exp(jnp.where(start == 0, 0, theta)))
-        numbers, noise = unravel(moved)
+        numbers, noise = _moved((self.numbers, self.noise), theta)
         queue, fixed = iter(numbers), self.arrays | dict(self.others)
         leaves = [fixed[i] if i in fixed else next(queue) for i in range(self.structure.num_leaves)]
         return self.structure.unflatten(leaves), noise
+
+
+@compiled
+def _moved(tree: tuple[list[Array], Array], theta: Array) -> tuple[list[Array], Array]:
+    """A number moves by a factor, so that it keeps its sign; one that starts at 0, by a sum."""
+    start, unravel = ravel_pytree(tree)
+    return unravel(jnp.where(start == 0, theta, start * jnp.exp(jnp.where(start == 0, 0, theta))))
 
 
 def parameters_of(kernel: PSD, noise: Array, evaluate: Callable[[PSD], object]) -> Parameters[PSD]:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from gsp_jax.graphs.basis import Basis
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.tracing import nan_unless
 from gsp_jax.recovery.product_route import spectral_saddle
 from gsp_jax.recovery.selection import Selection
@@ -80,7 +81,7 @@ def maximise_by_scoring(
         return nan_unless(jnp.isfinite(gain), theta + move), gain, count + 1
 
     unbounded = jnp.asarray(jnp.inf, start.dtype)
-    theta, gain, _ = lax.while_loop(
+    theta, gain, _ = loops.while_loop(
         lambda s: (s[1] > _SETTLED) & (s[2] < max_steps), step, (start, unbounded, jnp.array(0))
     )
     return theta, gain <= _SETTLED

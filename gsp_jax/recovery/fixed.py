@@ -1,8 +1,10 @@
 """Linear recoveries that assume no covariance."""
 
-from jaxtyping import Array, Bool, Inexact
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Inexact
 
-from gsp_jax.numerics.tracing import pytree
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.tracing import own_settings, pytree
 from gsp_jax.recovery.result import Recovery
 
 
@@ -38,6 +40,23 @@ class FixedRecovery(Recovery):
 
     def _apply(self, y: Array) -> Array:
         return y @ self.correction.T @ self.reconstruction.T
+
+
+@own_settings
+def linear_recovery(H: ArrayLike, W: ArrayLike) -> Recovery:
+    """Your own method, x̃ = WHy, for `reconstruct`, `error_variance_under` and `compare_methods`.
+
+    Args:
+        H: The correction, (K, K), or (P, K) if W has P columns.
+        W: The reconstruction, (N, K). `sampling_matrix` forms it from a description.
+
+    Returns:
+        The recovery. It assumes no covariance, so it has no error of its own.
+    """
+    H, W = checks.numbers(H, "H"), checks.numbers(W, "W")
+    if H.ndim != 2 or W.ndim != 2 or W.shape[1] != len(H) or 0 in H.shape + W.shape:
+        raise ValueError(f"H and W must be (K, K) and (N, K), not {H.shape} and {W.shape}")
+    return FixedRecovery(jnp.asarray(checks.finite(W, "W")), jnp.asarray(checks.finite(H, "H")))
 
 
 @pytree

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.conjugate_gradients import Operator, Solved, inner, norms
 from gsp_jax.numerics.linalg import one_if_zero
 from gsp_jax.numerics.tracing import compiled
@@ -68,5 +69,7 @@ def guided_solve(
         )
 
     zeros, ones = jnp.zeros_like(y), jnp.ones_like(y[0].real)
-    end = lax.while_loop(unfinished, step, _State(zeros, y, zeros, zeros, ones, ones, jnp.array(0)))
+    end = loops.while_loop(
+        unfinished, step, _State(zeros, y, zeros, zeros, ones, ones, jnp.array(0))
+    )
     return Solved(end.c, end.error <= tolerance, end.steps)

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.graphs.multilevel import Bumps
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.conjugate_gradients import (
     Operator,
     Solved,
@@ -52,7 +52,7 @@ class Information(NamedTuple):
             )
             return nan_unless(converged, x.reshape(b.shape))
 
-        return scale * lax.custom_linear_solve(
+        return scale * loops.linear_solve(
             lambda x: scale * self.times(scale * x), scale * b, inverse, symmetric=True
         )
 

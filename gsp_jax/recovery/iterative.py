@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.fourier import required
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import epsilon, power, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import compiled, pytree, static
@@ -50,6 +51,7 @@ SIMULATED = 1e-2
 """The tolerance of a simulated signal, which is small beside the sampling error."""
 
 
+@serialisable
 class Side(NamedTuple):
     """S* = selection*·kernel(L), or likewise W*."""
 
@@ -57,6 +59,7 @@ class Side(NamedTuple):
     kernel: Spectrum | None
 
 
+@serialisable
 class Posed(NamedTuple):
     """A problem as an engine takes it."""
 

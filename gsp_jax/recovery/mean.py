@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.batching import deadlock_free
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import (
     adjoint,
     cutoff,
@@ -36,6 +37,7 @@ _log_det = deadlock_free(lambda a: jnp.linalg.slogdet(a)[1])
 _singular_values = deadlock_free(lambda a: jnp.linalg.svd(a, compute_uv=False))
 
 
+@serialisable
 class Drift(NamedTuple):
     """For orthonormal columns with the same span as the user's. They are rows here."""
 

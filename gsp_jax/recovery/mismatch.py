@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.tracing import compiled, own_settings
+from gsp_jax.numerics.tracing import compiled
 from gsp_jax.recovery.fixed import FixedRecovery
 from gsp_jax.recovery.problem import pose
 from gsp_jax.recovery.result import ExactWiener, Recovery
@@ -14,7 +15,7 @@ from gsp_jax.recovery.wiener import exact_wiener
 from gsp_jax.signals.kernels import Kernel
 
 
-@own_settings
+@takes_graph
 def error_variance_under(
     L: Graph, cov_x: Kernel, cov_noise: ArrayLike, S: Sampling, recovery: Recovery | ArrayLike
 ) -> Float[Array, " N"]:

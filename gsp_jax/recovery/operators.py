@@ -10,11 +10,13 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
 from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.gathering import rows_at
 from gsp_jax.numerics.linalg import adjoint, apply_matrix
-from gsp_jax.numerics.tracing import compiled, nan_unless, own_settings
+from gsp_jax.numerics.tracing import compiled, nan_unless
 from gsp_jax.recovery.sampling import (
     Folding,
     Resolved,
@@ -32,7 +34,7 @@ from gsp_jax.signals.filtering import as_columns, filter_signals
 from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, sandwich
 
 
-@own_settings
+@takes_graph
 def sample(
     L: Graph, S: Sampling, x: ArrayLike, *, tolerance: float = TOLERANCE
 ) -> Inexact[Array, "*batch K"]:
@@ -101,7 +103,7 @@ def synthesise(
 
 def is_many(signals: Array, count: int) -> bool:
     """Whether there are enough signals to repay forming a K×N matrix."""
-    return 2 * signals.size >= count * signals.shape[-1]
+    return is_at_least(2 * signals.size, count * signals.shape[-1])
 
 
 def _times(f: Spectrum | None, g: Spectrum | None) -> Spectrum | None:

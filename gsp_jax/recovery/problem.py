@@ -1,5 +1,7 @@
 """A dense recovery problem, checked and evaluated on its basis."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, checked_laplacian, dense_basis, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint, matrix_sqrt, sqrt_or_zero
@@ -17,12 +20,14 @@ from gsp_jax.recovery.sampling import (
     Folding,
     Resolved,
     Sampling,
+    VertexSampling,
     mask_of,
     needs_basis,
     resolve,
     sample_count,
 )
 from gsp_jax.signals.covariance import Covariance, covariance_of, is_psd
+from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel
 
 
@@ -51,9 +56,30 @@ def pose(L: Graph, cov_x: Kernel, cov_noise: ArrayLike, S: Sampling, W: Sampling
     noise = checked_noise(cov_noise, sample_count(sampling), dtype, mask_of(sampling))
     if not is_psd(cov_x) and isinstance(cov_x, jax.core.Tracer):
         # A failed check spoils the noise, which is small, in place of a copy of all of cov_x.
-        cov, noise = checks.numbers(cov_x, "cov_x"), noise + 0 * jnp.asarray(cov)[0, 0].real
+        spoilt = 0 * jax.lax.stop_gradient(jnp.asarray(cov))[0, 0].real
+        cov, noise = checks.numbers(cov_x, "cov_x"), noise + spoilt
     basis = basis and basis._without_laplacians()
     return _widened(Problem(basis, cov, noise, sampling, frame, size))
+
+
+@takes_graph
+def sampling_matrix(L: Graph, S: Sampling) -> Inexact[Array, "N K"]:
+    """The matrix S of y = S*x that a description stands for. That of a W is formed likewise.
+
+    Args:
+        L: A Laplacian or its basis.
+        S: A sampling, or an (N, K) matrix, which may be sparse.
+
+    Returns:
+        A dense (N, K) matrix, with a column of zeros for a sample that is absent.
+    """
+    if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
+        impulses = as_matrix(L, dataclasses.replace(S, kernel=None), "S").astype(L.dtype)
+        return adjoint(filter_signals(L, S.kernel, impulses.T))
+    matrix = as_matrix(L, S, "S")
+    return matrix.astype(
+        jnp.result_type(matrix, jnp.finfo(number_type(jax.tree.map(jnp.asarray, L))).dtype)
+    )
 
 
 def as_matrix(L: Graph, S: Sampling, name: str) -> Inexact[Array, "N K"]:

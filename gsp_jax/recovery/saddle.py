@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.conjugate_gradients import norms
 from gsp_jax.numerics.linalg import epsilon, one_if_zero
 from gsp_jax.numerics.tracing import nan_unless
@@ -82,7 +83,7 @@ class Saddle(abc.ABC):
             return nan_unless(end.error <= tolerance, jnp.vstack([end.x, end.c]))
 
         b = jnp.pad(-y, ((size, 0), (0, 0))) if f is None else jnp.vstack([f, -y])
-        unknowns = lax.custom_linear_solve(times, b.astype(dtype), inverse, symmetric=True)
+        unknowns = loops.linear_solve(times, b.astype(dtype), inverse, symmetric=True)
         return unknowns[:size], unknowns[size:]
 
     def refined(self, b: tuple[Array, Array], tolerance: float, max_steps: int) -> Refinement:
@@ -111,7 +112,7 @@ class Saddle(abc.ABC):
         ones, zero = jnp.ones_like(b[0][0].real), jnp.array(0)
         x, c = map(jnp.zeros_like, b)
         start = Refinement(x, c, jnp.inf * ones, jnp.inf * ones, ones, zero, zero)
-        return lax.while_loop(unfinished, refine, start)
+        return loops.while_loop(unfinished, refine, start)
 
 
 def _progress(move: Array, x: Array, last_change: Array) -> tuple[Array, Array]:

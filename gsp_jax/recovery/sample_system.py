@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
 from gsp_jax.numerics.tracing import compiled, nan_unless, pytree, static
@@ -98,7 +99,7 @@ class System:
         """The solution. Its derivatives are one more solve, not a walk back through this one."""
         y = y.astype(jnp.result_type(y, self.peak, self.noise, self.lengths, engine.dtype))
         fixed, fixed_engine = lax.stop_gradient((self, engine))
-        return lax.custom_linear_solve(
+        return loops.linear_solve(
             lambda c: self.multiply(engine, c),
             y,
             lambda _, b: fixed.iterate(fixed_engine, fixed.S.present(b))[0],

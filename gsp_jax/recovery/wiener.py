@@ -5,9 +5,9 @@ from jaxtyping import ArrayLike
 
 from gsp_jax.graphs.basis import FastBasis
 from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.recovery.dense_route import dense_wiener
 from gsp_jax.recovery.information_route import information_wiener, suits_information
 from gsp_jax.recovery.iterative import on_fast_basis, on_sparse_graph
@@ -24,7 +24,7 @@ from gsp_jax.signals.kernels import Kernel, MaternKernel, precision_of
 from gsp_jax.signals.spectrum import Spectrum
 
 
-@own_settings
+@takes_graph
 def wiener_filter(
     L: Graph,
     cov_x: Kernel,

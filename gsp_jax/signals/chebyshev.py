@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, weights, with_fields
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.derivatives import first_order_only, transposable, with_transpose
 from gsp_jax.numerics.tracing import own_settings, pytree
 
@@ -47,7 +47,7 @@ def moments(L: SparseLaplacian, x: Inexact[Array, "N B"], count: int) -> Array:
         moment = (x.conj() * current).real.sum(0).mean()
         return (following, _recur(L, following, -current)), moment
 
-    return lax.scan(step, (x, _recur(L, x, 0) / 2), length=count)[1]
+    return loops.scan(step, (x, _recur(L, x, 0) / 2), length=count)[1]
 
 
 def _recur(L: SparseLaplacian, x: Array, plus: ArrayLike) -> Array:
@@ -65,7 +65,7 @@ def _clenshaw(L: SparseLaplacian, c: Array, order: Array, x: Array) -> Array:
         even = _recur(L, odd, c[k] * x - even)
         return _recur(L, even, c[k - 1] * x - odd), even
 
-    odd, even = lax.fori_loop(0, pairs, two_terms, (jnp.zeros_like(x), jnp.zeros_like(x)))
+    odd, even = loops.fori_loop(pairs, two_terms, (jnp.zeros_like(x), jnp.zeros_like(x)))
     return _recur(L, odd / 2, c[0] * x - even)
 
 
@@ -105,9 +105,9 @@ def _pull_back(L: SparseLaplacian, c: Array, order: Array, x: Array, g: Array) -
             of_coefficients=at.of_coefficients.at[k].set((g * at.term).sum()),
         )
 
-    top = lax.fori_loop(0, order, ascend, (x, _recur(L, x, 0) / 2))
+    top = loops.fori_loop(order, ascend, (x, _recur(L, x, 0) / 2))
     zeros = jax.tree.map(jnp.zeros_like, (g, g, weights(L), c))
-    bottom = lax.fori_loop(0, order + 1, descend, _Descent(*top, *zeros))
+    bottom = loops.fori_loop(order + 1, descend, _Descent(*top, *zeros))
     return bottom.of_weights, bottom.of_coefficients, bottom.back
 
 

@@ -8,10 +8,11 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import matrix_sqrt, semidefinite_root, sqrt_or_zero
-from gsp_jax.numerics.tracing import compiled, compiled_for, own_settings
+from gsp_jax.numerics.tracing import compiled, compiled_for
 from gsp_jax.signals.expansion import TOLERANCE, tabulate
 from gsp_jax.signals.filtering import filter_by_values
 from gsp_jax.signals.kernels import Kernel
@@ -38,7 +39,7 @@ def covariance_of(cov_x: Kernel, basis: Basis | None, size: int) -> Covariance:
     return checks.covariance(cov_x, "cov_x", size)
 
 
-@own_settings
+@takes_graph
 def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
     """The covariance U·cov_x(Λ)·U* of a stationary signal.
 
@@ -72,7 +73,7 @@ def colour(basis: Basis | None, cov: Covariance, white: Inexact[Array, "*batch N
     return white @ matrix_sqrt(cov).T
 
 
-@own_settings
+@takes_graph
 def draw_signals(
     key: PRNGKeyArray,
     L: Graph,
@@ -98,10 +99,13 @@ def draw_signals(
     shape = (*(checks.integer(axis, "shape") for axis in axes), size)
     if isinstance(L, SparseLaplacian) and callable(cov_x):
         root = sqrt_or_zero(jnp.asarray(tabulate(cov_x, L, "cov_x", psd=True)))
-        white = jax.random.normal(key, shape, L.dtype)
+        white = _white(key, shape, L.dtype)
         return filter_by_values(L, root, white, tolerance, "the square root of cov_x")
     basis = dense_basis(L, "cov_x as an array of PSD values") if is_psd(cov_x) else None
     return _draw(key, basis, covariance_of(cov_x, basis, size), shape)
+
+
+_white = compiled(jax.random.normal, ("shape", "dtype"))
 
 
 @compiled_for("shape")

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Inexact
 from gsp_jax.graphs.sparse import SparseLaplacian, largest_eigenvalue
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
+from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import compiled
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
 from gsp_jax.signals.kernels import Kernel, RelativeKernel
@@ -41,7 +41,7 @@ def tabulate(kernel: Kernel, L: SparseLaplacian, name: str, *, psd: bool = False
         raise ValueError(message)
     if isinstance(kernel, RelativeKernel) and kernel.lmax is None:
         kernel = dataclasses.replace(kernel, lmax=largest_eigenvalue(L))  # type: ignore[type-var]
-    with jax.ensure_compile_time_eval():
+    with concretely():
         lam, some = nodes(L), slice(2, -MAX_ORDER, 3)
         values = evaluate(kernel, lam, name, psd=psd)
         again, whole = checks.host(evaluate(kernel, lam[some], name)), checks.host(values)

@@ -3,16 +3,17 @@
 from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.tracing import compiled, own_settings
+from gsp_jax.numerics.tracing import compiled
 from gsp_jax.signals.chebyshev import Series, apply_series
 from gsp_jax.signals.expansion import TOLERANCE, expand, filter_error, tabulate
 from gsp_jax.signals.kernels import Kernel
 from gsp_jax.signals.spectrum import apply_spectrum, spectrum_of
 
 
-@own_settings
+@takes_graph
 def filter_signals(
     L: Graph, kernel: Kernel, x: ArrayLike, *, tolerance: float = TOLERANCE
 ) -> Inexact[Array, "*batch N"]:

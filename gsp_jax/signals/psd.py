@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gsp_jax.graphs.fourier import Graph, fourier_basis, fourier_transform, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.products import ProductBasis, along_each, factor_frequencies, grouped
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
@@ -70,7 +71,7 @@ class WindowedJointPSD(JointKernel):
         return self(*lams)
 
 
-@own_settings
+@takes_graph
 def periodogram(L: Graph, x: ArrayLike) -> Float[Array, " N"]:
     """The mean of |U*x|² over the signals: unbiased, but noisy unless they are many.
 
@@ -84,7 +85,7 @@ def periodogram(L: Graph, x: ArrayLike) -> Float[Array, " N"]:
     return power(as_columns(fourier_transform(L, _examples(L, x)))).mean(1)
 
 
-@own_settings
+@takes_graph
 def estimate_psd(
     L: Graph, x: ArrayLike, windows: int = 32, *, key: PRNGKeyArray | None = None
 ) -> Callable[[Array], Array]:

@@ -7,6 +7,7 @@ which a `Spectrum` carries for the purpose.
 
 import functools
 from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +20,19 @@ from gsp_jax.graphs.fourier import in_basis, repeated
 from gsp_jax.graphs.products import along_each, factor_frequencies, grouped
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint
+from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import is_traced, own_settings, pytree
 from gsp_jax.signals.kernels import JointKernel, Kernel
 
 # The change that a factor makes, given the basis, its axis, its U*dL·U, its slopes, and an operand.
 _Share = Callable[[Basis, int, Array, Array, Array], Array]
+
+
+@runtime_checkable
+class PyGSPFilter(Protocol):
+    Nf: int
+
+    def evaluate(self, x: np.ndarray) -> np.ndarray: ...
 
 
 @pytree
@@ -49,6 +58,8 @@ class Spectrum:
 
 def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Array:
     """A kernel's values at `lam`, checked; `psd` also asks that they be real and not negative."""
+    if isinstance(bare := getattr(kernel, "func", kernel), PyGSPFilter):  # A sampling wraps it.
+        kernel = _response(bare, lam, name)
     given = kernel(jnp.asarray(lam)) if callable(kernel) else kernel
     is_constant = callable(kernel) and np.ndim(given) == 0
     values = checks.numbers(jnp.ones_like(lam) * given if is_constant else given, name)
@@ -58,6 +69,17 @@ def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Arr
             f"not shape {values.shape}"
         )
     return checks.nonnegative(values, name, "a PSD") if psd else checks.finite(values, name)
+
+
+def _response(bank: PyGSPFilter, lam: Array, name: str) -> Array:
+    if bank.Nf != 1:
+        raise ValueError(f"{name} is a bank of {bank.Nf} PyGSP filters: pass one, as bank[0]")
+    if is_traced(lam):
+        raise TypeError(
+            f"{name} is a PyGSP filter, which runs in NumPy, and the frequencies are traced: pass "
+            "its values, or make the graph and its basis outside the transformation"
+        )
+    return checks.host(bank.evaluate(np.asarray(lam))[0].astype(lam.dtype))
 
 
 def values_on(kernel: Kernel, basis: Basis, lams: list[Array] | None = None) -> Kernel:
@@ -71,7 +93,7 @@ def values_on(kernel: Kernel, basis: Basis, lams: list[Array] | None = None) -> 
 
 def spectrum_of(kernel: Kernel, basis: Basis, name: str, *, psd: bool = False) -> Spectrum:
     """Evaluates a kernel on a basis."""
-    with jax.ensure_compile_time_eval():
+    with concretely():
         values = evaluate(values_on(kernel, basis), basis.eigenvalues, name, psd=psd)
     if not (callable(kernel) and is_traced(_laplacians(basis))):
         return Spectrum(values)

@@ -13,6 +13,7 @@ from gsp_jax.graphs.fourier import (
     in_basis,
     repeated,
 )
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian, entries
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, sqrt_or_zero
@@ -21,7 +22,7 @@ from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel
 
 
-@own_settings
+@takes_graph
 def modulation_operator(L: Graph) -> Complex[Array, "N N"]:
     """U·exp(jΩ)·U* with Ω = diag(2πi/N). Row k times x is every entry of x ⋆ δₖ, (17).
 
@@ -37,7 +38,7 @@ def modulation_operator(L: Graph) -> Complex[Array, "N N"]:
     return _operator(basis, jnp.exp(2j * jnp.pi * turns))
 
 
-@own_settings
+@takes_graph
 def translation_bound(L: Graph) -> Float[Array, ""]:
     """ρ = max √(2d·(d + d̄)) ≥ λmax, where d̄ is the mean degree of a vertex's neighbours.
 
@@ -58,7 +59,7 @@ def translation_bound(L: Graph) -> Float[Array, ""]:
     return sqrt_or_zero(2 * product.max())  # (|L|d)ₘ = dₘ·(dₘ + d̄ₘ).
 
 
-@own_settings
+@takes_graph
 def translation_operator(L: Graph) -> Complex[Array, "N N"]:
     """Girault's translation exp(jπ√(L/ρ)), with ρ from `translation_bound`.
 
@@ -73,7 +74,7 @@ def translation_operator(L: Graph) -> Complex[Array, "N N"]:
     return _operator(basis, lambda lam: jnp.exp(1j * jnp.pi * sqrt_or_zero(lam / rho)))
 
 
-@own_settings
+@takes_graph
 def is_stationary(
     L: Graph,
     cov_x: ArrayLike,
@@ -113,7 +114,7 @@ def is_stationary(
     return departure <= checks.fraction(tolerance, "tolerance") * jnp.linalg.norm(spectral)
 
 
-@own_settings
+@takes_graph
 def stationarity_ratio(L: Graph, cov_x: ArrayLike) -> Float[Array, ""]:
     """How much of a covariance is stationary: ‖diag(U*ΓU)‖/‖U*ΓU‖, which is 1 if all of it is.
 

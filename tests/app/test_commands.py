@@ -140,6 +140,24 @@ def test_place_prints_the_plan(truth, capsys):
     assert [name.lstrip("'") for name in text_table("plan.csv").station] == chosen[1:]
 
 
+def test_place_within_a_budget(truth, capsys):
+    stations = pd.read_csv("stations.csv", dtype=str, keep_default_na=False)
+    prices = {"007": "9", "7": "2", "Bréhat": "9", "=1+1": "9", "NA": "3", "f": ""}
+    stations.assign(price=stations.station.map(prices)).to_csv("stations.csv", index=False)
+    place = ["place", "readings.csv", *GRAPH, "--cost-column", "price", "--refine", "--budget"]
+    for arguments, cause in (
+        ([*place, "6"], "station 'f' needs one cost"),
+        ([*place, "1", "--exclude", "f"], "buys none"),
+        ([*place[:-1], "--count", "1"], "go together"),
+        (["place", "readings.csv", *GRAPH], "give --count"),
+    ):
+        assert main(arguments) == 1
+        assert cause in capsys.readouterr().err
+    assert main([*place, "6", "--exclude", "f", "--out", "plan.csv"]) == 0
+    assert "They cost 5 of 6." in capsys.readouterr().out
+    assert set(text_table("plan.csv").station) == {"7", "NA"}
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
         options.genuine,
         options.inside,
     ).under(model)
-    source, readings, faults = load(options, treatment, model)
+    source, readings, faults, _ = load(options, treatment, model)
 
     extras = _extra_tables(options, readings)
     tables = source.outputs(options.out, extras)

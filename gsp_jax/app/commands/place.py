@@ -11,6 +11,7 @@ from gsp_jax.app import progress
 from gsp_jax.app.files.formats import format_for
 from gsp_jax.app.files.loading import inputs, load
 from gsp_jax.app.files.sheet import Page, Sheet
+from gsp_jax.app.files.stations import costs_of
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts
 from gsp_jax.design.placement import select_vertices
 from gsp_jax.filling.fitting.prior import learn_prior
@@ -24,18 +25,26 @@ _PLAN_FORMAT = 1
 
 
 def run(options: argparse.Namespace) -> None:
+    _check_limits(options)
     check_outputs([options.plot, options.out], inputs(options))
     check_picture(options.plot)
-    _, readings, faults = load(options, Treatment(not options.unordered, genuine=options.genuine))
+    _, readings, faults, sheet = load(
+        options, Treatment(not options.unordered, genuine=options.genuine)
+    )
     names = readings.names
     if len(names) > MOST_CANDIDATES:
         raise ValueError(f"place takes at most {MOST_CANDIDATES:,} stations, not {len(names):,}")
     keep, exclude = _find(options.keep, names, "--keep"), _find(options.exclude, names, "--exclude")
     if (both := np.intersect1d(keep, exclude)).size:
         raise ValueError(f"station {names[both[0]]!r} is in both --keep and --exclude")
-    if options.count > (free := len(names) - len(keep) - len(exclude)):
+    free = np.setdiff1d(np.arange(len(names)), np.union1d(keep, exclude))
+    count, costs = options.count, None
+    if options.budget is not None:
+        costs = _costs(sheet, names, free, options)
+        count = min(count or len(free), _most_affordable(costs[free], options.budget))
+    if count > len(free):
         raise ValueError(
-            f"--count is {options.count}, but only {free} stations are left to choose from"
+            f"--count is {count}, but only {len(free)} stations are left to choose from"
         )
 
     L = laplacian(readings.adjacency)
@@ -45,13 +54,18 @@ def run(options: argparse.Namespace) -> None:
         L,
         prior.covariance,
         prior.noise,
-        options.count,
+        count,
         installed=keep,
         forbidden=exclude,
         return_mse=True,
+        refine=options.refine,
+        costs=costs,
+        budget=options.budget,
     )
     chosen, rmse = np.asarray(chosen), np.sqrt(np.asarray(mse))
     _print_plan(names, keep, chosen, rmse)
+    if costs is not None:
+        print(f"They cost {costs[chosen].sum():,.10g} of {options.budget:,.10g}.")
     if written := [path for path in (options.out, options.plot) if path]:
         with drafts(*written) as paths:
             if options.out:
@@ -61,6 +75,32 @@ def run(options: argparse.Namespace) -> None:
 
                 plan_figure(readings, chosen, rmse, keep, exclude).savefig(paths[-1])
         print("Wrote", ", ".join(map(str, written)))
+
+
+def _check_limits(options: argparse.Namespace) -> None:
+    if options.count is None and options.budget is None:
+        raise ValueError("say how many stations to add: give --count, or --budget")
+    if (options.budget is None) != (options.cost_column is None):
+        raise ValueError("--budget and --cost-column go together: give both")
+    if options.budget is not None and not 0 <= options.budget < np.inf:
+        raise ValueError(f"--budget must be a finite number, 0 or more, not {options.budget:g}")
+
+
+def _costs(
+    sheet: Sheet | None, names: Sequence[str], free: np.ndarray, options: argparse.Namespace
+) -> np.ndarray:
+    if sheet is None:
+        raise ValueError("--cost-column needs --stations, in a file apart from the readings")
+    costs = np.zeros(len(names))
+    costs[free] = costs_of(sheet, [names[i] for i in free], options)
+    return costs
+
+
+def _most_affordable(costs: np.ndarray, budget: float) -> int:
+    totals = np.sort(costs).cumsum()
+    if not (count := int(((totals <= budget) | np.isclose(totals, budget, 1e-15, 0)).sum())):
+        raise ValueError(f"--budget {budget:g} buys none of the stations that are left")
+    return count
 
 
 def _print_plan(

@@ -28,6 +28,7 @@ class Loaded(NamedTuple):
     source: Source
     readings: Readings
     faults: Faults
+    stations: Sheet | None  # The file of --stations, unless that holds the readings too.
 
 
 def inputs(options: argparse.Namespace) -> list[Path]:
@@ -78,7 +79,7 @@ def load(
         print(readings.clock.summary())
     source.notes += [*readings.notes, *job.remarks(readings, treatment, faults, as_flag)]
     print_notes(source.notes)
-    return Loaded(source, readings, faults)
+    return Loaded(source, readings, faults, places)
 
 
 def print_notes(notes: list[str]) -> None:

@@ -1,7 +1,7 @@
 """The files of a graph, stations or edges, as the DataFrames that `fill_labelled` takes."""
 
 import argparse
-from collections.abc import Container
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -70,6 +70,24 @@ def placed(
                 * bool(np.isfinite(degrees[bad][0])),
             )
     return frame
+
+
+def costs_of(sheet: Sheet, wanted: Sequence[str], options: argparse.Namespace) -> np.ndarray:
+    """From `--cost-column`. Only the wanted stations' need to be sound."""
+    keys, column = [key(name) for name in wanted], sheet.cells().position(options.cost_column)
+    names = named(possible_names(sheet, options), set(keys), str(sheet.paths[0])).index
+    rows = np.flatnonzero(names.map(key).isin(keys))
+    values = parse_numbers(sheet.only(rows), [column]).values[:, 0]
+    costs: dict[str, float] = {}
+    for row, cost in zip(rows.tolist(), values, strict=True):
+        if not 0 <= cost < np.inf or costs.setdefault(key(names[row]), cost) != cost:
+            raise ValueError(
+                f"{sheet.where(row)}: station {names[row]!r} needs one cost, of 0 or more: "
+                "mend it, or name it in --exclude"
+            )
+    if absent := [name for name in wanted if key(name) not in costs]:
+        raise ValueError(f"{sheet.paths[0]} has no cost for station {absent[0]!r}")
+    return np.array([costs[name] for name in keys])
 
 
 def edges_frame(sheet: Sheet, wanted: Container[str]) -> pd.DataFrame:

@@ -17,11 +17,12 @@ from gsp_jax.filling.model.filling import Filled, fill_with
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.screening.faults import screened
 from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 
 
-@own_settings
+@takes_graph
 def fit_model(
     L: Graph,
     history: ArrayLike,
@@ -52,7 +53,7 @@ def fit_model(
     return learn(L, trusted, ordered, bounds, circular)
 
 
-@own_settings
+@takes_graph
 def fill(
     L: Graph,
     readings: ArrayLike,

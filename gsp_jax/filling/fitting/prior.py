@@ -17,7 +17,9 @@ from gsp_jax.filling.model.conditioning import draw_error, fixed_key
 from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.screening.faults import screened
 from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.priors.likelihood import log_likelihood_with_gaps
@@ -30,6 +32,7 @@ _ERROR_DRAWS = 16
 _FLOOR = 1e-3  # The share of its variance that a station keeps if a fold's rows show none.
 
 
+@serialisable
 class Prior(NamedTuple):
     """The result of `fit_prior`. A row is `mean`, plus a signal, plus white noise.
 
@@ -45,7 +48,7 @@ class Prior(NamedTuple):
     noise: np.ndarray
 
 
-@own_settings
+@takes_graph
 def fit_prior(L: Graph, history: ArrayLike) -> Prior:
     """Learns a mean, a covariance and the noise, by EM.
 

@@ -13,11 +13,13 @@ from jaxtyping import ArrayLike, Float
 from gsp_jax.filling.model.features import LAYOUT_INPUTS, Features
 from gsp_jax.filling.model.law import Marginals
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree
 
 LIGHTEST_TAIL, _HEAVIEST_TAIL = 0.05, 0.5  # Beyond the last, the variance is all in rare errors.
 
 
+@serialisable
 class Layer(NamedTuple):
     weights: Float[Table, "out in"]
     bias: Float[Table, "out 1"]
@@ -45,6 +47,7 @@ class Network:
         return jnp.exp(-sum(beyond[row] for row in range(LAYOUT_INPUTS)))
 
 
+@serialisable
 class Adjustments(NamedTuple):
     second_share: ArrayLike  # Of the second prior in the mean.
     log_factor: ArrayLike  # On the deviation.

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from gsp_jax.filling.model.autoregression import delayed
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.tracing import RUN_ONCE, compiled_by_size, pytree
 
@@ -161,5 +162,5 @@ def _nearest(mean: Table, gaps: Table, backward: bool) -> tuple[Table, Table]:
         return (jnp.where(gap, value, x), jnp.where(gap, distance + 1, 1)), carry
 
     none: _Pair = jnp.zeros_like(mean[0]), jnp.full_like(mean[0], _NO_READING)
-    value, distance = lax.scan(step, none, (mean, gaps), reverse=not backward)[1]
+    value, distance = loops.scan(step, none, (mean, gaps), reverse=not backward)[1]
     return jnp.where(distance < _NO_READING, value, mean), distance.clip(max=_NO_READING)

@@ -16,12 +16,14 @@ from gsp_jax.graphs.multilevel import Bumps
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal, polynomial_times
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import polynomial
 from gsp_jax.numerics.tracing import pytree, static, stored
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
 from gsp_jax.recovery.information import multilevel_inverse
 
 
+@serialisable
 class Polynomial(NamedTuple):
     """constant + linear·L + quadratic·L²."""
 

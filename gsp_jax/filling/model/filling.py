@@ -14,9 +14,11 @@ from gsp_jax.filling.model.query import Query
 from gsp_jax.filling.model.readings import checked_readings
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 
+@serialisable
 class Filled(NamedTuple):
     """The result of `fill` and `fill_with`: arrays shaped like the readings.
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import ArrayLike, Float
 
 from gsp_jax.filling.model.units import Units
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.linalg import sqrt_or_zero
 
@@ -53,7 +53,7 @@ class Marginals(NamedTuple):
             return (sums[0] + weight * offset, sums[1] + weight * offset**2), None
 
         rule = np.stack([_NODES, _WEIGHTS], 1).astype(median.dtype)
-        (first, second), _ = lax.scan(add, (0 * median, 0 * median), rule)
+        (first, second), _ = loops.scan(add, (0 * median, 0 * median), rule)
         return median + first, sqrt_or_zero(second - first**2)
 
     def _stretch(self) -> Table:

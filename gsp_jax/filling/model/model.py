@@ -12,9 +12,11 @@ from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.model.prior import TablePrior
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree, static
 
 
+@serialisable
 class Score(NamedTuple):
     """How a trial fit did on readings that it had no use of, not even to calibrate its bars."""
 
@@ -25,6 +27,7 @@ class Score(NamedTuple):
     baseline_rmse: np.ndarray  # Of linear interpolation in time; unordered, of the stations' means.
 
 
+@serialisable
 class Steps(NamedTuple):
     """An even grid of times."""
 
@@ -33,6 +36,7 @@ class Steps(NamedTuple):
     unit: str  # "" for plain numbers, "M" for months, or seconds from 1970: "UTC", or local "s".
 
 
+@serialisable
 class Labels(NamedTuple):
     """What a labelled history said of itself, so that new readings can be lined up with it."""
 

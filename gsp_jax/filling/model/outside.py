@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from gsp_jax.filling.model.law import Marginals
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.tracing import pytree
 
@@ -39,7 +40,7 @@ class Outside:
         def step(last: Array, fresh: Array) -> tuple[Array, Array]:
             return last * self.memory + jnp.sqrt(1 - self.memory**2) * fresh, last
 
-        anomaly = jax.lax.scan(step, white[1], white[2:])[1]
+        anomaly = loops.scan(step, white[1], white[2:])[1]
         error = jnp.sqrt(self.level_variance) * white[0] + jnp.sqrt(self.anomaly_variance) * anomaly
         return self.follow(inside) + jnp.sqrt(self._variance_factor(inside)) * error
 

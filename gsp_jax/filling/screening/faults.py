@@ -18,6 +18,7 @@ from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_laplacian, vertex_count
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 
 _FEWEST_READINGS = 40  # In the table, for anything to be called unusual.
@@ -49,6 +50,7 @@ class Faults(NamedTuple):
 KINDS = ("a fill code", "a spike", "stuck")
 
 
+@takes_graph
 def find_suspects(L: Graph, readings: ArrayLike, ordered: bool = True) -> np.ndarray:
     """The readings that `fill`, `fit_model` and `fit_prior` do not learn from.
 

@@ -9,13 +9,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_basis, dense_laplacian, fourier_basis
-from gsp_jax.graphs.laplacian import laplacian
-from gsp_jax.numerics import checks
+from gsp_jax.graphs.laplacian import laplacian, takes_graph
+from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.basis_pursuit import basis_pursuit
 from gsp_jax.numerics.batching import looped_on_cpu
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero, pseudo_inverse, sqrt_or_zero
@@ -39,7 +38,7 @@ _ZERO_ROUNDINGS = 100  # An eigenvalue of 𝓛 within this many of 0 is a compon
 _OUT_OF_THE_WAY = 5  # Above any eigenvalue of 𝓛². A row gets it in place of being deleted.
 
 
-@own_settings
+@takes_graph
 def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Recovery:
     """BL: reconstructs with the ideal low-pass kernel of bandwidth K, and no correction.
 
@@ -60,7 +59,7 @@ def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Reco
     return FixedRecovery(W, jnp.eye(count, dtype=W.dtype), mask)
 
 
-@own_settings
+@takes_graph
 def markov_variation_interpolation(
     L: Graph, vertices: Indices, y: ArrayLike, slack: ArrayLike = 0.0, *, max_steps: int = 50_000
 ) -> Float[Array, "*batch N"]:
@@ -91,7 +90,7 @@ def markov_variation_interpolation(
     return (c @ modes.T).reshape(*y.shape[:-1], len(A))
 
 
-@own_settings
+@takes_graph
 def random_walk_recovery(L: Graph, vertices: Indices, bandwidth: int | None = None) -> Recovery:
     """MKVD: least squares on the smoothest eigenvectors of the random walk D⁻¹A.
 
@@ -109,7 +108,7 @@ def random_walk_recovery(L: Graph, vertices: Indices, bandwidth: int | None = No
     return _fit(_random_walk(A)[1][:, : bandwidth or len(vertices)], vertices)
 
 
-@own_settings
+@takes_graph
 def cutoff_recovery(L: Graph, vertices: Indices) -> Recovery:
     """NLPD: least squares on the normalised Laplacian's eigenvectors below the set's cut-off.
 
@@ -129,7 +128,7 @@ def cutoff_recovery(L: Graph, vertices: Indices) -> Recovery:
     return _fit((basis.eigenvectors * below)[:, : len(vertices)], vertices)
 
 
-@own_settings
+@takes_graph
 def seeded_diffusion_recovery(L: Graph, vertices: Indices, order: int = 8) -> Recovery:
     """GSOD: seeds at the sampled vertices, spread by a low-pass polynomial in the adjacency.
 
@@ -149,7 +148,7 @@ def seeded_diffusion_recovery(L: Graph, vertices: Indices, order: int = 8) -> Re
     return _fit(checks.take(spread, vertices, 1), vertices)
 
 
-@own_settings
+@takes_graph
 def iterative_lowpass_recovery(
     L: Graph, vertices: Indices, order: int = 30, steps: int = 50, *, slope: float | None = None
 ) -> Recovery:
@@ -197,7 +196,7 @@ def _alternate(lowpass: Array, seeds: Array, unsampled: Array, steps: int) -> Ar
             grows = jnp.vdot(following, following) > jnp.vdot(update, update)
             return W + update, jnp.where(grows, 0, following)
 
-        return lax.fori_loop(0, steps, iterate, (jnp.zeros_like(first), first))[0]
+        return loops.fori_loop(steps, iterate, (jnp.zeros_like(first), first))[0]
 
     return run(lowpass * unsampled.T, lowpass @ seeds)
 
@@ -228,7 +227,7 @@ def _cut_off(A: Array, vertices: Array) -> tuple[Basis, Array]:
     # A component without a sample would bring the cut-off down to 0 for all, so it is left out.
     constants = basis.eigenvectors * (basis.eigenvalues < _ZERO_ROUNDINGS * epsilon(A))
     reached = abs(constants @ checks.take(constants, vertices).T).max(1) > epsilon(A) ** 0.5
-    others = reached.astype(A.dtype).at[vertices].set(0)
+    others = (reached & (jnp.arange(len(A))[:, None] != vertices).all(1)).astype(A.dtype)
     restricted = normalized @ normalized * jnp.outer(others, others)
     restricted += jnp.diag(_OUT_OF_THE_WAY * (1 - others))
     return basis, sqrt_or_zero(eigvalsh(restricted)[0])

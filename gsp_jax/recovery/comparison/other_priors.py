@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from gsp_jax.graphs.fourier import Graph, dense_basis
+from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint, power, pseudo_inverse
-from gsp_jax.numerics.tracing import compiled, own_settings
+from gsp_jax.numerics.tracing import compiled
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
 from gsp_jax.recovery.gram import SampledSignal, factorise
 from gsp_jax.recovery.operators import analyse, sampled_rows
@@ -22,7 +23,7 @@ from gsp_jax.signals.spectrum import evaluate
 Criterion = Literal["minimax", "least_squares"]
 
 
-@own_settings
+@takes_graph
 def subspace_recovery(
     L: Graph,
     generator: ArrayLike,
@@ -59,7 +60,7 @@ def subspace_recovery(
     return FixedRecovery(W, H, mask_of(S))
 
 
-@own_settings
+@takes_graph
 def smoothness_recovery(
     L: Graph,
     roughness: Kernel,

@@ -83,7 +83,8 @@ def signals(L, psd):
         (
             gsp.is_stationary(L, cov),
             gsp.stationarity_ratio(L, cov),
-            gsp.select_vertices(L, psd, 0.1, 2),
+            gsp.select_vertices(L, psd, 0.1, 2, refine=True, costs=x, budget=2.0),
+            gsp.optimal_sampling(L, psd, 0.1, 2, 3.0),
         ),
     )
 
@@ -95,6 +96,7 @@ def others(L, psd):
         gsp.smoothness_recovery(L, psd, S, B, criterion="least_squares"),
         gsp.classical_recovery(N, 3, psd, 0.1, psd),
         gsp.bandlimited_recovery(L, S),
+        gsp.linear_recovery(B[:K], gsp.sampling_matrix(L, S)),
         *(gsp.random_walk_recovery(L, M), gsp.cutoff_recovery(L, M)),
         *(gsp.seeded_diffusion_recovery(L, M), gsp.iterative_lowpass_recovery(L, M)),
     )
@@ -147,7 +149,7 @@ def test_lowering(function, form, float32, strict):
 
 @pytest.mark.parametrize("name", ["stations", "field"])
 def test_lowering_a_model(name, float32, strict):
-    model = gsp.load_model(Path(__file__).parent / f"filling/stored/{name}-1.npz")
+    model = gsp.load_model(Path(__file__).parents[1] / f"filling/stored/{name}-1.npz")
     text = lowered(filling, model, np.ones((30, model.size), np.float32))
     assert_stays_on_the_device_at_full_precision(text)
 

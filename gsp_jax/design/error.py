@@ -1,0 +1,134 @@
+"""The covariance of what the samples so far leave unknown, as a matrix or as a factor."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from gsp_jax.design.low_rank import Factor
+from gsp_jax.numerics import loops
+from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, rounding, rsqrt_or_zero
+
+Picks = Int[Array, " K"]
+"""Vertices, with −1 for a place that is empty."""
+
+
+class Innovations(NamedTuple):
+    """What each sample adds to those before it. One that adds nothing has zeros."""
+
+    columns: Inexact[Array, "N K"]  # Their outer products come off the covariance.
+    whitening: Float[Array, " K"]  # One over its deviation.
+
+
+class DenseError(NamedTuple):
+    """In units of the largest prior variance."""
+
+    covariance: Inexact[Array, "N N"]
+    variances: Float[Array, " N"]  # Its diagonal.
+    noise: Float[Array, " N"]
+    floor: Float[Array, " N"]  # A variance below this is only rounding.
+    unit: Float[Array, ""]
+
+    @classmethod
+    def of_prior(cls, cov: Array, noise: Array) -> Self:
+        cov = cov.astype(jnp.result_type(cov, noise))
+        unit = one_if_zero(cov.diagonal().real.max())
+        variances, noise = cov.diagonal().real / unit, jnp.broadcast_to(noise / unit, len(cov))
+        return cls(cov / unit, variances, noise, rounding(cov) * variances, unit)
+
+    def squares(self) -> Float[Array, " N"]:
+        """The squared length of each column of the covariance."""
+        return power(self.covariance).sum(1)
+
+    def times(self, x: Array) -> Array:
+        return self.covariance @ x
+
+    def measured(self, vertex: Array) -> Self:
+        whitening = rsqrt_or_zero(self.variances + self.noise, self.floor)[vertex] * (vertex >= 0)
+        gain = self.covariance[:, vertex] * whitening
+        covariance = self.covariance - jnp.outer(gain, gain.conj())
+        return self._replace(covariance=covariance, variances=self.variances - power(gain))
+
+    def measured_at_all(self, picks: Picks) -> tuple[Self, Innovations]:
+        """By a partial Cholesky factorisation, which passes over the matrix once."""
+
+        def add(G: Array, k: Array) -> tuple[Array, Array]:
+            vertex = picks[k]
+            column = self.covariance[:, vertex] - G @ G[vertex].conj()
+            total = column[vertex].real + self.noise[vertex]
+            whitening = rsqrt_or_zero(total, self.floor[vertex]) * (vertex >= 0)
+            return G.at[:, k].set(column * whitening), whitening
+
+        G = jnp.zeros((len(self.noise), len(picks)), self.covariance.dtype)
+        G, whitening = loops.scan(add, G, jnp.arange(len(picks)))
+        covariance, variances = self.covariance - G @ adjoint(G), self.variances - power(G).sum(1)
+        return self._replace(covariance=covariance, variances=variances), Innovations(G, whitening)
+
+    def mse(self) -> Array:
+        return self.unit * self.variances.clip(0).mean()
+
+
+class FactoredError(NamedTuple):
+    """FFᵀ, plus a rest that no sample lowers."""
+
+    F: Float[Array, "N modes"]
+    rest: Float[Array, ""]
+    noise: Float[Array, " N"]  # Of a sample, with the rest in it.
+
+    @classmethod
+    def of_prior(cls, factor: Factor, noise: Array) -> Self:
+        F, rest = factor
+        noise = noise.astype(F.dtype) + rest + rounding(F) * jnp.sum(F**2) / len(F)
+        return cls(F, rest, jnp.broadcast_to(noise, len(F)))
+
+    @property
+    def variances(self) -> Array:
+        return (self.F**2).sum(1)
+
+    @property
+    def floor(self) -> Array:
+        return jnp.zeros_like(self.noise)
+
+    def squares(self) -> Array:
+        return (self.times(self.F) * self.F).sum(1)
+
+    def times(self, x: Array) -> Array:
+        return self.F @ (self.F.T @ x)
+
+    def measured(self, vertex: Array) -> Self:
+        row = self.F[vertex] * (vertex >= 0)
+        return self._replace(F=_potter(self.F, row, self.noise[vertex]))
+
+    def measured_at_all(self, picks: Picks) -> tuple[Self, Innovations]:
+        """The updates are made among the modes, and applied to F once."""
+
+        def add(root: Array, vertex: Array) -> tuple[Array, tuple[Array, Array]]:
+            row, noise = self.F[vertex] @ root * (vertex >= 0), self.noise[vertex]
+            whitening = rsqrt_or_zero(row @ row + noise) * (vertex >= 0)
+            return _potter(root, row, noise), (root @ row * whitening, whitening)
+
+        identity = jnp.eye(self.F.shape[1], dtype=self.F.dtype)
+        root, steps = loops.scan(add, identity, picks)
+        gains, whitening = steps
+        return self._replace(F=self.F @ root), Innovations(self.F @ gains.T, whitening)
+
+    def mse(self) -> Array:
+        return jnp.sum(self.F**2) / len(self.F) + self.rest
+
+
+Error = DenseError | FactoredError
+
+
+def error_of(prior: Factor | Array, noise: Array) -> Error:
+    """Before any sample."""
+    if isinstance(prior, Factor):
+        return FactoredError.of_prior(prior, noise)
+    return DenseError.of_prior(prior, noise)
+
+
+def _potter(root: Array, row: Array, noise: Array) -> Array:
+    """Potter's update of a square root, for a sample that reads `row` of it."""
+    total = row @ row + noise
+    step = rsqrt_or_zero(total + lax.sqrt(total * noise)) ** 2
+    return root - step * jnp.outer(root @ row, row)

@@ -1,0 +1,66 @@
+"""JAX's loops, for a start that is the same on every device while the steps are not.
+
+Under `jax.shard_map` a value's type says along which axes of the mesh it varies, and a loop's state
+must keep its type. So the start is first marked to vary as the result of a step does.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from gsp_jax.numerics.meshes import varying_as
+
+State = TypeVar("State")
+Out = TypeVar("Out")
+
+
+def while_loop(
+    unfinished: Callable[[State], Array], step: Callable[[State], State], start: State
+) -> State:
+    start = varying_as(start, lambda: (unfinished(start), step(start)))
+    return lax.while_loop(unfinished, lambda state: _like(start, step(state)), start)
+
+
+def fori_loop(count: int | Array, step: Callable[[Any, State], State], start: State) -> State:
+    start = varying_as(start, lambda: (count, step(0 * count, start)))
+    return lax.fori_loop(0, count, lambda i, state: _like(start, step(i, state)), start)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Out]],
+    start: State,
+    items: PyTree = None,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[State, Out]:
+    start = varying_as(start, lambda: step(start, jax.tree.map(_an_item, items))[0])
+
+    def body(state: State, item: PyTree) -> tuple[State, Out]:
+        state, out = step(state, item)
+        return _like(start, state), out
+
+    return lax.scan(body, start, items, length, reverse)
+
+
+def linear_solve(
+    times: Callable[[Array], Array],
+    b: Array,
+    solve: Callable[..., Array],
+    transposed: Callable[..., Array] | None = None,
+    symmetric: bool = False,
+) -> Array:
+    """`lax.custom_linear_solve`, whose right-hand side must have the solution's type."""
+    b = varying_as(b, lambda: (times(b), solve(times, b)))
+    return lax.custom_linear_solve(times, b, solve, transposed, symmetric)
+
+
+def _like(start: State, state: State) -> State:
+    return varying_as(state, lambda: start)
+
+
+def _an_item(items: Array) -> Array:
+    """Only its type counts, and there may be none."""
+    return jax.numpy.sum(items, 0, items.dtype) if not len(items) else items[0]
