@@ -20,7 +20,7 @@ from sets import Case, load, rmse
 from timing import header, once, process_megabytes, row, steady
 
 import gsp_jax as gsp
-from gsp_jax.app.files.netcdf import open_variable
+from gsp_jax.app.files.netcdf.variables import open_variable
 from gsp_jax.labelled.job import Layout, lay_out
 
 HIDDEN_MONTHS, SENSORS = 6, 100
@@ -31,7 +31,7 @@ def ocean() -> Case:
     """Every ocean cell of the OSTIA grid, with 75% of the last months hidden."""
     import iris_sample_data
 
-    with open_variable(Path(iris_sample_data.path, "ostia_monthly.nc"), None, set()) as data:
+    with open_variable(Path(iris_sample_data.path, "ostia_monthly.nc"), None) as data:
         grid = lay_out(data.load(), Layout())
     hidden = np.random.default_rng(0).random(grid.values.shape) < 0.75
     hidden[:-HIDDEN_MONTHS] = False

@@ -43,10 +43,9 @@ def ours(size: int, signals: int, name: str, out: Path) -> dict[str, float]:
     program, compiling = compile_ahead(recover, L, PSDS[name], S, y)
     got, seconds = steady(lambda: program(L, PSDS[name], S, y), 0)
     megabytes = process_megabytes()
-    system = gsp.wiener_filter(L, PSDS[name], NOISE, S).system
-    products = (int(jax.jit(lambda s, L, y: s.iterate(L, y)[1])(system, L, y.T)) + 1) * int(
-        system.series.order
-    )
+    wiener = gsp.wiener_filter(L, PSDS[name], NOISE, S)
+    steps = jax.jit(lambda w, y: w.system.iterate(w.posed.engine, y)[1])(wiener, y.T)
+    products = (int(steps) + 1) * int(wiener.system.f.order)
     exact = gsp.reconstruct(gsp.wiener_filter(L, PSDS[name], NOISE, S, tolerance=1e-7), y)
     np.savez(out, y=y, got=got, exact=exact)
     per_edge = 1e9 * seconds / products / (A.nnz / 2)

@@ -10,7 +10,7 @@ from typing import Self
 from jaxtyping import Array
 
 from gsp_jax.numerics.linalg import power
-from gsp_jax.numerics.tracing import pytree
+from gsp_jax.numerics.tracing import is_traced, pytree
 from gsp_jax.recovery.guide import SMALLEST_GUIDED, guide_for
 from gsp_jax.recovery.iterative import IterativeWiener, Posed, cross_of, frame_of
 from gsp_jax.recovery.saddle import LEAST_COVER
@@ -51,7 +51,7 @@ def sample_wiener(
     gram = psd if gain is None else psd.map(lambda psd, g: psd * power(g), gain)
     name = "cov_x" if gain is None else "cov_x with S.kernel"
     system, accuracy = gram_system(engine, gram, noise, selection, tolerance, max_steps, name)
-    if is_matern and isinstance(engine, BySeries) and _repays_a_guide(posed):
+    if is_matern and isinstance(engine, BySeries) and _repays_a_guide(posed, system):
         system = dataclasses.replace(
             system, guide=guide_for(engine.L, psd.values, noise, selection)
         )
@@ -61,10 +61,12 @@ def sample_wiener(
     return SampleWiener(posed, frame, tolerance, max_steps, system, applied)
 
 
-def _repays_a_guide(posed: Posed) -> bool:
+def _repays_a_guide(posed: Posed, system: System) -> bool:
     selection, kernel = posed.S
     is_large = (
         selection.size >= SMALLEST_GUIDED
         and len(selection.vertices) >= LEAST_COVER * selection.size
     )
-    return is_large and kernel is None and posed.noise.ndim == 1
+    if not is_large or kernel is not None or posed.noise.ndim == 2:
+        return False
+    return is_traced(is_hard := system.is_hard) or bool(is_hard)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
+from gsp_jax.numerics.conjugate_gradients import Iterate, Solved, conjugate_gradients, inner
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
 from gsp_jax.numerics.tracing import compiled, nan_unless, pytree, static
 from gsp_jax.recovery.guide import guided_solve
@@ -25,6 +25,9 @@ _LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
 # A solve may be given up once it has read so many numbers, which takes a CPU some seconds, and
 # has taken enough steps to show its pace; and only if that pace is too slow by this factor.
 _PATIENCE, _STEPS_TO_JUDGE, _TOO_SLOW = 1e10, 30, 2
+_HARD = (
+    700  # On grids and neighbour graphs, a guide lost below a condition of 350 and won above 970.
+)
 
 
 @pytree
@@ -42,6 +45,10 @@ class System:
     tolerance: float = static()
     max_steps: int = static()
     guide: SparseSaddle | None = None  # It preconditions in place of `inverse`.
+
+    @property
+    def is_hard(self) -> Array:
+        return self.peak > _HARD * self.least
 
     def multiply(self, engine: Engine, c: Array) -> Array:
         noise = self.noise[:, None] * c if self.noise.ndim == 1 else self.noise @ c
@@ -80,19 +87,25 @@ class System:
             work = at.steps * engine.work(self.f)
             return (work > _PATIENCE) & (at.steps >= _STEPS_TO_JUDGE) & (is_slow | ~is_sound(at.x))
 
-        if self.guide is None:
-            c, converged, steps = conjugate_gradients(
+        def unguided() -> Solved:
+            return conjugate_gradients(
                 multiply, precondition, y, target, self.max_steps, is_hopeless
             )
-        else:
-            plain, converged, steps = guided_solve(
+
+        def guided() -> Solved:
+            assert self.guide is not None
+            solved = guided_solve(
                 lambda c: self.multiply(engine, c) / self.peak,
                 self.guide,
                 y / scale,
                 self.tolerance,
                 self.max_steps,
             )
-            c = plain / scale
+            return Solved(solved.x / scale, solved.converged, solved.steps)
+
+        c, converged, steps = (
+            unguided() if self.guide is None else lax.cond(self.is_hard, guided, unguided)
+        )
         return nan_unless(converged & is_sound(c), scale * c * (unit / self.peak)), steps
 
     def solve(self, engine: Engine, y: Inexact[Array, "K B"]) -> Inexact[Array, "K B"]:

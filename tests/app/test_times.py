@@ -51,7 +51,7 @@ def test_tables_round_trip(record):
     times, form, skipped, separator = record
     labels = list(times.strftime(form))
     write([label for i, label in enumerate(labels) if i not in skipped], separator)
-    source, readings, _ = loaded([*FILL, "--add-times"])
+    source, readings, _, _ = loaded([*FILL, "--add-times"])
     assert list(readings.clock.times) == list(times)
     assert set(np.flatnonzero(np.isnan(readings.values[:, 0]))) == skipped
 
@@ -126,7 +126,7 @@ def test_hours_from_1_to_24_are_written_so():
             if (day, hour) != (11, 24)
         ]
     )
-    source, readings, _ = loaded([*FILL, "--add-times"])
+    source, readings, _, _ = loaded([*FILL, "--add-times"])
     write_ones(source, readings, "out.csv")
     assert len(readings.values) == 72 and "\n20210111,24," in Path("out.csv").read_text()
 
@@ -184,7 +184,7 @@ def test_decimal_hours_are_read_and_written(last):
     hours = np.arange(last - 23.5, last + 0.1, 0.5)
     labels = [f"2021|{day}|{hour:g}" for day in (13, 14, 15) for hour in hours]
     write(labels[:47] + labels[49:], headings=["Year", "DoY", "Hour"])
-    source, readings, _ = loaded([*FILL, "--add-times"])
+    source, readings, _, _ = loaded([*FILL, "--add-times"])
     first = pd.Timestamp("2021-01-13") + pd.Timedelta(hours=hours[0])
     assert list(readings.clock.times) == list(pd.date_range(first, periods=144, freq="30min"))
     write_ones(source, readings, "out.csv")

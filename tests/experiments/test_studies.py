@@ -134,7 +134,7 @@ def test_sst_study_on_a_file_with_undeclared_ice_and_land(tmp_path, rng):
         {"time": np.arange(38.0), "latitude": latitude, "longitude": longitude},
         name="sst",
     )
-    import gsp_jax.app.files.netcdf_output  # noqa: F401  Loads netCDF4 without its warning.
+    import gsp_jax.app.files.netcdf  # noqa: F401  Loads netCDF4 without its warning.
 
     data.to_netcdf(tmp_path / "sst.nc")
     assert (
