@@ -63,7 +63,6 @@ def guided() -> None:
     L, vertices, _, _, _ = matern_problem(gsp.grid_graph(256, 256, sparse=True))
     solve = jax.jit(lambda system, engine, y: system.iterate(engine, y[:, None]))
     for psd in (
-        gsp.MaternKernel(4.0, 1.5),
         gsp.MaternKernel(16.0, 1.5),
         gsp.MaternKernel(8.0, 2.5),
     ):
