@@ -92,7 +92,9 @@ def _as_deviation(data: xr.DataArray) -> xr.DataArray:
     attributes = {k: v for k, v in data.attrs.items() if k not in (*RANGES, "actual_range")}
     if "standard_name" in attributes:
         attributes["standard_name"] = f"{attributes['standard_name']} standard_error"
-    return data.drop_attrs(deep=False).assign_attrs(attributes)
+    bare = data.copy(deep=False)
+    bare.attrs = attributes
+    return bare
 
 
 def _times(given: pd.Index, attributes: Attributes, layout: Layout) -> pd.Index:

@@ -24,6 +24,10 @@ def to_pandas(table: ArrowTable) -> pd.DataFrame:
         return None if pa.types.is_dictionary(kind) else pd.ArrowDtype(kind)
 
     arrow = table if isinstance(table, pa.Table) else table.to_arrow()
+    for place, field in enumerate(arrow.schema):
+        if pa.types.is_dictionary(field.type):  # polars' indices are unsigned; older Arrow refuses.
+            signed = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+            arrow = arrow.set_column(place, field.name, arrow[place].cast(signed))
     return arrow.to_pandas(types_mapper=backed, ignore_metadata=True)
 
 
