@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.tracing import own_settings, pytree
-from gsp_jax.recovery.result import Recovery
+from gsp_jax.recovery.result import Recovery, WrappedWiener
 
 
 @pytree
@@ -60,7 +60,7 @@ def linear_recovery(H: ArrayLike, W: ArrayLike) -> Recovery:
 
 
 @pytree
-class BorrowedRecovery(Recovery):
+class BorrowedRecovery(WrappedWiener):
     """A Wiener filter whose covariance is only a device, so that its own error means nothing."""
 
     wiener: Recovery
@@ -74,18 +74,6 @@ class BorrowedRecovery(Recovery):
     @property
     def W(self) -> Array:
         return self.wiener.W
-
-    @property
-    def _count(self) -> int:
-        return self.wiener._count
-
-    @property
-    def _size(self) -> int:
-        return self.wiener._size
-
-    @property
-    def _mask(self) -> Array | None:
-        return self.wiener._mask
 
     def _apply(self, y: Array) -> Array:
         return self.wiener._apply(y)

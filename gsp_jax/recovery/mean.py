@@ -28,7 +28,7 @@ from gsp_jax.numerics.linalg import (
 from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree
 from gsp_jax.recovery.operators import sample
 from gsp_jax.recovery.problem import number_type
-from gsp_jax.recovery.result import Recovery, Wiener
+from gsp_jax.recovery.result import Wiener, WrappedWiener
 from gsp_jax.recovery.sampling import Sampling
 
 _MARGIN = 100  # On the tolerance of a mean's samples: a mean may dwarf the signal.
@@ -52,7 +52,7 @@ class Drift(NamedTuple):
 
 
 @pytree
-class WienerWithMean(Recovery):
+class WienerWithMean(WrappedWiener):
     wiener: Wiener
     mean: Inexact[Array, " N"] | None
     mean_samples: Inexact[Array, " K"] | None
@@ -84,18 +84,6 @@ class WienerWithMean(Recovery):
             if self.drift is None
             else jnp.hstack([self.wiener.W, self.drift.columns.T])
         )
-
-    @property
-    def _count(self) -> int:
-        return self.wiener._count
-
-    @property
-    def _size(self) -> int:
-        return self.wiener._size
-
-    @property
-    def _mask(self) -> Array | None:
-        return self.wiener._mask
 
     def _centred(self, y: Array) -> Array:
         return y if self.mean_samples is None else y - self.mean_samples

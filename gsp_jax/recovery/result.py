@@ -130,6 +130,24 @@ class ExactWiener(Wiener):
     def _optimum(self) -> Optimum: ...
 
 
+class WrappedWiener(Recovery):
+    """A recovery built on a Wiener filter, whose vertices and samples it shares."""
+
+    wiener: Recovery
+
+    @property
+    def _count(self) -> int:
+        return self.wiener._count
+
+    @property
+    def _size(self) -> int:
+        return self.wiener._size
+
+    @property
+    def _mask(self) -> Array | None:
+        return self.wiener._mask
+
+
 def averaged(
     estimates: Callable[[PRNGKeyArray, int], Array], key: PRNGKeyArray, draws: int, size: int
 ) -> Array:
