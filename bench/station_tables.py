@@ -76,7 +76,9 @@ def load_table(data: Path, name: str, mask: str) -> Table:
         truth, hidden = file["values"], file[f"hide_{own}"]
         scored = hidden
     else:
-        file = np.load(data / "benchmarks" / (f"{stem}.npz" if own == "own" else f"{stem}_{own}.npz"))
+        file = np.load(
+            data / "benchmarks" / (f"{stem}.npz" if own == "own" else f"{stem}_{own}.npz")
+        )
         truth, hidden, scored = file["values"], file["hide"], file["score"]
     if variable:
         index = file["variables"].tolist().index(variable)

@@ -67,7 +67,9 @@ def scored(table: Table, file: Path) -> Result:
     with np.load(file) as fill:
         errors = abs(fill["values"] - table.truth[table.scored].astype(np.float64))
         covered = errors <= 1.96 * fill["std"]
-        return Result(np.sqrt(np.mean(errors**2)), errors.mean(), covered.mean(), fill["seconds"][()])
+        return Result(
+            np.sqrt(np.mean(errors**2)), errors.mean(), covered.mean(), fill["seconds"][()]
+        )
 
 
 def linear_rmse(table: Table) -> float:

@@ -7,7 +7,7 @@ from gsp_jax.experiments.monte_carlo import compare_methods
 from gsp_jax.experiments.sweep import sweep
 from gsp_jax.filling.fitting.fit import fill, fit_model
 from gsp_jax.filling.fitting.prior import Prior, fit_prior
-from gsp_jax.filling.model.filling import Filled, draw_fills, fill_quantiles, fill_with
+from gsp_jax.filling.model.filling import Filled
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.filling.screening.faults import find_suspects
@@ -24,6 +24,7 @@ from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.graphs.products import product_basis
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.labelled.filling import fill_labelled, fit_labelled
+from gsp_jax.labelled.models import draw_fills, fill_quantiles, fill_with
 from gsp_jax.priors.likelihood import fit_psd
 from gsp_jax.recovery.comparison.classical import classical_recovery, classical_response
 from gsp_jax.recovery.comparison.interpolation import (

@@ -125,8 +125,8 @@ def of_psd(x):
 
 
 def filling(name):
-    model = gsp.load_model(Path(__file__).parent / f"filling/stored/{name}-1.npz")
-    with np.load(Path(__file__).parent / f"filling/stored/{name}-1-filled.npz") as stored:
+    model = gsp.load_model(Path(__file__).parent / f"filling/stored/{name}.npz")
+    with np.load(Path(__file__).parent / f"filling/stored/{name}-filled.npz") as stored:
         tables = np.float32([np.roll(stored["readings"][:12], shift, 0) for shift in range(BATCH)])
 
     def fill(table):
@@ -206,6 +206,6 @@ USES = {
         jax.vmap(lambda t: gsp.optimal_sampling(BASIS, lambda lam: jnp.exp(-t * lam), 0.1, K, t)),
         TAUS,
     ),
-    "fill_with, stations": filling("stations"),
-    "fill_with, field": filling("field"),
+    "fill_with, stations": filling("stations-2"),
+    "fill_with, field": filling("field-1"),
 }

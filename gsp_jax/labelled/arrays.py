@@ -87,6 +87,22 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
     return readings
 
 
+def axis_labels(
+    data: xr.DataArray, known: set[str]
+) -> tuple[list[str] | None, np.ndarray | None, pd.Index | None]:
+    """The names, places and times of a (time, station) array, as far as it has them."""
+    times = data.indexes.get(data.dims[0]) if data.ndim == 2 else None
+    if (space := find_space(data, known)) is None:
+        last = data.indexes.get(data.dims[-1])
+        return None if last is None else list(map(str, last)), None, times
+    if space.dimensions != data.dims[-1:]:
+        raise ValueError(
+            f"readings must have their stations last, not {listed(data.dims)}: transpose them, or "
+            "use gsp.fill_labelled"
+        )
+    return station_names(data, data.dims[-1], known), _positions(space, data), times
+
+
 def _as_deviation(data: xr.DataArray) -> xr.DataArray:
     """Without the attributes that are true of the quantity only. Its range would mask them all."""
     attributes = {k: v for k, v in data.attrs.items() if k not in (*RANGES, "actual_range")}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.filling import Filled
 from gsp_jax.filling.model.model import Model
 from gsp_jax.labelled.advice import as_argument
@@ -88,7 +89,9 @@ def fill_labelled(
     readings = job.lay_out(table, layout)
     faults = job.screen(readings, treatment, model)
     _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
-    values, std = map(readings.restore, job.Job(readings, treatment, faults, model).filled())
+    work = job.Job(readings, treatment, faults, model)
+    _warn(work.remarks())
+    values, std = map(readings.restore, work.filled())
     return Filled(values, readings.as_deviation(std))
 
 
@@ -119,7 +122,9 @@ def fit_labelled(
     readings = job.lay_out(table, layout)
     faults = job.screen(readings, treatment)
     _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
-    return job.fit(readings, treatment, faults)
+    model = job.fit(readings, treatment, faults)
+    _warn(remarks.of_model(model))
+    return model
 
 
 def _stated(time: str | Sequence[str] | None, station: str | None, value: str | None) -> "Stated":

@@ -1,6 +1,7 @@
 """The one path from labelled readings to their fill, for Python and for the command."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -9,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.filling.fitting.fit import learn
-from gsp_jax.filling.fitting.table import brackets
 from gsp_jax.filling.fitting.transform import Bounds, declared_range, looks_circular, require_within
-from gsp_jax.filling.model.filling import draw_fills, fill_quantiles, fill_with
+from gsp_jax.filling.model import remarks as model_remarks
+from gsp_jax.filling.model.brackets import brackets
+from gsp_jax.filling.model.filling import Posterior, condition
 from gsp_jax.filling.model.model import Labels, Model
 from gsp_jax.filling.screening.faults import Faults, find_faults, kind_at
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.advice import Option, Unsettled, Wording
+from gsp_jax.labelled.alignment import first_row, model_columns
 from gsp_jax.labelled.arrow import ArrowTable, from_pandas, is_arrow, to_pandas
 from gsp_jax.labelled.frames import from_frame
-from gsp_jax.labelled.names import key, listed
 from gsp_jax.labelled.network import connect
 from gsp_jax.labelled.readings import Layout, Readings, within_record
 from gsp_jax.numerics import checks, progress
@@ -50,6 +52,11 @@ class Treatment(NamedTuple):
         if tuple(self.bounds) != (None, None) or self.circular is not None:
             raise ValueError(
                 "a fitted model has its own bounds and circular: give them when fitting"
+            )
+        if model.ordered and not self.ordered:
+            raise ValueError(
+                "the model was fitted to rows in time, and would take these for consecutive times "
+                "too: fit one to unordered rows"
             )
         circular = None if model.circle is None else float(model.circle.period)
         return self._replace(circular=circular)
@@ -131,7 +138,12 @@ def fit(readings: Readings, treatment: Treatment, faults: Faults) -> Model:
     trusted = np.where(faults.any_kind, np.nan, readings.values)
     L = laplacian(readings.adjacency)
     model = learn(L, trusted, treatment.ordered, treatment.bounds, treatment.circular)
-    return dataclasses.replace(model, labels=Labels(tuple(readings.names), readings.clock.steps))
+    clock, places = readings.clock, readings.places
+    keeps_phase = not any(clock.shortened_by % period for period in model.periods)
+    # A grid's cells are named for their places.
+    xy = () if places is None or readings.image else tuple(map(tuple, places.xy.tolist()))
+    labels = Labels(tuple(readings.names), clock.steps if keeps_phase else None, xy)
+    return dataclasses.replace(model, labels=labels)
 
 
 def wanted(readings: Readings, treatment: Treatment, faults: Faults) -> np.ndarray:
@@ -146,9 +158,11 @@ class Job:
         self, readings: Readings, treatment: Treatment, faults: Faults, model: Model | None
     ) -> None:
         """With no model, it fits one."""
-        self.start = 0 if model is None else _start(readings, model)
+        self.readings, self.start, self.columns = readings, 0, np.arange(len(readings.names))
+        if model is not None:
+            self.start, xy = first_row(model, readings.clock.steps), readings.places
+            self.columns = model_columns(model, readings.names, None if xy is None else xy.xy)
         self.model = model = fit(readings, treatment, faults) if model is None else model
-        self.readings, self.columns = readings, _columns(readings, model)
         self.trusted = np.full((len(readings.values), model.size), np.nan, readings.values.dtype)
         self.trusted[:, self.columns] = np.where(faults.any_kind, np.nan, readings.values)
         self.wanted = wanted(readings, treatment, faults)
@@ -158,19 +172,30 @@ class Job:
             longest = checks.integer(treatment.max_gap, "max_gap", 0)
             self.too_long = _gap_lengths(self.wanted) > longest
 
+    def remarks(self) -> list[str]:
+        """What casts doubt on the error bars."""
+
+        def where(row: int, column: int) -> str:
+            return self.readings.where(row, int(np.argmax(self.columns == column)))
+
+        of_readings = model_remarks.of_readings(self.model, self.trusted, where)
+        return [*model_remarks.of_model(self.model), *of_readings]
+
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        progress.report("filling", progress.FITTED)
+        return condition(self.model, self.trusted, self.start)
+
     def filled(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their deviations."""
-        progress.report("filling", progress.FITTED)
-        values, std = fill_with(self.model, self.trusted, self.start)
+        values, std = self.posterior.filled()
         return self._estimates(values), self._placed(std, 0)
 
     def quantiles(self, q: Sequence[float]) -> np.ndarray:
-        tables = fill_quantiles(self.model, self.trusted, np.array(q), self.start)
-        return self._estimates(tables)
+        return self._estimates(self.posterior.quantiles(np.array(q)))
 
     def draws(self, seed: int, count: int) -> np.ndarray:
-        tables = draw_fills(jax.random.key(seed), self.model, self.trusted, count, self.start)
-        return self._estimates(tables)
+        return self._estimates(self.posterior.draws(jax.random.key(seed), count))
 
     def _estimates(self, tables: Table) -> np.ndarray:
         low, high, _ = self.readings.valid
@@ -187,34 +212,3 @@ def _gap_lengths(gaps: np.ndarray) -> np.ndarray:
     nearest, row = brackets(np.where(gaps, np.nan, np.float32(0))), np.arange(len(gaps))[:, None]
     back, forth = np.minimum(nearest.since, row + 1), np.minimum(nearest.until, row[::-1] + 1)
     return np.where(gaps, back + forth - 1, 0)
-
-
-def _columns(readings: Readings, model: Model) -> np.ndarray:
-    """Each station's column in the model. A model without names is matched by position."""
-    if model.labels is None:
-        if len(readings.names) != model.size:
-            raise ValueError(
-                f"the model has {model.size} stations and no names, and the table "
-                f"{len(readings.names)}"
-            )
-        return np.arange(model.size)
-    if tuple(readings.names) == model.labels.stations:
-        return np.arange(model.size)
-    index = {key(name): i for i, name in enumerate(model.labels.stations)}
-    if strangers := [name for name in readings.names if key(name) not in index]:
-        raise ValueError(f"stations that the model does not know: {listed(strangers)}")
-    return np.array([index[key(name)] for name in readings.names])
-
-
-def _start(readings: Readings, model: Model) -> int:
-    """The first row's index in the model's history, which only cycles need."""
-    theirs, ours = model.labels and model.labels.steps, readings.clock.steps
-    periods = [p for part in model.components if part.core for p in part.core.periods]
-    if theirs and ours:
-        return round((ours.first - theirs.first) / theirs.size) % int(np.prod(periods))
-    if periods:
-        raise ValueError(
-            "the model has cycles, whose phase needs evenly spaced times both in its history and "
-            "in this table: fill the table without the model"
-        )
-    return 0

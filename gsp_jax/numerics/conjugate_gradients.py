@@ -1,16 +1,18 @@
 """Preconditioned conjugate gradients on many right-hand sides at once.
 
 The columns share each product, which is most of the speed on a sparse graph, and each keeps its
-own step lengths and its own stopping test.
+own step lengths and its own stopping test. `conjugate_gradients` also runs in NumPy.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from gsp_jax.numerics import loops
+from gsp_jax.numerics.arrays import namespace
 
 # The trace counts every slow mode, and the error feels few. It was 14 times too high or more in
 # trials on grids and neighbour graphs, with gaps of every width.
@@ -37,12 +39,12 @@ class Iterate(NamedTuple):
 
 def inner(a: Inexact[Array, "K B"], b: Inexact[Array, "K B"]) -> Array:
     """Column by column. For one column a CPU's dot product is much quicker than its sum."""
-    return jnp.vdot(a, b).real[None] if a.shape[1] == 1 else (a.conj() * b).real.sum(0)
+    return namespace(a, b).vdot(a, b).real[None] if a.shape[1] == 1 else (a.conj() * b).real.sum(0)
 
 
 def norms(x: Inexact[Array, "K B"]) -> Array:
     """The length of each column."""
-    return jnp.sqrt(inner(x, x))
+    return namespace(x).sqrt(inner(x, x))
 
 
 def conjugate_gradients(
@@ -72,7 +74,8 @@ def conjugate_gradients(
         at, _ = _step(matvec, at, precondition(at.residual), norm > tolerance * whole)
         return at, norms(at.residual)
 
-    end, norm = loops.while_loop(unfinished, step, (_start(b), whole))
+    loop = loops.in_python if isinstance(b, np.ndarray) else loops.while_loop
+    end, norm = loop(unfinished, step, (_start(b), whole))
     return Solved(end.x * size, norm <= tolerance * whole, end.steps)
 
 
@@ -127,21 +130,22 @@ def to_small_error(
 def _normalised(b: Array) -> tuple[Array, Array]:
     """So that no energy overflows."""
     size = abs(b).max(0)
-    return b / jnp.where(size == 0, 1, size), size
+    return b / namespace(b).where(size == 0, 1, size), size
 
 
 def _start(b: Array) -> Iterate:
-    zeros = jnp.zeros_like(b)
-    return Iterate(jnp.array(0), zeros, b, zeros, jnp.ones_like(b[0].real))
+    xp = namespace(b)
+    zeros = xp.zeros_like(b)
+    return Iterate(xp.array(0), zeros, b, zeros, xp.ones_like(b[0].real))
 
 
 def _step(matvec: Operator, at: Iterate, descent: Array, active: Array) -> tuple[Iterate, Array]:
     """The next iterate, and A's curvature along its direction."""
-    energy = inner(at.residual, descent)
-    active &= energy != 0
-    direction = descent + jnp.where(active, energy / at.energy, 0) * at.direction
+    xp, energy = namespace(descent), inner(at.residual, descent)
+    active = active & (energy != 0)
+    direction = descent + xp.where(active, energy / at.energy, 0) * at.direction
     image = matvec(direction)
     curvature = inner(direction, image)
-    length = jnp.where(active, energy / curvature, 0)
+    length = xp.where(active, energy / curvature, 0)
     x, residual = at.x + length * direction, at.residual - length * image
     return Iterate(at.steps + 1, x, residual, direction, energy), curvature

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Inexact
 
+from gsp_jax.numerics.arrays import Kind, namespace
 from gsp_jax.numerics.batching import deadlock_free, looped_on_cpu, rarely
 from gsp_jax.numerics.tracing import compiled, nan_unless, own_settings
 
@@ -109,9 +110,10 @@ def one_if_zero(x: ArrayLike) -> Array:
     return jnp.where(x == 0, 1, x)
 
 
-def sqrt_or_zero(x: Array) -> Array:
+def sqrt_or_zero(x: Kind) -> Kind:
     """√x, with value and derivative 0 where x ≤ 0. NaN stays NaN."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    xp = namespace(x)
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def rsqrt_or_zero(x: Array, floor: Array | float = 0.0) -> Array:

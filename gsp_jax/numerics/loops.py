@@ -4,10 +4,12 @@ Under `jax.shard_map` a value's type says along which axes of the mesh it varies
 must keep its type. So the start is first marked to vary as the result of a step does.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -22,6 +24,15 @@ def while_loop(
 ) -> State:
     start = varying_as(start, lambda: (unfinished(start), step(start)))
     return lax.while_loop(unfinished, lambda state: _like(start, step(state)), start)
+
+
+def in_python(
+    unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    """`while_loop`, for NumPy's arrays."""
+    while unfinished(state):
+        state = step(state)
+    return state
 
 
 def fori_loop(count: int | Array, step: Callable[[Any, State], State], start: State) -> State:
@@ -43,6 +54,13 @@ def scan(
         return _like(start, state), out
 
     return lax.scan(body, start, items, length, reverse)
+
+
+def fold(step: Callable[[State, Any], State], start: State, items: np.ndarray) -> State:
+    """A `scan` with no outputs, which is Python's loop if the start is NumPy's."""
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(start)):
+        return functools.reduce(step, items, start)
+    return scan(lambda state, item: (step(state, item), None), start, items)[0]
 
 
 def linear_solve(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics import effort
-from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.meshes import on_any_mesh, within_mesh_of
 
@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 RUN_ONCE, RUN_OFTEN = 2**19, 2**13
 """The array sizes at which optimising pays, for one pass and for thousands of a solver's steps."""
+
+_IN_NUMPY = 2**18  # On arrays of this size, a fit in NumPy takes as long as compiling and running.
 
 
 def static(**options: Any) -> Any:
@@ -112,6 +114,28 @@ def compiled_by_size(
     return decorator
 
 
+def stage(largest: int, *static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled_by_size`, for a function that is written for NumPy's arrays as well as JAX's.
+
+    Given only NumPy's, and none large, it runs as it stands: compiling would take longer.
+    """
+
+    def decorator(function: Callable[P, T]) -> Callable[P, T]:
+        program = compiled_by_size(largest, *static_argnames)(function)
+
+        @functools.wraps(function)
+        def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+            leaves = jax.tree.leaves((args, kwargs))
+            if any(isinstance(leaf, jax.Array) or np.size(leaf) > _IN_NUMPY for leaf in leaves):
+                return program(*args, **kwargs)
+            with np.errstate(all="ignore"):  # As in JAX, NaN is a value like any other.
+                return function(*args, **kwargs)
+
+        return wrapper
+
+    return decorator
+
+
 def mapped(function: Callable[[Table], T], items: np.ndarray, traced: bool) -> T:
     """`lax.map`. Outside a trace the loop is Python's, so what it calls is not compiled again."""
     if traced:
@@ -119,9 +143,9 @@ def mapped(function: Callable[[Table], T], items: np.ndarray, traced: bool) -> T
     return _stacked([function(item) for item in items])
 
 
-@compiled_by_size(RUN_ONCE)
+@stage(RUN_ONCE)
 def _stacked(trees: list[T]) -> T:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
 
 
 def is_traced(tree: object) -> bool:

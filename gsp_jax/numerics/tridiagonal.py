@@ -3,17 +3,37 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.arrays import Table, namespace
+
+_Inverse = Callable[[Float[Table, "T M"]], Float[Table, "T M"]]
 
 
-def tridiagonal_inverse(
-    diagonal: Float[Table, "T M"], beside: Float[Table, " M"]
-) -> Callable[[Float[Table, "T M"]], Float[Array, "T M"]]:
-    """Thomas's algorithm down each column, whose off-diagonal entries all equal `beside`."""
-    zeros = jnp.zeros_like(beside)
+def tridiagonal_inverse(diagonal: Float[Table, "T M"], beside: Float[Table, "#T-1 M"]) -> _Inverse:
+    """Down each column. `beside` joins each row to the next."""
+    xp = namespace(diagonal, beside)
+    beside = xp.broadcast_to(beside, diagonal[1:].shape)
+    to_next = xp.pad(beside, ((0, 1), (0, 0)))
+    if xp is np:
+        return _by_lapack(np.asarray(diagonal), to_next)
+    return _by_thomas(jnp.asarray(diagonal), jnp.pad(beside, ((1, 0), (0, 0))), to_next)
+
+
+def _by_lapack(diagonal: np.ndarray, to_next: np.ndarray) -> _Inverse:
+    """The columns end to end are one system."""
+    if diagonal.size == 1:
+        return lambda b: b / diagonal
+    factorise, solve = scipy.linalg.get_lapack_funcs(("pttrf", "pttrs"), (diagonal,))
+    pivots, factors, _ = factorise(diagonal.T.ravel(), to_next.T.ravel()[:-1])
+    return lambda b: solve(pivots, factors, b.T.ravel())[0].reshape(b.T.shape).T
+
+
+def _by_thomas(diagonal: Array, to_last: Array, to_next: Array) -> _Inverse:
+    zeros = jnp.zeros_like(diagonal[0])
 
     def sweep(rows: Table, factors: Array, reverse: bool) -> Array:
         def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -23,10 +43,11 @@ def tridiagonal_inverse(
 
         return loops.scan(step, zeros, (jnp.asarray(rows), factors), reverse=reverse)[1]
 
-    def eliminate(last: Array, entry: Table) -> tuple[Array, Array]:
+    def eliminate(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry, beside = row
         reciprocal = 1 / (entry - beside**2 * last)
         return reciprocal, reciprocal
 
-    reciprocals = loops.scan(eliminate, zeros, diagonal)[1]  # Of the pivots.
-    factors = reciprocals * beside
-    return lambda b: sweep(sweep(b * reciprocals, factors, False), factors, True)
+    reciprocals = loops.scan(eliminate, zeros, (diagonal, to_last))[1]  # Of the pivots.
+    down, up = reciprocals * to_last, reciprocals * to_next
+    return lambda b: sweep(sweep(b * reciprocals, down, False), up, True)

@@ -1,78 +1,137 @@
-"""Matérn covariances from a grid, for where too little is known to learn a covariance."""
+"""Matérn covariances on a graph, for where too little is known to learn a covariance."""
 
-import itertools
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-_RANGES = (0.3, 1, 3, 10, 30, 100, 1000)  # Of λ's mean, over the λ at which the PSD turns down.
-_EXPONENTS = (1, 2, 4)
-_NUGGETS = (1e-3, 0.01, 0.05, 0.2, 1, 5)  # Beside the mean variance between neighbours.
-_MOST_POWER = 1e6  # On that scale too. More would leave the nugget no digits.
-_LEVEL_VARIANCE = 100  # Of the mean that all stations share: as good as unknown.
-_FITTED_ROWS = 12  # Each costs a factorisation for every member of the family.
+_MOST_POWER = 1e6  # Beside the variance between neighbours. More would leave a nugget no digits.
+_UNKNOWN_MEAN = 100  # The variance of what all stations share, beside each one's own.
+_FITTED_ROWS = 12  # Each costs a factorisation for every shape that is tried.
 
 
-class Graph(NamedTuple):
+class Shape(NamedTuple):
+    reach: float = 30  # λ's mean, over the λ at which the PSD turns down.
+    nugget: float = 0.2  # Beside the mean variance between neighbours.
+    exponent: float = 2
+
+
+_LADDERS = {
+    "reach": (0.3, 1, 3, 10, 30, 100, 1000),
+    "nugget": (1e-3, 0.01, 0.05, 0.2, 1, 5),
+    "exponent": (1, 2, 4),
+}
+
+
+class Graph:
     """A Fourier basis on the host."""
 
-    eigenvalues: np.ndarray
-    U: np.ndarray
+    def __init__(self, eigenvalues: np.ndarray, U: np.ndarray) -> None:
+        self.eigenvalues, self.U = eigenvalues, U
+        self._smooth_part = functools.lru_cache(maxsize=8)(self._matern)
 
     def laplacian(self) -> np.ndarray:
         return (self.U * self.eigenvalues) @ self.U.T
 
+    def covariance(self, shape: Shape) -> np.ndarray:
+        """Scaled so that neighbours differ by a variance of about 1."""
+        smooth = self._smooth_part(shape.reach, shape.exponent)
+        return (smooth + shape.nugget * np.eye(len(smooth))) / (1 + shape.nugget)
 
-class Kriging(NamedTuple):
-    weights: np.ndarray  # (known, unknown), adding up to 1.
-    variance: np.ndarray  # (unknown,).
-    left_out: np.ndarray  # (known, known): the weights for each known station, from the others.
-
-
-def _family(graph: Graph) -> Iterator[np.ndarray]:
-    lam = graph.eigenvalues.clip(0) / (graph.eigenvalues.mean() or 1)
-    for reach, exponent in itertools.product(_RANGES, _EXPONENTS):
+    def _matern(self, reach: float, exponent: float) -> np.ndarray:
+        lam = self.eigenvalues.clip(0) / (self.eigenvalues.mean() or 1)
         psd = (1 + reach * lam / exponent) ** -exponent
-        local = np.mean(lam * psd) or 1
-        covariance = (graph.U * (psd / local).clip(max=_MOST_POWER)) @ graph.U.T
-        yield from (covariance + nugget * np.eye(len(lam)) for nugget in _NUGGETS)
+        root = self.U * np.sqrt((psd / (np.mean(lam * psd) or 1)).clip(max=_MOST_POWER))
+        return root @ root.T
+
+
+def best_shape(loss: Callable[[Shape], float]) -> Shape:
+    """Steps along each ladder in turn, until no step lowers the loss."""
+    loss, best, last = functools.cache(loss), Shape(), None
+    while best != last:
+        last = best
+        for name, rungs in _LADDERS.items():
+            here = rungs.index(getattr(best, name))
+            beside = rungs[max(here - 1, 0) : here + 2]
+            best = min([best, *(best._replace(**{name: rung}) for rung in beside)], key=loss)
+    return best
+
+
+class _Fit(NamedTuple):
+    energy: float
+    log_determinant: float
+
+
+def _fit(covariance: np.ndarray, values: np.ndarray) -> _Fit:
+    root = scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
+    white = scipy.linalg.solve_triangular(root, values, lower=True, check_finite=False)
+    return _Fit(white @ white, 2 * np.log(root.diagonal()).sum())
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a positive definite matrix. It is accurate however its rows are scaled."""
+    upper = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(matrix, check_finite=False))[0]
+    return upper + np.triu(upper, 1).T
 
 
 def likeliest_covariance(graph: Graph, table: np.ndarray) -> np.ndarray:
-    """The member, scaled, under which some rows of a centred table are likeliest."""
+    """The covariance under which some rows of a centred table are likeliest."""
     rows = table[~np.isnan(table).all(1)][:_FITTED_ROWS]
     count = np.sum(~np.isnan(rows))
 
-    def fit(covariance: np.ndarray) -> tuple[float, np.ndarray]:
-        energy = log_determinant = 0.0
-        for row, seen in zip(rows, ~np.isnan(rows), strict=True):
-            root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
-            energy += np.sum(scipy.linalg.solve_triangular(root, row[seen], lower=True) ** 2)
-            log_determinant += 2 * np.log(root.diagonal()).sum()
+    def fit(shape: Shape) -> tuple[float, float]:
+        covariance, pairs = graph.covariance(shape), zip(rows, ~np.isnan(rows), strict=True)
+        fits = [_fit(covariance[np.ix_(seen, seen)], row[seen]) for row, seen in pairs]
+        energy, log_determinant = np.sum(fits, 0)
         scale = energy / count or 1
-        return count * np.log(scale) + log_determinant, scale * covariance
+        return count * np.log(scale) + log_determinant, scale
 
-    return min(map(fit, _family(graph)), key=lambda fitted: fitted[0])[1]
+    shape = best_shape(lambda shape: fit(shape)[0])
+    return fit(shape)[1] * graph.covariance(shape)
 
 
-def krige(graph: Graph, known: np.ndarray, unknown: np.ndarray, rows: np.ndarray) -> Kriging:
-    """Ordinary kriging from complete rows, by the member that best predicts a station left out."""
-    if len(known) == 1:
-        variance = np.full(len(unknown), np.mean(rows**2) or 1)
-        return Kriging(np.ones((1, len(unknown))), variance, np.zeros((1, 1)))
-    root = np.linalg.qr(rows, "r") / np.sqrt(len(rows))
+def neighbour_weights(graph: Graph, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """W, so that rows·W predicts each station from the others. The `known` ones choose it."""
+    root = np.linalg.qr(rows[:, known], "r")
 
-    def left_out(covariance: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        covariance = covariance + _LEVEL_VARIANCE * covariance.diagonal().mean()
-        precision = np.linalg.inv(covariance[np.ix_(known, known)])
-        return np.sum((root @ precision / precision.diagonal()) ** 2), covariance, precision
+    def left_out(covariance: np.ndarray) -> np.ndarray:
+        precision = _inverse(covariance)
+        return precision / precision.diagonal()
 
-    squared_error, covariance, precision = min(map(left_out, _family(graph)), key=lambda a: a[0])
-    cross = covariance[np.ix_(known, unknown)]
-    # The variance is a small difference of large terms, which an explicit inverse would spoil.
-    weights = np.linalg.solve(covariance[np.ix_(known, known)], cross)
-    variance = covariance.diagonal()[unknown] - (weights * cross).sum(0)
-    scale = squared_error / np.sum(1 / precision.diagonal())
-    return Kriging(weights, scale * variance, np.eye(len(known)) - precision / precision.diagonal())
+    def error(shape: Shape) -> float:
+        return float(np.sum((root @ left_out(graph.covariance(shape)[np.ix_(known, known)])) ** 2))
+
+    return np.eye(len(known)) - left_out(graph.covariance(best_shape(error)))
+
+
+class Kriged(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+def krige(graph: Graph, values: np.ndarray, noise: np.ndarray, usual_variance: float) -> Kriged:
+    """One number for each station, from estimates whose variances may be infinite.
+
+    The better half of the estimates choose the prior. How much neighbours usually differ counts as
+    one more of them, so that two stations that agree do not settle a third.
+    """
+    known = np.isfinite(noise)
+    good = known & (noise <= np.median(noise[known]))
+    centre = values[good].mean()
+    centred = np.where(known, values - centre, 0)
+
+    def prior(shape: Shape) -> np.ndarray:
+        covariance = graph.covariance(shape)
+        covariance += _UNKNOWN_MEAN * covariance.diagonal().mean()
+        energy = _fit(covariance[np.ix_(good, good)], centred[good]).energy
+        return covariance * (energy + usual_variance) / good.sum()
+
+    def loss(shape: Shape) -> float:
+        return sum(_fit(prior(shape)[np.ix_(known, known)] + np.diag(noise[known]), centred[known]))
+
+    precision = _inverse(prior(best_shape(loss)))
+    covariance = _inverse(precision + np.diag(1 / noise))
+    # As a step from the estimates, so that a precise one keeps its digits.
+    return Kriged(np.where(known, values, centre) - covariance @ (precision @ centred), covariance)

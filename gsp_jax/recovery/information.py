@@ -7,11 +7,12 @@ Jx = SΓη⁻¹y. A right-hand side with the covariance J gives a draw of that m
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.graphs.multilevel import Bumps
 from gsp_jax.numerics import loops
+from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.conjugate_gradients import (
     Operator,
     Solved,
@@ -37,9 +38,9 @@ class Information(NamedTuple):
 
         It is solved with a unit diagonal, so that the tolerance means the same at every entry.
         """
-        unknown = self.alone > 0
-        scale = unknown * jnp.where(unknown, self.alone, 1) ** 0.5
-        unscale = unknown / jnp.where(unknown, scale, 1)
+        xp, unknown = namespace(b), self.alone > 0
+        scale = unknown * xp.where(unknown, self.alone, 1) ** 0.5
+        unscale = unknown / xp.where(unknown, scale, 1)
 
         def on_column(f: Operator) -> Operator:
             return lambda column: f(column.reshape(b.shape)).reshape(-1, 1)
@@ -50,11 +51,15 @@ class Information(NamedTuple):
             x, converged, _ = conjugate_gradients(
                 on_column(matvec), precondition, column, tolerance, max_steps
             )
-            return nan_unless(converged, x.reshape(b.shape))
+            x = x.reshape(b.shape)
+            return xp.where(converged, x, np.nan) if xp is np else nan_unless(converged, x)
 
-        return scale * loops.linear_solve(
-            lambda x: scale * self.times(scale * x), scale * b, inverse, symmetric=True
-        )
+        def scaled(x: Array) -> Array:
+            return scale * self.times(scale * x)
+
+        if xp is np:
+            return scale * inverse(scaled, scale * b)
+        return scale * loops.linear_solve(scaled, scale * b, inverse, symmetric=True)
 
     def correction(
         self,
@@ -74,7 +79,7 @@ def variance_from(error: Array, expected: Array, alone: Array, is_exact: Array) 
     Where the variance `alone` is exact, only the rest is sampled: what the other entries of the
     draw lead one to expect of this one.
     """
-    return jnp.where(is_exact, alone + power(expected), power(error))
+    return namespace(error).where(is_exact, alone + power(expected), power(error))
 
 
 def multilevel_inverse(

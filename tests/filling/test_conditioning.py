@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 from oracle import assert_close
@@ -11,19 +12,25 @@ from oracle import assert_close
 import gsp_jax as gsp
 from gsp_jax.filling.fitting.field.attempts import Shape, assemble_field
 from gsp_jax.filling.fitting.field.graph import prepare
-from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate
+from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate_autoregression
+from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum
 from gsp_jax.filling.model.conditioning import draw_error, posterior_mean, posterior_variance
+from gsp_jax.filling.model.noise import Gaussian
+from gsp_jax.priors.kriging import Graph
 from gsp_jax.recovery import information
 
-T, N = 16, 20
+T, N = 14, 20
 A = np.asarray(gsp.grid_graph(4, 5))
+GRAPH = Graph(*np.linalg.eigh(oracle.laplacian(A)))
 
 
 def autoregression(rng):
     """The module's three equations, as block matrices."""
     history = rng.normal(size=(300, 2, N)) + 0.3 * rng.normal(size=(300, 2, N)).cumsum(0)
-    U, lags = np.linalg.eigh(oracle.laplacian(A))[1], (1, 2, 12)
-    prior = estimate(history, Setting(U, np.full(N, 300), lags, own_past=True), 0.5)
+    lags = (1, 2, 12)
+    prior = estimate_autoregression(
+        history, Setting(GRAPH, np.full(N, 300), lags, own_past=True), 0.5
+    )
 
     def back(lag):
         row = np.arange(T) - lag
@@ -39,6 +46,22 @@ def autoregression(rng):
     return prior, np.linalg.inv(root.T @ root)
 
 
+def joint_spectrum(rng, level_doubt=0.3):
+    history = rng.normal(size=(300, 2, N)) + 0.1 * rng.normal(size=(300, 2, 1)).cumsum(0)
+    return estimate_spectrum(history, 1, GRAPH, 6, level_doubt * np.eye(N))
+
+
+def cosines(rng):
+    """One covariance for each cosine of 15 rows, the last of which lies beyond the table."""
+    prior = joint_spectrum(rng).over(T)
+    band = np.searchsorted(prior.edges, np.arange(15), "right") - 1
+    roots = [
+        np.linalg.inv(prior.whiteners[b] * gain) for b, gain in zip(band, prior.gain, strict=True)
+    ]
+    U = np.kron(scipy.fft.idct(np.eye(15), norm="ortho", axis=0)[:T], np.eye(N))
+    return prior, U @ scipy.linalg.block_diag(*(root.T @ root for root in roots)) @ U.T
+
+
 def field(rng):
     graph = prepare(gsp.laplacian(scipy.sparse.csr_array(A)), np.dtype(float))
     patterns, shape = rng.normal(size=(N, 2)), Shape(smoothness=3, memory=0.6, nugget=2, decay=0.1)
@@ -50,7 +73,7 @@ def field(rng):
     return prior, np.kron(in_time, row) + prior.nugget * np.eye(T * N)
 
 
-@pytest.fixture(params=[autoregression, field])
+@pytest.fixture(params=[autoregression, cosines, field])
 def problem(request, rng):
     prior, cov = request.param(rng)
     gaps = rng.random((T, N)) < np.linspace(0.1, 1, T)[:, None]
@@ -59,9 +82,22 @@ def problem(request, rng):
     return prior, gaps, gain, cov[np.ix_(g, g)] - gain @ cov[np.ix_(~g, g)]
 
 
-def test_the_mean_is_the_wiener_filters(problem, rng):
+@pytest.mark.parametrize("rows", [1, 14, 1000])
+def test_a_joint_spectrum_gives_a_row_one_covariance_at_any_length(rows, rng):
+    def of_a_row(prior):
+        band = np.searchsorted(prior.edges, np.arange(len(prior.gain)), "right") - 1
+        roots = np.linalg.inv(prior.whiteners)[band] / prior.gain[:, :, None]
+        return np.einsum("kci,kcj->ij", roots, roots) / len(roots)
+
+    certain = joint_spectrum(np.random.default_rng(0), 0.0)
+    want = of_a_row(certain.over(300)) + 0.09 * np.eye(N)
+    assert oracle.relative(of_a_row(joint_spectrum(rng).over(rows)), want) < 0.03
+
+
+@pytest.mark.parametrize("kind", [np.asarray, jax.numpy.asarray], ids=["NumPy", "JAX"])
+def test_the_mean_is_the_wiener_filters(problem, kind, rng):
     (prior, gaps, gain, _), z = problem, rng.normal(size=(T, N))
-    mean = np.asarray(posterior_mean(prior, z, gaps, np.ones(T), 1e-12))
+    mean = np.asarray(posterior_mean(prior, kind(z), gaps, np.ones(T), 1e-12))
     assert_close(mean[gaps], gain @ z[~gaps])
     np.testing.assert_array_equal(mean[~gaps], z[~gaps])
 
@@ -71,7 +107,9 @@ def test_the_variance_and_the_draws_have_the_error_covariance(problem):
     variance = np.asarray(posterior_variance(prior, gaps, 1000))
     np.testing.assert_allclose(variance[gaps], error.diagonal(), rtol=0.15)
     keys = jax.random.split(jax.random.key(0), 4000)
-    draws = np.asarray(jax.lax.map(lambda key: draw_error(prior, key, gaps).table, keys))[:, gaps]
+    draws = np.asarray(jax.lax.map(lambda key: draw_error(prior, Gaussian(key), gaps).table, keys))[
+        :, gaps
+    ]
     assert abs(np.corrcoef(draws.T) - error / np.outer(*[error.diagonal() ** 0.5] * 2)).max() < 0.1
     assert draws.sum(1).var() == pytest.approx(error.sum(), rel=0.1)
 

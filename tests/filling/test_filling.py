@@ -104,7 +104,7 @@ def test_the_law_is_johnsons_and_its_moments_hold_across_a_bound():
     want = [peer.logcdf(x[0]), peer.logpdf(x[1]) + constant, peer.logsf(x[2])]
     assert_close(law.log_likelihood(x, np.float32([-1, 0, 1])), want, 1e-4)
     first, second = (peer.expect(lambda y, p=p: y**p, lb=0) for p in (2, 4))
-    moments = law.moments(Units(*np.array([0, 1, 0, np.inf]), root=2))
+    moments = law.moments(Units(*np.array([0, 1, 0, np.inf]), rooted=np.True_))
     assert_close(np.array(moments), [first, np.sqrt(second - first**2)], 1e-2)
 
 

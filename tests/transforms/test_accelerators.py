@@ -147,9 +147,9 @@ def test_lowering(function, form, float32, strict):
     assert_stays_on_the_device_at_full_precision(text)
 
 
-@pytest.mark.parametrize("name", ["stations", "field"])
+@pytest.mark.parametrize("name", ["stations-2", "field-2"])
 def test_lowering_a_model(name, float32, strict):
-    model = gsp.load_model(Path(__file__).parents[1] / f"filling/stored/{name}-1.npz")
+    model = gsp.load_model(Path(__file__).parents[1] / f"filling/stored/{name}.npz")
     text = lowered(filling, model, np.ones((30, model.size), np.float32))
     assert_stays_on_the_device_at_full_precision(text)
 

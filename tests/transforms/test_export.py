@@ -39,9 +39,9 @@ def test_a_batch_of_vertex_sets(float32):
     assert_close(stored(recover, *arguments).call(*arguments), recover(*arguments), 1e-4)
 
 
-@pytest.mark.parametrize("name", ["stations", "field"])
+@pytest.mark.parametrize("name", ["stations-2", "field-2"])
 def test_a_model_with_labels_is_an_argument(name, float32):
-    model = gsp.load_model(Path(__file__).parents[1] / f"filling/stored/{name}-1.npz")
+    model = gsp.load_model(Path(__file__).parents[1] / f"filling/stored/{name}.npz")
     labels = Labels(tuple(map(str, range(model.size))), Steps(0.5, 3600.0, "UTC"))
     model = dataclasses.replace(model, labels=labels)
     exported = stored(jax.vmap(gsp.fill_with, (None, 0)), model, np.ones((2, 9, model.size), "f4"))

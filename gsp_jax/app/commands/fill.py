@@ -91,14 +91,14 @@ def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
         lines.append(
             f"Stations with no reading at all, inferred through the graph: {listed(unread)}."
         )
-    units, core = model.components[0].units, model.components[0].core
-    if units.low == 0 and options.bounds[0] is None:
+    if np.isfinite(low := model.components[0].units.low.max()) and options.bounds[0] is None:
         lines.append(
-            "The readings stop at 0, and so do the estimates: pass --bounds=-inf,inf to allow less."
+            f"The readings stop at {low:g}, and so do the estimates: pass --bounds=-inf,inf to "
+            "allow less."
         )
-    if core is not None and core.periods:
-        lines.append(f"Cycles found, in steps: {', '.join(map(str, core.periods))}.")
-    lines.append(_verdict(model, not options.unordered, bool(options.model)))
+    if model.periods:
+        lines.append(f"Cycles found, in steps: {', '.join(map(str, model.periods))}.")
+    lines += [_verdict(model, not options.unordered, bool(options.model)), *work.remarks()]
     if options.max_gap is not None:
         left = np.sum(work.too_long[readings.given | options.add_times])
         lines.append(f"Values left empty, in gaps of over {options.max_gap:,} steps: {left:,}.")

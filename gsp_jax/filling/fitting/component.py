@@ -1,25 +1,30 @@
 """Fits the model of one real quantity: a trial without some readings, and then with them all."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from gsp_jax.filling.fitting.selection import Choice, choose_priors
 from gsp_jax.filling.fitting.stations.priors import Fitted, Trial
-from gsp_jax.filling.fitting.training import USUAL, Examples, calibrate, features_at
-from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.fitting.training import Examples, calibrate, features_at, usual_calibration
+from gsp_jax.filling.fitting.transform import Bounds, working_type
 from gsp_jax.filling.model.calibration import Calibration
+from gsp_jax.filling.model.conditioning import solve_for_mean
 from gsp_jax.filling.model.features import roughness
+from gsp_jax.filling.model.field import Field
 from gsp_jax.filling.model.inference import gather_evidence
-from gsp_jax.filling.model.model import Component, Core
-from gsp_jax.filling.model.units import Units
+from gsp_jax.filling.model.model import Component, Core, Member, StoredPrior
+from gsp_jax.filling.model.spectrum import JointSpectrum
+from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import RUN_ONCE, compiled_by_size
+from gsp_jax.numerics.tracing import RUN_ONCE, stage
 
-# The variance is estimated from draws. A large table gets fewer, since each costs a solve.
-_FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ENTRIES = 4, 32, 2**21
+_TOLERANCE = 0.01
+_FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
+_MOST_WEIGHT = 4  # Of a large station's reading in the network's loss, over a typical one's.
 
 
 class TrialFill(NamedTuple):
@@ -33,69 +38,101 @@ class TrialFill(NamedTuple):
 def fit_component(
     L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None
 ) -> tuple[Component, TrialFill]:
-    choice, core, fitted = choose_priors(L, table, ordered, bounds), None, None
+    choice, core = choose_priors(L, table, ordered, bounds), None
     unknown = np.full_like(table, np.nan)
     tried = TrialFill(held=np.zeros(table.shape, bool), mean=unknown, std=unknown.copy())
+    familiar = np.array([[-np.inf], [np.inf]]).repeat(table.shape[1], 1)
     if (trial := choice.trial) is not None:
         tried.held[:, choice.stations] = choice.split.held
         progress.report("trying the model on held-out readings", progress.TRIED)
         calibration = _calibrated(choice, trial, table, tried)
         fitted = trial.refit()
         core = _core(choice, trial, fitted, np.isnan(table), calibration)
-    constant = np.isin(np.arange(table.shape[1]), choice.constant)
-    value = np.where(constant, np.fmin.reduce(table), 0).astype(np.float64)
-    return Component(choice.units, core, choice.outside(fitted), constant, value), tried
+        familiar[:, choice.stations] = _familiar(choice.units.of(choice.stations), fitted)
+    value = np.where(choice.constant, np.fmin.reduce(table), 0).astype(np.float64)
+    return Component(choice.units, core, None, choice.constant, value, familiar), tried
+
+
+def _familiar(units: Units, fitted: Fitted) -> np.ndarray:
+    """Each station's least and greatest reading that would be no surprise, (2, N)."""
+    latent, spread = fitted.completion.latent, fitted.completion.levels.spread
+    low, high = latent.min(0), latent.max(0)
+    doubt = 0 if fitted.doubt is None else fitted.doubt.level
+    reach = np.maximum(high - low, _FAR_OUT * spread * np.sqrt(1 + doubt))
+    ends = (low + high) / 2 + np.array([[-1], [1]]) * reach
+    return units.origin + units.unit * ends * np.where(units.rooted, abs(ends), 1)
+
+
+def _from_row(member: Member, first: int) -> Member:
+    """A member whose cycle began at that row, with it beginning at row 0."""
+    levels = Levels(np.roll(member.levels.profile, first, 0), member.levels.spread)
+    return dataclasses.replace(member, levels=levels)
+
+
+def _usual_energy(prior: StoredPrior, z: np.ndarray, gaps: np.ndarray) -> np.ndarray | None:
+    """It would be 1 under the true prior. A fitted one finds its own history less surprising."""
+    if not isinstance(prior, JointSpectrum):
+        return None
+    solution = solve_for_mean(prior.over(len(z)), z, gaps, np.ones_like(z[:, 0]), _TOLERANCE)
+    return np.asarray(max(np.sum(solution.energy) / np.sum(~gaps), _TOLERANCE), z.dtype)
 
 
 def _core(
     choice: Choice, trial: Trial, fitted: Fitted, gaps: np.ndarray, calibration: Calibration
 ) -> Core:
-    z, error_prior = fitted.completion.mean, trial.fitted.priors[0]
-    total, count = roughness(z, gaps[:, choice.stations], bool(error_prior.lags))
+    z, leader = fitted.completion.mean, trial.fitted.members[0].prior
+    gaps = gaps[choice.rows][:, choice.stations]
+    total, count = roughness(z, gaps, bool(leader.lags))
     return Core(
         stations=choice.stations,
-        levels=fitted.completion.levels,
+        members=tuple(_from_row(member, choice.rows.start) for member in fitted.members),
+        # A field's patterns fit the rows that they came from, so only the trial's errors are known.
+        error_prior=leader if isinstance(leader, Field) else None,
+        doubt=fitted.doubt,
         usual_step=np.asarray(total.sum() / count.sum() if total.any() else 1, z.dtype),
-        priors=fitted.priors,
-        error_prior=error_prior,
         neighbours=choice.neighbours,
         calibration=calibration,
         periods=trial.periods,
-        draws=int(np.clip(_DRAWN_ENTRIES // z.size, _FEWEST_DRAWS, _MOST_DRAWS)),
+        usual_energy=_usual_energy(fitted.members[0].prior, z, gaps),
     )
 
 
 def _calibrated(choice: Choice, trial: Trial, table: np.ndarray, tried: TrialFill) -> Calibration:
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
-    units, training = choice.units, np.where(tried.held, np.nan, table)
-    core = _core(choice, trial, trial.fitted, np.isnan(training), USUAL)
-    evidence = gather_evidence(units, core, units.centre(training), 0)
+    training = np.where(tried.held, np.nan, table)
+    usual = usual_calibration(len(trial.fitted.members), working_type(table))
+    core = _core(choice, trial, trial.fitted, np.isnan(training), usual)
+    evidence = gather_evidence(choice.units, core, choice.units.centre(training), 0)
 
     column, row = np.nonzero(choice.split.held.T)
-    truth = table[row, choice.stations[column]]
+    truth, units = table[row, choice.stations[column]], choice.units.of(choice.stations[column])
     level, spread = np.asarray(evidence.level)[row, column], np.asarray(evidence.spread)[column]
     low, high = (truth == bound.astype(truth.dtype) for bound in (units.low, units.high))
+    features = features_at(choice.split.held, evidence, core)
+    size = units.unit * spread * np.where(units.rooted, abs(level + spread * features.mean), 1)
+    size /= size.mean() if size.any() else 1
     examples = Examples(
-        features=features_at(choice.split.held, evidence, core),
+        features=features,
         truth=((units.to_latent(units.centre(truth)) - level) / spread).astype(level.dtype),
-        unit=spread * abs(level) ** (units.root - 1),
+        weight=size.clip(1 / _MOST_WEIGHT, _MOST_WEIGHT).astype(level.dtype),
+        outage=choice.split.outages[row, column],
         side=np.subtract(high, low, dtype=level.dtype) if (low | high).any() else None,
     )
-    clouds = None if choice.clouds is None else choice.clouds[row, column]
-    calibration = calibrate(examples, choice.split, clouds)
+    calibrations = calibrate(len(core.members), examples, choice.split)
 
     if len(scored := np.flatnonzero(choice.split.scored[row, column])):
         padded = np.resize(scored, 1 << len(scored).bit_length())  # Like tables share a program.
-        moments = _moments(units, calibration, examples.take(padded), level[padded], spread[padded])
+        scale = units.of(padded), level[padded], spread[padded]
+        moments = _moments(calibrations.tried, examples.take(padded), *scale)
         mean, std = (np.asarray(a, table.dtype)[: len(scored)] for a in moments)
-        entries = row[scored], choice.stations[column[scored]]
+        entries, units = (row[scored], choice.stations[column[scored]]), units.of(scored)
         tried.mean[entries], tried.std[entries] = units.restore(mean), units.unit * std
-    return calibration
+    return calibrations.final
 
 
-@compiled_by_size(RUN_ONCE)
+@stage(RUN_ONCE)
 def _moments(
-    units: Units, calibration: Calibration, examples: Examples, level: Table, spread: Table
+    calibration: Calibration, examples: Examples, units: Units, level: Table, spread: Table
 ) -> tuple[Table, Table]:
     law = calibration(examples.features)
     latent = law._replace(location=level + spread * law.location, scale=spread * law.scale)

@@ -5,11 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
+from gsp_jax.filling.fitting.table import mean_of_readings
+
 _FEWEST_REPEATS = 3
 _SHORTEST_PERIOD = 5  # Below this, the short lags do a cycle's work.
 _MOST_TURNS = 12  # Of a cycle within a longer one. Beyond that, chance finds more than there is.
 _CLEAR_PEAK = 0.04  # In autocorrelation, above the troughs on either side.
 _BEYOND_CHANCE = 1.5  # Any period's profile holds about one turn's share of the variance.
+_YEARS, _BROAD_PEAK = (365, 8766), 0.015  # In days and in hours; and as a share of one.
 _ENTRIES_AT_ONCE = 2**20
 
 
@@ -23,8 +26,13 @@ def candidate_periods(z: np.ndarray) -> list[int]:
         _clearest_period(_autocorrelation(series), _SHORTEST_PERIOD, lambda lag: lag // 2)
         for series in (z, np.diff(z, axis=0))
     }
-    doubled = {times * period for period in found if period for times in (1, 2)}
+    doubled = {_as_year(times * period) for period in found if period for times in (1, 2)}
     return sorted(period for period in doubled if _FEWEST_REPEATS * period <= len(z))
+
+
+def _as_year(period: int) -> int:
+    """A year's peak is so broad that chance moves it by a day or two, and its phase then drifts."""
+    return next((year for year in _YEARS if abs(period / year - 1) < _BROAD_PEAK), period)
 
 
 def longer_period(anomalies: np.ndarray, period: int) -> int | None:
@@ -62,12 +70,12 @@ def _autocorrelation(z: np.ndarray) -> np.ndarray:
 
 
 def cycle_profile(z: np.ndarray, period: int) -> np.ndarray:
-    """Each station's mean at each phase, (period, N), of a table without gaps.
+    """Each station's mean at each phase, (period, N).
 
     Each harmonic is kept as far as the odd and the even turns agree on it: a Wiener filter. What
     all stations share is judged apart from what each has of its own.
     """
-    level = z.mean(0, keepdims=True)
+    level = mean_of_readings(z, 0)[None]
     if period == 1:
         return level
     whole, even, odd = (scipy.fft.rfft(a, axis=0) for a in _phase_means(z - level, period))
@@ -83,22 +91,20 @@ def cycle_profile(z: np.ndarray, period: int) -> np.ndarray:
 
 
 def cyclic_share(z: np.ndarray, period: int) -> float:
-    """The share of a complete table's variance on which its odd and its even turns agree.
+    """The share of a table's variance on which its odd and its even turns agree.
 
     It is 0 if slow weather could have done as much, as it can when the turns are few.
     """
-    centred = z - z.mean(0)
+    centred, read = z - mean_of_readings(z, 0), ~np.isnan(z).all(1)
     _, even, odd = _phase_means(centred, period)
-    share = float(np.mean(even * odd) / (np.mean(centred**2) or 1))
-    return share if share > _BEYOND_CHANCE * period / len(z) else 0.0
+    phases = np.unique(np.flatnonzero(read) % period)
+    share = float(np.mean((even * odd)[phases]) / (np.nanmean(centred**2) or 1))
+    return share if share > _BEYOND_CHANCE * len(phases) / read.sum() else 0.0
 
 
 def _phase_means(z: np.ndarray, period: int) -> list[np.ndarray]:
-    """Over all turns of the cycle, the even ones, and the odd ones."""
+    """Over all turns of the cycle, the even ones, and the odd ones. With no reading, 0."""
     turns = -(-len(z) // period)
-    padding = ((0, turns * period - len(z)), (0, 0))
-    by_turn = np.pad(z, padding).reshape(turns, period, -1)
-    present = np.pad(np.ones_like(z[:, :1]), padding).reshape(turns, period, 1)
-    return [
-        by_turn[part].sum(0) / present[part].sum(0) for part in (np.s_[:], np.s_[::2], np.s_[1::2])
-    ]
+    padded = np.pad(z, ((0, turns * period - len(z)), (0, 0)), constant_values=np.nan)
+    by_turn = padded.reshape(turns, period, -1)
+    return [mean_of_readings(by_turn[part], 0) for part in (np.s_[:], np.s_[::2], np.s_[1::2])]

@@ -1,5 +1,6 @@
 """Learns a `Model` from a history, and fills a table with its own."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -13,8 +14,10 @@ from gsp_jax.filling.fitting.transform import (
     circle_of,
     looks_circular,
 )
-from gsp_jax.filling.model.filling import Filled, fill_with
-from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model import remarks
+from gsp_jax.filling.model.filling import Filled, condition
+from gsp_jax.filling.model.model import Labels, Model
+from gsp_jax.filling.model.readings import column_names
 from gsp_jax.filling.screening.faults import screened
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
@@ -39,10 +42,11 @@ def fit_model(
     Args:
         L: A Laplacian or its basis. A sparse one of over 500 vertices gets a stationary field with
             some learned patterns, in place of a full covariance.
-        history: (T, N) or (N,), with NaN where nothing was measured.
+        history: (T, N) or (N,), with NaN where nothing was measured. The model keeps a DataFrame's
+            column names.
         ordered: Whether the rows are evenly spaced times, in order. If not, their order is ignored.
-        bounds: The least and the greatest possible reading, or None. With no lower one, it is 0 for
-            a quantity that evidently stops there; pass `-np.inf` to prevent that.
+        bounds: The least and the greatest possible reading, or None. A lower one is assumed if
+            the readings rest on it, or are skewed against 0; pass `-np.inf` to prevent that.
         circular: For angles, the size of a whole turn: 360 for degrees.
 
     Returns:
@@ -50,7 +54,11 @@ def fit_model(
     """
     table, trusted = screened(L, history, "history", ordered, bounds, circular)
     _warn_of_directions(table, circular)
-    return learn(L, trusted, ordered, bounds, circular)
+    model = learn(L, trusted, ordered, bounds, circular)
+    _warn(remarks.of_model(model))
+    if (names := column_names(history)) is not None and len(set(names)) == len(names):
+        return dataclasses.replace(model, labels=Labels(tuple(names), None))
+    return model
 
 
 @takes_graph
@@ -84,9 +92,15 @@ def fill(
     if gaps.any():
         rows = np.arange(len(table)) if ordered else canonical_order(trusted)
         model = learn(L, trusted, ordered, bounds, circular)
-        values[rows], std[rows] = fill_with(model, trusted[rows])
+        _warn(remarks.of_model(model))
+        values[rows], std[rows] = condition(model, trusted[rows]).filled()
     values, std = np.where(gaps, values, table), np.where(gaps, std, 0)  # Suspects stay as read.
     return Filled(values.reshape(np.shape(readings)), std.reshape(np.shape(readings)))
+
+
+def _warn(lines: list[str]) -> None:
+    if lines:
+        warnings.warn("\n".join(lines), stacklevel=4)
 
 
 def _warn_of_directions(table: np.ndarray, circular: float | None) -> None:

@@ -9,7 +9,9 @@ from gsp_jax.filling.fitting.table import distance_to_reading
 HELD_SHARE = 0.15  # More would make the trial much harder than the real task.
 _ENOUGH_HELD = 2000  # Their RMSE has a standard error of about 2%.
 _FEWEST_GAPS = 0.005  # A table with a smaller share of gaps does not show what gaps to expect.
+_TOO_FEW = 0.2  # Of the readings wanted. Gaps that give no more are too long to copy.
 _STRETCHES = 32  # Of time, among which the held-out readings are dealt.
+_FEWEST_LOTS = 6
 _ASIDE = (0.1, 1 / 3)  # The range of their share that is scored, and again that checks.
 _SHORTEST_STRETCH, _FEWEST_STRETCHES = 8, 12  # A sparse row's neighbours in time are sparse too.
 _SCATTERED = 7  # Gaps at random seem up to this long, when measured as four median distances.
@@ -17,6 +19,7 @@ _COPIES, _NEARLY = 16, 0.75  # Gaps are copied so often, or up to this share of 
 _RUN_RATIO, _LONGEST_RUN, _FEWEST_RUNS = 4, 64, 10  # Of made-up gaps.
 _KEPT_SHARE = 0.25  # Of a station's readings, at least.
 _ROW_SHARE = 0.12  # Of a row's stations, this many may always be held out.
+_FEWEST_STATIONS = 3  # Fewer whole ones would cost the trial more than they tell.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -26,6 +29,7 @@ class Split(NamedTuple):
     training: np.ndarray  # The calibration is fitted to these,
     checking: np.ndarray  # and stopped by these. Both decide the other choices.
     scored: np.ndarray  # These decide nothing.
+    outages: np.ndarray  # A number for each entry. Those that share one err together.
 
     @property
     def tuning(self) -> np.ndarray:
@@ -36,16 +40,30 @@ class Split(NamedTuple):
         return self.tuning | self.scored
 
 
-def split(held: np.ndarray, groups: np.ndarray | None = None) -> Split:
-    """Deals out whole stretches of time, whose errors go together; in a short record, stations."""
-    if groups is None:
-        length, size = held.shape
-        stretches = held.sum(1).cumsum()[:, None] * _STRETCHES // max(held.sum(), 1)
-        groups = stretches if length >= _STRETCHES else np.arange(size)
+def split(held: np.ndarray, seen: np.ndarray) -> Split:
+    """Deals out whole outages: brief ones by time, or in a short record by station."""
+    length, size = held.shape
+    rows = np.arange(length)[:, None]
+    begins = np.maximum.accumulate(np.where(seen & ~held, rows + 1, 0), 0)
+    outages = np.unique((np.arange(size) * (length + 1) + begins)[held], return_inverse=True)[1]
+    groups = np.broadcast_to(np.arange(size), held.shape)[held]
+    if length >= _STRETCHES:
+        stretch = held.sum(1).cumsum() * _STRETCHES // max(held.sum(), 1)
+        # A long one is dealt alone, and cut only if it would leave too little for the others.
+        lengths, firsts = np.bincount(outages), begins[held]
+        piece = (np.nonzero(held)[0] - firsts) * _FEWEST_LOTS // max(held.sum(), 1)
+        own_lot = np.unique(outages * _FEWEST_LOTS**2 + piece, return_inverse=True)[1]
+        groups = np.where(lengths[outages] > length / _STRETCHES, own_lot, stretch[firsts])
+    numbered, dealt = np.zeros((2, *held.shape), np.int32)
+    numbered[held], dealt[held] = outages, groups
+    return deal(held, dealt, numbered)
+
+
+def deal(held: np.ndarray, groups: np.ndarray, outages: np.ndarray) -> Split:
     lot = groups * _GOLDEN % 1
     share = np.clip(2 * _ENOUGH_HELD / max(held.sum(), 1), *_ASIDE)
     scored, checking = held & (lot < share), held & (lot >= 1 - share)
-    return Split(held & ~scored & ~checking, checking, scored)
+    return Split(held & ~scored & ~checking, checking, scored, outages)
 
 
 def spans_many_rows(held: np.ndarray) -> bool:
@@ -57,16 +75,28 @@ def hold_out(seen: np.ndarray) -> np.ndarray:
     """Readings to hide, shaped like the real gaps."""
     rng, single_row = np.random.default_rng(0), len(seen) == 1
     gaps = ~seen & (seen.any(0) | single_row)
-    if gaps.mean() < _FEWEST_GAPS:
-        gaps = _ordinary_gaps(rng, seen.shape)
-    spare = seen & ((seen.sum(0) > 1) | single_row)
-    quota = int(HELD_SHARE * seen.sum())
-    held = _copies(rng, gaps, spare, quota)
+    spare, quota = seen & ((seen.sum(0) > 1) | single_row), int(HELD_SHARE * seen.sum())
 
-    stretch = stretches_of(gaps)
-    held = _no_row_much_emptier(rng, held, gaps, stretch)
-    held = _at_most(rng, held, quota, stretch)
-    return held if single_row else held & ((seen & ~held).sum(0) >= _KEPT_SHARE * seen.sum(0))
+    def like(gaps: np.ndarray) -> np.ndarray:
+        held, stretch = _copies(rng, gaps, spare, quota), stretches_of(gaps)
+        held = _at_most(rng, _no_row_much_emptier(rng, held, gaps, stretch), quota, stretch)
+        return held & (((seen & ~held).sum(0) >= _KEPT_SHARE * seen.sum(0)) | single_row)
+
+    held = like(gaps) if gaps.mean() >= _FEWEST_GAPS else np.zeros_like(seen)
+    if held.sum() > _TOO_FEW * min(quota, _ENOUGH_HELD):
+        return held
+    return like(_ordinary_gaps(rng, seen.shape))
+
+
+def hold_out_stations(seen: np.ndarray) -> np.ndarray:
+    """Whole stations, in the share that those never read have among the gaps."""
+    read = np.flatnonzero(seen.any(0))
+    share = len(seen) * (seen.shape[1] - len(read)) / max(np.sum(~seen), 1)
+    count = round(HELD_SHARE * share * len(read))
+    if len(seen) == 1 or count < _FEWEST_STATIONS:
+        return np.zeros_like(seen)
+    chosen = np.random.default_rng(0).choice(read, count, replace=False)
+    return seen & np.isin(np.arange(seen.shape[1]), chosen)
 
 
 def stretches_of(gaps: np.ndarray) -> np.ndarray:
@@ -122,4 +152,5 @@ def _at_most(
     # Multiples of the golden ratio spread the stretches that stay evenly over the record.
     turns, size = (np.arange(stretch[-1] + 1) * _GOLDEN + rng.random()) % 1, held.shape[1]
     rank = turns.argsort().argsort()[stretch, None] * size + rng.permutation(size)
+    rank = rank * len(held) + np.arange(len(held))[:, None]  # The last one is cut short.
     return held & (rank < np.partition(rank[held], quota)[quota])

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gsp_jax.filling.fitting.table import brackets, mean_of_readings
+from gsp_jax.filling.fitting.table import mean_of_readings
+from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.units import Levels
 
 PRIOR_READINGS = 4
@@ -65,12 +66,12 @@ def memory(z: np.ndarray) -> float:
 def first_fill(z: np.ndarray, ordered: bool) -> np.ndarray:
     """A standardised table's gaps, as the row's mean plus what a station has beyond that."""
     shared = np.where(np.isnan(z).all(1), np.nan, mean_of_readings(z, 1))[:, None]
-    bridge = _bridged if ordered else np.nan_to_num
+    bridge = bridged if ordered else np.nan_to_num
     shared = bridge(shared)
     return np.where(np.isnan(z), shared + bridge(z - shared), z)
 
 
-def _bridged(z: np.ndarray) -> np.ndarray:
+def bridged(z: np.ndarray) -> np.ndarray:
     """The mean of a first-order autoregression between each column's readings."""
     nearest, correlation = brackets(z), memory(z)
     back, forth = correlation**nearest.since, correlation**nearest.until

@@ -10,11 +10,10 @@ from gsp_jax.filling.fitting.field.stationary import fit_large_prior
 from gsp_jax.filling.fitting.selection import choose_station_priors, host_graph
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.autoregression import second_moment, steadied
-from gsp_jax.filling.fitting.stations.priors import Fitted
 from gsp_jax.filling.fitting.stations.roles import among
 from gsp_jax.filling.model.autoregression import Autoregression
-from gsp_jax.filling.model.conditioning import draw_error, fixed_key
-from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.conditioning import draw_error
+from gsp_jax.filling.model.noise import Signs
 from gsp_jax.filling.screening.faults import screened
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
@@ -22,11 +21,13 @@ from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.priors import kriging
 from gsp_jax.priors.likelihood import log_likelihood_with_gaps
 from gsp_jax.priors.shrinkage import shrunk
 from gsp_jax.signals.kernels import MaternKernel
 
 _LARGEST_MATRIX = 1500  # A larger sparse graph gets a PSD.
+_WEIGHTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1)  # Of the stationary part.
 _FOLDS, _ROWS_PER_FOLD = 5, 20
 _ERROR_DRAWS = 16
 _FLOOR = 1e-3  # The share of its variance that a station keeps if a fold's rows show none.
@@ -78,47 +79,40 @@ def learn_prior(L: Graph, table: np.ndarray) -> Prior:
 def _learned_prior(L: Graph, table: np.ndarray) -> Prior:
     """`fit_model`'s prior for unordered rows, as a mean and a matrix in the user's units."""
     choice, size = choose_station_priors(L, table, ordered=False, bounds=None), table.shape[1]
-    mean, total, inside = np.zeros(size), np.zeros((size, size)), choice.stations
-    fitted = None if choice.trial is None else choice.trial.refit()
-    if choice.trial is not None and fitted is not None:
-        prior, levels = fitted.priors[0], fitted.completion.levels
+    units, inside = choice.units, choice.stations
+    mean, total = np.zeros(size), np.diag(1.0 * ~choice.constant)
+    if choice.trial is not None:
+        fitted = choice.trial.refit()
+        prior, levels = fitted.members[0].prior, fitted.completion.levels
         assert isinstance(prior, Autoregression)
         if choice.trial.is_learned:
-            U = among(host_graph(L), inside).U
-            standard = _for_new_rows(U, fitted, np.isnan(table[:, inside]))
+            graph = among(host_graph(L), inside)
+            standard = _for_new_rows(graph, prior, fitted.completion, np.isnan(table[:, inside]))
         else:
             standard = np.linalg.inv(np.asarray(prior.marginal, np.float64) @ prior.marginal.T)
         mean[inside] = levels.profile[0]
         total[np.ix_(inside, inside)] = standard * np.outer(levels.spread, levels.spread)
-    if (outside := choice.outside(fitted)) is not None:
-        mean[outside.stations], total = outside.level, _with_outside(total, inside, outside)
 
-    total, varies = total * choice.units.unit**2, total.diagonal() > 0
+    total, varies = total * np.outer(units.unit, units.unit), total.diagonal() > 0
     noise = max(np.linalg.eigvalsh(total[np.ix_(varies, varies)])[0], 0) if varies.any() else 0
-    parts = choice.units.restore(mean), total - noise * np.diag(varies), noise
+    parts = units.restore(mean), total - noise * np.diag(varies), noise
     return Prior(*(np.asarray(part, table.dtype) for part in parts))
 
 
-def _with_outside(total: np.ndarray, inside: np.ndarray, outside: Outside) -> np.ndarray:
-    """Adds the stations that follow the others. A constant one keeps a variance of 0."""
-    mixing, own = np.eye(len(total)), np.zeros(len(total))
-    mixing[np.ix_(inside, outside.stations)] = outside.weights
-    own[outside.stations] = outside.anomaly_variance
-    return mixing.T @ total @ mixing + np.diag(own)
-
-
-def _for_new_rows(U: np.ndarray, fitted: Fitted, gaps: np.ndarray) -> np.ndarray:
+def _for_new_rows(
+    graph: kriging.Graph, prior: Autoregression, completion: em.Completion, gaps: np.ndarray
+) -> np.ndarray:
     """Shrinks anew, by the likelihood of held-out stretches of time.
 
     The weight that best fills a table's own gaps is too small for rows that it has not seen: their
     errors would come out far larger than `error_variance` says.
     """
-    rows = np.asarray(fitted.completion.mean, np.float64)
-    keys = [fixed_key(2, number) for number in range(_ERROR_DRAWS)]
-    draws = (np.asarray(draw_error(fitted.priors[0], key, gaps).table) for key in keys)
+    rows = np.asarray(completion.mean, np.float64)
+    noises = map(Signs.numbered, range(_ERROR_DRAWS))
+    draws = (np.asarray(draw_error(prior, noise, gaps).table) for noise in noises)
     error = sum(second_moment(draw, draw) for draw in draws) / _ERROR_DRAWS
     scatter = steadied(second_moment(rows, rows) + error, np.sum(~gaps, 0))
-    length, weights = len(rows), np.unique(em.WEIGHTS)
+    length, weights = len(rows), np.array(_WEIGHTS)
     likelihood = np.zeros(len(weights))
     for fold in np.array_split(np.arange(length), min(_FOLDS, length)):
         rest = np.delete(rows, fold, 0)
@@ -128,7 +122,7 @@ def _for_new_rows(U: np.ndarray, fitted: Fitted, gaps: np.ndarray) -> np.ndarray
         factor = np.sqrt(scatter.diagonal() / trained.diagonal())
         tested = fold[:: -(-len(fold) // _ROWS_PER_FOLD)]
         for i, weight in enumerate(weights):
-            cov = shrunk(U, trained * np.outer(factor, factor), weight, length)
+            cov = shrunk(graph, trained * np.outer(factor, factor), weight, length)
             arrays = cov, np.zeros(len(cov)), rows[tested] - rest.mean(0), ~gaps[tested]
             likelihood[i] += float(log_likelihood_with_gaps(*jax.device_put(arrays)))
-    return shrunk(U, scatter, weights[likelihood.argmax()], length)
+    return shrunk(graph, scatter, weights[likelihood.argmax()], length)

@@ -1,6 +1,6 @@
 """Chooses the kind of prior for a table, and makes a trial fit of it."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,32 +9,37 @@ import numpy as np
 from gsp_jax.filling.fitting.field.clouds import hold_out_clouds, hold_out_vertices, number_clouds
 from gsp_jax.filling.fitting.field.graph import prepare
 from gsp_jax.filling.fitting.field.priors import field_trial
-from gsp_jax.filling.fitting.held_out import Split, hold_out, spans_many_rows, split
-from gsp_jax.filling.fitting.stations import em
-from gsp_jax.filling.fitting.stations.priors import (
-    SHORT_RECORD,
-    Fitted,
-    Trial,
-    learned_trial,
-    matern_trial,
+from gsp_jax.filling.fitting.held_out import (
+    Split,
+    deal,
+    hold_out,
+    hold_out_stations,
+    spans_many_rows,
+    split,
 )
+from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Trial, learned_trial, matern_trial
 from gsp_jax.filling.fitting.stations.roles import (
     among,
+    constant_stations,
     never_changes,
-    roles_of,
     strongest_neighbours,
 )
-from gsp_jax.filling.fitting.stations.unobserved import fit_outside
-from gsp_jax.filling.fitting.transform import Bounds, choose_units, plain_units
+from gsp_jax.filling.fitting.transform import (
+    Bounds,
+    Latent,
+    choose_units,
+    declared_range,
+    plain_units,
+    working_type,
+)
 from gsp_jax.filling.model.features import Neighbours
-from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.model.units import Units
 from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 from gsp_jax.priors import kriging
 
 LARGEST_LEARNED = 500
-"""The most vertices of a sparse graph that get an autoregression, whose cost grows with N³."""
+"""The most vertices of a sparse graph that get a full covariance, whose cost grows with N³."""
 
 
 class Choice(NamedTuple):
@@ -43,9 +48,8 @@ class Choice(NamedTuple):
     neighbours: Neighbours | None  # What a network needs. With none, there is no network.
     split: Split
     trial: Trial | None  # None if there are none.
-    outside: Callable[[Fitted | None], Outside | None] = lambda _: None
-    constant: tuple[int, ...] = ()
-    clouds: np.ndarray | None = None  # In a few images, which cloud each held-out reading is under.
+    constant: np.ndarray  # For every station, whether it never changes.
+    rows: slice = slice(0, None)  # Those that the trial was fitted to.
 
 
 def choose_priors(L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None) -> Choice:
@@ -59,70 +63,83 @@ def choose_station_priors(
     L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None
 ) -> Choice:
     """A full covariance: learned, or for a short record perhaps Matérn's."""
-    dtype = jax.dtypes.canonicalize_dtype(table.dtype)
-    graph, seen = host_graph(L), ~np.isnan(table)
-    everywhere = strongest_neighbours(graph.laplacian(), dtype)
-    roles = roles_of(table, everywhere)
-    held = hold_out(seen & np.isin(np.arange(len(graph.U)), roles.inside))
-    parts = split(held)
-    units = plain_units(table) if bounds is None else choose_units(table, parts, bounds)
-    latent = units.to_latent(units.centre(table)).astype(dtype)
+    graph, dtype = host_graph(L), working_type(table)
+    constant = constant_stations(table, strongest_neighbours(graph.laplacian(), dtype))
+    inside = np.flatnonzero(~constant).astype(np.int32)
+    if np.isnan(table[:, inside]).all():
+        inside = inside[:0]
+    seen = ~np.isnan(table[:, inside])
+    held = hold_out(seen) | hold_out_stations(seen) if len(inside) else seen
+    parts = split(held, seen)
+    units = _station_units(graph, table, inside, parts, bounds)
+    if not len(inside):
+        return Choice(units, inside, None, parts, None, constant)
 
-    def learned() -> Choice:
-        inside = roles.inside.astype(np.int32)
-        own, trial, neighbours = Split(*(part[:, inside] for part in parts)), None, everywhere
-        if len(inside):
-            reduced = among(graph, inside)
-            neighbours = strongest_neighbours(reduced.laplacian(), dtype)
-            trial = learned_trial(reduced, latent[:, inside], own.held, own.tuning, ordered)
+    graph, own_units = among(graph, inside), units.of(inside)
+    # Empty rows at either end say nothing, and EM would learn a trend's end from its guess at them.
+    read = np.flatnonzero(seen.any(1))
+    rows = slice(read[0], read[-1] + 1) if ordered else slice(0, None)
+    record, held, tuning = table[rows][:, inside], held[rows], parts.tuning[rows]
+    latent = linear = Latent.of(record, own_units)
+    if own_units.rooted.any():
+        linear = Latent.of(record, own_units, linear=True)
 
-        def outside(fitted: Fitted | None) -> Outside | None:
-            return fit_outside(graph, latent, roles, None if fitted is None else fitted.completion)
+    def error(trial: Trial) -> float:
+        errors = latent.factor * (trial.fitted.completion.latent - latent.table)
+        return float(np.linalg.norm(errors[tuning]))
 
-        return Choice(units, inside, neighbours, own, trial, outside, tuple(roles.constant))
+    trials, depth = [], np.median(seen.sum(0)[seen.any(0)])
+    if depth <= SHORT_RECORD:
+        trials.append(matern_trial(graph, latent, held, ordered))
+    if depth > 1:
+        trials.append(learned_trial(graph, latent, linear, held, tuning, ordered))
+    neighbours = strongest_neighbours(graph.laplacian(), dtype)
+    return Choice(units, inside, neighbours, parts, min(trials, key=error), constant, rows)
 
-    def matern() -> Choice:
-        trial = matern_trial(graph, latent, held, ordered)
-        everyone = np.arange(len(graph.U), dtype=np.int32)
-        return Choice(units, everyone, everywhere, parts, trial)
 
-    def error(choice: Choice) -> float:
-        if choice.trial is None:
-            return np.inf
-        own = latent[:, choice.stations]
-        return em.held_out_error(choice.trial.fitted.completion, own, choice.split.tuning)
+def _station_units(
+    graph: kriging.Graph, table: np.ndarray, inside: np.ndarray, parts: Split, bounds: Bounds | None
+) -> Units:
+    """For a station with no prior, the origin is its value, and the unit is the doubt about it."""
+    units = plain_units(table, False, *declared_range(bounds or (None, None), None))
+    counts = np.sum(~np.isnan(table), 0)
+    # That n readings agree leaves a chance of about 1/n that the next will not.
+    units = dataclasses.replace(units, unit=units.unit / counts.clip(1))
+    if not len(inside):
+        noise = np.where(counts > 0, units.unit**2, np.inf)
+        mean, covariance = kriging.krige(graph, units.origin, noise, units.unit.max() ** 2)
+        origin = np.where(counts > 0, units.origin, mean)
+        return dataclasses.replace(units, origin=origin, unit=np.sqrt(covariance.diagonal()))
+    own = _units(table[:, inside], parts, bounds, shared=False)
+    for whole, part in zip(jax.tree.leaves(units), jax.tree.leaves(own), strict=True):
+        whole[inside] = part
+    units.low[:] = np.where(units.origin >= own.low[0], own.low[0], units.low)
+    return units
 
-    depth = np.median(seen.sum(0)[seen.any(0)])
-    if depth > SHORT_RECORD or len(roles.constant):
-        return learned()
-    return matern() if depth <= 1 else min(matern(), learned(), key=error)
+
+def _units(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: bool) -> Units:
+    if bounds is None:
+        return plain_units(table, shared)
+    return choose_units(table, parts, bounds, shared)
 
 
 def _field(L: SparseLaplacian, table: np.ndarray, ordered: bool, bounds: Bounds | None) -> Choice:
-    graph = prepare(L, jax.dtypes.canonicalize_dtype(table.dtype))
-    constant = _constant_stations(L, table)
+    graph, constant = prepare(L, working_type(table)), never_changes(table)
     order, dtype = np.asarray(graph.L.order), graph.moments.dtype
+    if constant.any():  # Finding a large graph's neighbours takes long.
+        constant = constant_stations(table, strongest_neighbours(host_matrix(L), dtype))
     table = table[:, order]
-    whole = hold_out_vertices(graph.matrix, ~np.isnan(table))
-    held = hold_out_clouds(graph.matrix, ~np.isnan(table)) | whole
+    seen = ~np.isnan(table)
+    whole = hold_out_vertices(graph.matrix, seen)
+    held = hold_out_clouds(graph.matrix, seen) | whole
     if spans_many_rows(held):
-        parts, clouds = split(held), None
-        neighbours = strongest_neighbours(graph.matrix, dtype)
+        parts, neighbours = split(held, seen), strongest_neighbours(graph.matrix, dtype)
     else:  # A network would learn the few rows by heart, and other regions of them would not tell.
-        parts, clouds = split(held, graph.regions), number_clouds(graph.matrix, held)
-        neighbours = None
-    units = plain_units(table) if bounds is None else choose_units(table, parts, bounds)
-    latent = units.to_latent(units.centre(table)).astype(dtype)
+        parts, neighbours = deal(held, graph.regions, number_clouds(graph.matrix, held)), None
+    units = _units(table, parts, bounds, shared=True)
     # Whole vertices are too few to choose a shape by. They are for the calibration alone.
-    trial = field_trial(graph, latent, held, parts.tuning & ~whole, ordered)
-    return Choice(units, order, neighbours, parts, trial, constant=constant, clouds=clouds)
-
-
-def _constant_stations(L: SparseLaplacian, table: np.ndarray) -> tuple[int, ...]:
-    if not never_changes(table).any():  # Finding a large graph's neighbours takes long.
-        return ()
-    neighbours = strongest_neighbours(host_matrix(L), table.dtype)
-    return tuple(roles_of(table, neighbours).constant)
+    trial = field_trial(graph, Latent.of(table, units).table, held, parts.tuning & ~whole, ordered)
+    return Choice(units, order, neighbours, parts, trial, constant)
 
 
 def host_graph(L: Graph) -> kriging.Graph:

@@ -1,11 +1,12 @@
 """A history to learn from, on the host."""
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike
 
+from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.readings import checked_readings
 from gsp_jax.numerics.tracing import is_traced
 
@@ -36,26 +37,6 @@ def canonical_order(table: np.ndarray) -> np.ndarray:
     return np.lexsort((total, np.sin(1e3 * pattern)))
 
 
-class Brackets(NamedTuple):
-    """The nearest readings of the same station, an entry's own included. With none, 0 at inf."""
-
-    before: np.ndarray
-    after: np.ndarray
-    since: np.ndarray  # In rows.
-    until: np.ndarray
-
-
-def brackets(table: np.ndarray) -> Brackets:
-    def last_reading(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.arange(len(table), dtype=np.int32)[:, None]
-        last = np.maximum.accumulate(np.where(np.isnan(table), -1, rows), 0)
-        value = np.where(last < 0, 0, np.take_along_axis(table, last, 0))
-        return value, np.where(last < 0, np.float32(np.inf), np.float32(rows - last))
-
-    (before, since), (after, until) = last_reading(table), last_reading(table[::-1])
-    return Brackets(before, after[::-1], since, until[::-1])
-
-
 def distance_to_reading(seen: np.ndarray) -> np.ndarray:
     """How many rows each entry lies from its station's nearest reading, and at most T."""
     nearest = brackets(np.where(seen, np.float32(0), np.nan))
@@ -74,3 +55,9 @@ def mean_of_readings(table: np.ndarray, axis: int) -> np.ndarray:
     """`nanmean`, but 0 where there is no reading."""
     counts = np.sum(~np.isnan(table), axis, dtype=table.dtype)
     return np.nansum(table, axis) / counts.clip(1)
+
+
+def quantiles(table: np.ndarray, q: Sequence[float]) -> np.ndarray:
+    """Each station's readings of those ranks, (len(q), N); NaN if it has none."""
+    ranks = np.outer(q, (np.sum(~np.isnan(table), 0) - 1).clip(0)).round().astype(int)
+    return np.take_along_axis(np.sort(table, 0), ranks, 0)

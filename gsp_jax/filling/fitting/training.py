@@ -21,13 +21,18 @@ from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_by_size
 
+COVERAGE, Z95 = 0.95, 1.96
 FEWEST_FOR_A_NETWORK = 8000  # Held-out readings: about three for each of its weights.
 _MOST_EXAMPLES = 200_000
 _HIDDEN = (48, 24)
 _BATCH, _STEPS_A_ROUND, _ROUNDS = 512, 50, 20
 _NETWORK_RATE, _ADJUSTMENT_RATE = 0.01, 0.1
 _DECAY = 10  # The precision of the prior on each of the network's weights.
-_CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
+_FEWEST_INDEPENDENT = 2000  # What they must be worth, since those of one outage err together.
+_CLEAR_GAIN = 0.01  # In log-likelihood for each reading: about 1% of the error.
+_CLEAR_MOVE = 0.04  # The share of the squared error that its moves must save.
+_FEW = 20  # Independent errors, whose highest twentieth is one.
+_SURE = 2  # Standard errors of that gain.
 _ADJUSTMENT_STEPS = 100
 _LEAST_SPREAD = 0.05  # Of an input, so that a constant one is not magnified.
 _RARE = 0.001  # The share of inputs, at each end, that counts as outside the training range.
@@ -35,17 +40,18 @@ _RARE = 0.001  # The share of inputs, at each end, that counts as outside the tr
 # Each adjustment's prior mean and deviation, which decide when few readings are held out. A fit to
 # so few is somewhat too sure of itself.
 _PRIORS = {
-    "second_share": (0.3, 0.3),
-    "log_factor": (0.15, 0.3),
+    "depth_shares": (0.0, 0.15),
+    "disagreement": (0.7, 0.4),
+    "log_factor": (0.1, 0.3),
     "volatility_power": (0.3, 0.3),
-    "depth_power": (0.1, 0.1),
+    "surprise_power": (1.0, 0.15),
+    "height_slope": (0.0, 0.2),
+    "depth_power": (0.1, 0.2),
     "bound_push": (0.0, 1.5),
     "bound_widening": (0.0, 0.3),
     "tail_logit": (-1.0, 1.0),
 }
-# An image may be smoother than any field, and its errors then grow much faster with depth.
-_IMAGE_PRIORS = _PRIORS | {"depth_power": (0.3, 0.3)}
-USUAL = Calibration(Adjustments(**{name: mean for name, (mean, _) in _PRIORS.items()}), 1.0, 1.0)
+_SHARE_DEVIATION = 0.2  # About equal shares.
 _Carry = tuple[Array, optax.OptState]
 
 
@@ -54,7 +60,8 @@ class Examples(NamedTuple):
 
     features: Features
     truth: Table  # On the standard scale.
-    unit: Table  # Of that scale, in the user's: the network takes more care where it is large.
+    weight: Table  # The network takes more care where that scale is large in the user's units.
+    outage: Table  # Its number.
     side: Table | None  # −1 or 1 where the reading lies on a bound, if any does.
 
     def take(self, index: Table) -> "Examples":
@@ -75,31 +82,86 @@ def features_at(held: np.ndarray, evidence: Evidence, core: Core) -> Features:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)
 
 
-def calibrate(examples: Examples, split: Split, clouds: np.ndarray | None) -> Calibration:
-    """The adjustments, and then on top of them a network, if there are inputs for one.
+def _prior(members: int, dtype: np.dtype) -> tuple[Adjustments, Adjustments]:
+    """The adjustments' means, and their deviations."""
+    pairs = _PRIORS | {"shares": (1 / members, _SHARE_DEVIATION)}
+    shapes = {name: max(members - 1, 1) if name.endswith("shares") else () for name in pairs}
+    means, deviations = (
+        Adjustments(**{name: np.full(shapes[name], pair[i], dtype) for name, pair in pairs.items()})
+        for i in (0, 1)
+    )
+    return means, deviations
 
-    Examples that share one of the `clouds` are not taken for independent.
-    """
+
+def usual_calibration(members: int, dtype: np.dtype) -> Calibration:
+    return Calibration(_prior(members, dtype)[0], np.ones((), dtype), np.ones((), dtype))
+
+
+class Calibrations(NamedTuple):
+    tried: Calibration  # It has not seen the scored readings.
+    final: Calibration
+
+
+def calibrate(members: int, examples: Examples, split: Split) -> Calibrations:
+    """The adjustments; and on top of them a network, if it clearly helps on outages new to it."""
     progress.report("calibrating", progress.CALIBRATED)
     rng = np.random.default_rng(0)
-    training, checking, tuning = (
+    training, checking, tuning, held = (
         rng.permutation(np.flatnonzero(part.T[split.held.T]))
-        for part in (split.training, split.checking, split.tuning)
+        for part in (split.training, split.checking, split.tuning, split.held)
     )
-    plain = jax.tree.map(lambda a: np.asarray(a, examples.truth.dtype), USUAL)
-    if len(tuning):
-        some = tuning[:FEWEST_FOR_A_NETWORK]
-        plain = _adjusted(examples.take(some), None if clouds is None else clouds[some])
-    if examples.features.inputs is None or not (len(training) and len(checking)):
-        return plain
 
-    trained_on = examples.take(training[:_MOST_EXAMPLES])
-    checked_on = examples.take(checking[:_MOST_EXAMPLES])
+    def adjusted(chosen: np.ndarray) -> Calibration:
+        if not len(chosen):
+            return usual_calibration(members, examples.truth.dtype)
+        some = examples.take(chosen[:FEWEST_FOR_A_NETWORK])
+        return _covering(_adjusted(members, some, min(len(held), FEWEST_FOR_A_NETWORK)), some)
+
+    plain = adjusted(tuning)
+    if examples.features.inputs is not None and len(training) and len(checking):
+        trained_on, checked_on = (examples.take(a[:_MOST_EXAMPLES]) for a in (training, checking))
+        if (fitted := _with_network(plain, trained_on, checked_on, rng)) is not plain:
+            return Calibrations(*2 * [_covering(fitted, checked_on)])
+    return Calibrations(plain, adjusted(held))
+
+
+def _with_network(
+    plain: Calibration, training: Examples, checking: Examples, rng: np.random.Generator
+) -> Calibration:
+    """It must make the checking outages likelier, and may move the estimates only if they gain."""
+    if _worth(training).sum() < _FEWEST_INDEPENDENT:
+        return plain
     shape = _ROUNDS, _STEPS_A_ROUND, _BATCH
-    batches = rng.integers(len(trained_on.truth), size=shape, dtype=np.int32)
-    network = _untrained(trained_on.features, rng)
-    trained = jax.device_get(_trained(plain, network, trained_on, checked_on, batches))
-    return trained.moving if trained.gain > _CLEAR_GAIN else trained.still
+    batches = rng.integers(len(training.truth), size=shape, dtype=np.int32)
+    start = _untrained(training.features, rng)
+    network = jax.device_get(_trained(plain, start, training, checking, batches))
+
+    def squared_error(calibration: Calibration) -> float:
+        errors = calibration(checking.features).location - checking.truth
+        return float(np.sum((checking.weight * errors) ** 2))
+
+    *hidden, last = network.layers
+    unmoved = Layer(*(np.vstack([a[:1], 0 * a[1:]]) for a in last))
+    still = dataclasses.replace(network, layers=(*hidden, unmoved))
+    moving, best = (dataclasses.replace(plain, network=a) for a in (network, still))
+    if squared_error(moving) < (1 - _CLEAR_MOVE) * squared_error(best):
+        best = moving
+    gains = np.asarray(_weighted_losses(plain, checking) - _weighted_losses(best, checking))
+    variance = gains.var() * _design_effect(gains, checking.outage) / len(gains)
+    return best if gains.mean() > max(_CLEAR_GAIN, _SURE * np.sqrt(variance)) else plain
+
+
+def _covering(calibration: Calibration, examples: Examples) -> Calibration:
+    """Widened until the bars cover: the likeliest law is too narrow for heavier tails."""
+    law = calibration(examples.features)
+    errors = (examples.truth - law.location) / law.scale
+    if examples.side is not None:
+        errors = np.where(examples.side * errors < 0, 0, errors)
+    needed = np.log(max(np.quantile(abs(errors), COVERAGE) / Z95, 1))
+    count = _worth(examples).sum()
+    log_factor = calibration.adjustments.log_factor + needed * count / (count + _FEW)
+    wider = calibration.adjustments._replace(log_factor=np.asarray(log_factor, errors.dtype))
+    return dataclasses.replace(calibration, adjustments=wider)
 
 
 def _log_losses(calibration: Calibration, examples: Examples) -> Table:
@@ -107,39 +169,72 @@ def _log_losses(calibration: Calibration, examples: Examples) -> Table:
     return -calibration(examples.features).log_likelihood(examples.truth, examples.side)
 
 
-def _mean_loss(calibration: Calibration, examples: Examples) -> Table:
-    return jnp.average(_log_losses(calibration, examples), weights=examples.unit)
+def _weighted_losses(calibration: Calibration, examples: Examples) -> Table:
+    return _log_losses(calibration, examples) * examples.weight / examples.weight.mean()
 
 
-def _worth(examples: Examples, clouds: np.ndarray) -> float:
-    """What one example counts for, as the errors under a cloud go together: 1/(design effect)."""
+def _design_effect(values: np.ndarray, outages: Table) -> float:
+    """How many of the values are worth one, as those of an outage go together."""
+    centred = values - values.mean()
+    apart, together = np.sum(centred**2), np.sum(np.bincount(outages, centred) ** 2)
+    return max(together / (apart or 1), 1.0)
+
+
+def _worth(examples: Examples) -> np.ndarray:
+    """What each example says of the errors' size, as a share of an independent one.
+
+    A few long outages may agree by chance, so k of them never count for more than k².
+    """
     sizes = np.abs((examples.truth - examples.features.mean) / examples.features.deviation)
-    sizes -= sizes.mean()
-    apart, together = np.sum(sizes**2), np.sum(np.bincount(clouds, sizes) ** 2)
-    return float(apart / together) if together > apart else 1.0
+    lengths = np.bincount(examples.outage)[examples.outage].astype(float)
+    correlation = (_design_effect(sizes, examples.outage) - 1) / (lengths.mean() - 1 or 1)
+    return 1 / np.maximum(1 + correlation * (lengths - 1), lengths**2 / len(lengths))
 
 
-def _adjusted(examples: Examples, clouds: np.ndarray | None) -> Calibration:
-    """The examples are padded, so that like tables share one program."""
+def _adjusted(members: int, examples: Examples, most: int) -> Calibration:
+    """The examples are padded beyond `most`, so that like tables share one program."""
     count, plain = len(examples.truth), examples.features._replace(inputs=None)
-    padded = np.arange(1 << count.bit_length())
-    examples = examples._replace(features=plain._replace(moves=plain.moves[:1]))
-    worth, priors = (1.0, _PRIORS) if clouds is None else (_worth(examples, clouds), _IMAGE_PRIORS)
-    weights = np.where(padded < count, worth, 0).astype(examples.truth.dtype)
-    usual, widths = np.array([priors[name] for name in Adjustments._fields], weights.dtype).T
-    return jax.device_get(_most_probable(examples.take(padded % count), weights, usual, widths))
+    padded, dtype = np.arange(1 << most.bit_length()), examples.truth.dtype
+    examples = examples._replace(features=plain._replace(moves=plain.moves[: max(members - 1, 1)]))
+    weights = np.asarray((padded < count) * _worth(examples)[padded % count], dtype)
+    means, deviations = _prior(members, dtype)
+    if members > 1:  # They are settled first, for the least squared error.
+        shares = np.split(_shares(examples, means, deviations).astype(dtype), 2)
+        means = means._replace(shares=shares[0], depth_shares=shares[1])
+    fitted = _most_probable(examples.take(padded % count), weights, means, deviations)
+    return jax.device_get(fitted)
+
+
+def _shares(examples: Examples, means: Adjustments, deviations: Adjustments) -> np.ndarray:
+    """Ridge regression of the first member's errors on its moves to the others."""
+    features, logs = examples.features, np.log(examples.features.deviation)
+    design = examples.weight * np.vstack(
+        [features.moves, features.moves * np.tanh(logs - logs.mean())]
+    )
+    usual, widths = (np.r_[a.shares, a.depth_shares] for a in (means, deviations))
+    errors = examples.weight * (examples.truth - features.mean) - usual @ design
+    pulls = errors * design
+    effect = max(_design_effect(pull, examples.outage) for pull in pulls)
+    noise = effect * np.sum(pulls**2) / (np.sum(design**2) or 1) or 1
+    return usual + np.linalg.solve(design @ design.T + np.diag(noise / widths**2), pulls.sum(1))
 
 
 @compiled_by_size(RUN_OFTEN)
-def _most_probable(examples: Examples, weights: Table, usual: Array, widths: Array) -> Calibration:
+def _most_probable(
+    examples: Examples, weights: Table, means: Adjustments, deviations: Adjustments
+) -> Calibration:
     deviation = examples.features.deviation
     typical, largest = jnp.exp(jnp.log(deviation).mean()), deviation.max()
+    (usual, unravel), (widths, _) = ravel_pytree(means), ravel_pytree(deviations)
     optimiser = optax.adam(optax.linear_schedule(_ADJUSTMENT_RATE, 0, _ADJUSTMENT_STEPS))
+
+    def calibration(theta: Array) -> Calibration:
+        adjustments = unravel(theta)._replace(shares=means.shares, depth_shares=means.depth_shares)
+        return Calibration(adjustments, typical, largest)
 
     def loss(theta: Array) -> Table:
         prior = jnp.sum(((theta - usual) / widths) ** 2) / 2
-        calibration = Calibration(Adjustments(*theta), typical, largest)
-        return _log_losses(calibration, examples) @ weights + prior
+        return _log_losses(calibration(theta), examples) @ weights + prior
 
     def step(_: int, carry: _Carry) -> _Carry:
         theta, state = carry
@@ -147,7 +242,7 @@ def _most_probable(examples: Examples, weights: Table, usual: Array, widths: Arr
         return optax.apply_updates(theta, updates), state
 
     theta, _ = lax.fori_loop(0, _ADJUSTMENT_STEPS, step, (usual, optimiser.init(usual)))
-    return Calibration(Adjustments(*theta), typical, largest)
+    return calibration(theta)
 
 
 def _untrained(features: Features, rng: np.random.Generator) -> Network:
@@ -159,19 +254,14 @@ def _untrained(features: Features, rng: np.random.Generator) -> Network:
     layers = tuple(Layer(w.astype(dtype), np.zeros((len(w), 1), dtype)) for w in weights)
     low, high = np.quantile(inputs, [_RARE, 1 - _RARE], 1, keepdims=True).astype(dtype)
     spread = inputs.std(1, keepdims=True).clip(_LEAST_SPREAD)
-    return Network(inputs.mean(1, keepdims=True), spread, low, high, layers)
-
-
-class _Trained(NamedTuple):
-    moving: Calibration  # With the network as it was when it did best on the checking examples.
-    still: Calibration  # The same without its moves, so that it sets the deviations alone.
-    gain: Table  # The log-likelihood that the moves add.
+    return Network(inputs.mean(1, keepdims=True), spread, low, high, layers, stays_within=True)
 
 
 @compiled_by_size(RUN_OFTEN)
 def _trained(
     plain: Calibration, start: Network, training: Examples, checking: Examples, batches: Table
-) -> _Trained:
+) -> Network:
+    """As it was when it did best on the checking examples."""
     initial, unravel = ravel_pytree(start.layers)
     schedule = optax.linear_schedule(_NETWORK_RATE, 0, _ROUNDS * _STEPS_A_ROUND)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
@@ -181,7 +271,7 @@ def _trained(
 
     def loss(theta: Array, batch: Table) -> Table:
         prior = _DECAY * jnp.sum(theta**2) / 2 / len(training.truth)
-        return _mean_loss(with_layers(*unravel(theta)), training.take(batch)) + prior
+        return _weighted_losses(with_layers(*unravel(theta)), training.take(batch)).mean() + prior
 
     def step(carry: _Carry, batch: Table) -> tuple[_Carry, None]:
         theta, state = carry
@@ -190,11 +280,11 @@ def _trained(
 
     def a_round(carry: _Carry, batches: Table) -> tuple[_Carry, tuple[Array, Table]]:
         (theta, state), _ = lax.scan(step, carry, batches)
-        return (theta, state), (theta, _mean_loss(with_layers(*unravel(theta)), checking))
+        return (theta, state), (
+            theta,
+            _weighted_losses(with_layers(*unravel(theta)), checking).mean(),
+        )
 
     first: _Carry = initial, optimiser.init(initial)
     thetas, losses = lax.scan(a_round, first, batches)[1]
-    *hidden, last = unravel(thetas[jnp.nanargmin(losses)])
-    still = with_layers(*hidden, Layer(*(a.at[1:].set(0) for a in last)))
-    gain = _mean_loss(still, checking) - jnp.nanmin(losses)
-    return _Trained(with_layers(*hidden, last), still, gain)
+    return dataclasses.replace(start, layers=unravel(thetas[jnp.nanargmin(losses)]))

@@ -2,17 +2,22 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from gsp_jax.filling.fitting.held_out import Split
-from gsp_jax.filling.fitting.table import interpolated
+from gsp_jax.filling.fitting.table import interpolated, mean_of_readings, quantiles
 from gsp_jax.filling.model.circle import Circle
-from gsp_jax.filling.model.units import Units
+from gsp_jax.filling.model.units import Levels, Units
 
 Bounds = tuple[float | None, float | None]
 
-_NEAR_ZERO, _MANY = 0.03, 0.05  # Near 0 is under this share of a high reading; many is this share.
+_NEAR_THE_FLOOR, _MANY = 0.03, 0.05  # As shares: of a high reading's height, and of the readings.
+_STRAYS = 0.001  # The share of the readings that may lie below a floor.
+_SKEWED = 0.4  # A skewed quantity's median is under this share of a high reading's height.
 _CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
 _FEWEST_TO_JUDGE = 8
 _HIGH = 0.99  # The quantile that is a high reading.
@@ -71,52 +76,129 @@ def circle_of(table: np.ndarray, period: float) -> Circle:
     return Circle(*(np.array(a, np.float64) for a in (period, centre, lowest)))
 
 
-def stops_at_zero(table: np.ndarray) -> bool:
-    readings = table[~np.isnan(table)]
-    near = np.mean(readings <= _NEAR_ZERO * np.quantile(readings, _HIGH))
-    return bool(readings.min() >= 0 and near >= _MANY)
+class Latent(NamedTuple):
+    """A table on each station's latent scale, and the way to one that all stations share."""
+
+    table: np.ndarray
+    offset: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def of(cls, table: np.ndarray, units: Units, linear: bool = False) -> "Latent":
+        rooted, centred = units.rooted & (not linear), units.centre(table)
+        return cls(
+            table=np.where(rooted, units.to_latent(centred), centred).astype(working_type(table)),
+            offset=np.where(rooted, 0, units.origin),
+            factor=np.where(rooted, np.sqrt(units.unit), units.unit),
+        )
+
+    @property
+    def common(self) -> np.ndarray:
+        return self.offset + self.factor * self.table
+
+    def without(self, held: np.ndarray) -> "Latent":
+        return self._replace(table=np.where(held, np.nan, self.table))
+
+    def levels(self, level: np.ndarray | float, spread: np.ndarray | float) -> Levels:
+        """From those on the common scale."""
+        own = (level - self.offset)[None] / self.factor, spread / self.factor
+        return Levels(*(a.astype(self.table.dtype) for a in own))
 
 
-def plain_units(table: np.ndarray, low: float = -np.inf, high: float = np.inf) -> Units:
-    readings = table[~np.isnan(table)]
-    origin = np.quantile(readings, 0.5, method="lower")
-    unit = np.mean(abs(readings - origin), dtype=np.float64) or abs(origin) or 1
-    return _units(origin, unit, low, high, root=1)
+def working_type(table: np.ndarray) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(table.dtype)
 
 
-def _units(origin: float, unit: float, low: float, high: float, root: int) -> Units:
-    exact = functools.partial(np.array, dtype=np.float64)
-    return Units(exact(origin), exact(unit), exact(low), exact(high), root)
+def lowest_usual(table: np.ndarray) -> float:
+    """The least reading, but for a few strays."""
+    return float(np.nanquantile(table, _STRAYS, method="lower"))
 
 
-def choose_units(table: np.ndarray, split: Split, bounds: Bounds) -> Units:
+def _typical_share(table: np.ndarray, marked: np.ndarray) -> float:
+    """Of a station's readings. Those of a short record are taken all together."""
+    counts = np.sum(~np.isnan(table), 0)
+    if (long := counts >= _FEWEST_TO_JUDGE).any():
+        return float(np.median(marked.sum(0)[long] / counts[long]))
+    return marked.sum() / counts.sum()
+
+
+def rests_on(table: np.ndarray, value: float) -> bool:
+    """Whether the stations keep coming back to just this value, as on dry days."""
+    return (
+        np.sum(table == value) >= _FEWEST_TO_JUDGE
+        and _typical_share(table, table == value) >= _MANY
+    )
+
+
+def crowds(table: np.ndarray, floor: float) -> bool:
+    """Whether many of each station's readings lie just above a floor, for their range."""
+    pooled = len(table) < _FEWEST_TO_JUDGE
+    high = np.nanquantile(table, _HIGH) if pooled else quantiles(table, [_HIGH])[0]
+    is_near = table - floor <= _NEAR_THE_FLOOR * (high - floor)
+    return is_near.sum() >= _FEWEST_TO_JUDGE and _typical_share(table, is_near) >= _MANY
+
+
+def plain_units(
+    table: np.ndarray, shared: bool, low: float = -np.inf, high: float = np.inf
+) -> Units:
+    """Each station's own, unless `shared`. One that shows no spread gets the typical one."""
+    columns = (table.reshape(-1, 1) if shared else table).astype(np.float64)
+    origin = quantiles(columns, [0.5])[0]
+    unit = mean_of_readings(abs(columns - origin), 0)
+    origin = np.where(np.isnan(origin), np.nanquantile(origin, 0.5, method="lower"), origin)
+    typical = np.median(unit[unit > 0]) if unit.any() else origin.std() or abs(origin[0]) or 1
+    return _units(table, origin, np.where(unit > 0, unit, typical), low, high, rooted=False)
+
+
+def _units(
+    table: np.ndarray, origin: ArrayLike, unit: np.ndarray, low: float, high: float, rooted: bool
+) -> Units:
+    each = functools.partial(np.full, table.shape[1], dtype=np.float64)
+    return Units(each(origin), each(unit), each(low), each(high), np.full(table.shape[1], rooted))
+
+
+def choose_units(table: np.ndarray, split: Split, bounds: Bounds, shared: bool) -> Units:
     """Box and Cox's choice, by the held-out errors of a quick predictor.
 
-    With no lower bound given, it is 0 if many readings lie near it and none below. A root is
-    measured from the lower bound, or from 0, which then becomes the bound.
+    A root is measured from the lower bound, or else from the lowest readings. A bound that was not
+    given needs evidence: the readings rest on it, or it is 0 and they are skewed against it.
     """
     low, high = declared_range(bounds, None)
-    origin = 0.0 if bounds[0] is None else low
-    plain = plain_units(table, 0.0 if bounds[0] is None and stops_at_zero(table) else low, high)
-    judged = split.tuning & (table > origin)
-    if not -np.inf < origin <= np.nanmin(table) or judged.sum() < _FEWEST_TO_JUDGE:
-        return plain
-    unit = np.nanmean(table, dtype=np.float64) - origin
-    skewed = _units(origin, unit, origin, high, root=2)
-    centred = skewed.centre(table)
-    slope = np.mean(np.log(centred[judged] ** (1 / skewed.root - 1) / skewed.root))
+    floor = lowest_usual(table) if bounds[0] is None else low
+    plain = plain_units(table, shared)
+    skewed = _units(table, floor, np.maximum(plain.unit, plain.origin - floor), low, high, True)
+    rooted = np.isfinite(floor) and _root_helps(table, split, plain, skewed)
+    if bounds[0] is None:
+        least, top = np.nanmin(table), np.nanquantile(table, _HIGH)
+        if least < top and rests_on(table, least):
+            low = float(least)
+        elif least >= 0 and (crowds(table, 0) or (rooted and least < _NEAR_THE_FLOOR * top)):
+            low = 0.0
+    chosen = skewed if rooted else plain
+    return _units(table, chosen.origin, chosen.unit, low, high, rooted)
+
+
+def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) -> bool:
+    centred = skewed.centre(table.astype(np.float64))
+    judged = split.tuning & (centred > 0)
+    middle, top = np.nanquantile(centred, [0.5, _HIGH])
+    if judged.sum() < _FEWEST_TO_JUDGE or middle > _SKEWED * top:
+        return False
+    # Both are in each station's mean deviations, so that every station counts alike.
+    scale = skewed.unit / plain.unit
     as_read, rooted = (
-        _log_error(a, split.held, judged) for a in (centred, skewed.to_latent(centred))
+        _log_error(a * scale, split.held, judged) for a in (centred, skewed.to_latent(centred))
     )
-    return skewed if as_read - rooted + slope > _CLEAR_GAIN else plain
+    slope = np.mean(np.log(0.5 / np.sqrt(centred[judged])))
+    return bool(as_read - rooted + slope > _CLEAR_GAIN)
 
 
 def _log_error(table: np.ndarray, held: np.ndarray, judged: np.ndarray) -> float:
-    """The log of the mean error of the best mix of interpolation, the row, and the station."""
+    """The log of the mean error of the best mix of interpolation and the row."""
     training = np.where(held, np.nan, table)
-    in_time = interpolated(training)
-    station = np.broadcast_to(in_time.mean(0), table.shape)
-    row = np.broadcast_to((in_time - station).mean(1, keepdims=True), table.shape)
-    guesses = np.stack([a[judged] for a in (in_time, station, row)], 1, dtype=np.float64)
-    errors = table[judged] - guesses @ np.linalg.lstsq(guesses, table[judged])[0]
+    level = np.where(np.isnan(training).all(0), np.nanmean(training), mean_of_readings(training, 0))
+    in_time = interpolated(training - level)
+    row = np.broadcast_to(in_time.mean(1, keepdims=True), table.shape)
+    guesses, truth = np.stack([in_time[judged], row[judged]], 1), (table - level)[judged]
+    errors = truth - guesses @ np.linalg.lstsq(guesses, truth)[0]
     return float(np.log(abs(errors).mean() + np.finfo(np.float32).eps))

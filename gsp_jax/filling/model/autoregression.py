@@ -1,4 +1,4 @@
-"""The prior for a network of stations: filters in time and across stations that leave white noise.
+"""A prior for stations that lead and lag: filters in time and across them that leave white noise.
 
     u_t = z_t − Σ_l own_l ∘ z_{t−l}          each station's own past
     c_t = u_t·mixing − u_{t−1}·carried       the others' last row, and on to principal components
@@ -7,14 +7,16 @@
 The first row has no past, so e_0 = z_0·marginal. With e = Az, the precision is AᵀA.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from gsp_jax.filling.model.chain import Chain
+from gsp_jax.filling.model.noise import Noise
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
@@ -36,51 +38,62 @@ class Autoregression:
     echoes: Float[Table, "delays N"]  # What a unit change of one entry adds to ‖e‖², by delay.
     row_covariance: Float[Table, "N N"]  # Of a row, given all the others.
     lags: tuple[int, ...] = static()
+    chain: Chain | None = None  # Without it, long gaps take many more steps.
 
     draw_tolerance: ClassVar[float] = 1e-2
+    runs_in_numpy: ClassVar[bool] = True
+    margin: ClassVar[int] = 0
+
+    def over(self, length: int) -> "Autoregression":
+        return self
 
     @property
     def nugget(self) -> None:
         return None
 
-    @jax.jit
     def innovations(self, z: Float[Table, "T N"]) -> Float[Table, "T N"]:
         if not self.lags:
             return z @ self.marginal
         u = filtered(z, self.own, self.lags)
         components = u @ self.mixing - delayed(u) @ self.carried
         e = self.gain * filtered(components, self.shared, self.lags)
-        return jnp.where(jnp.arange(len(z))[:, None] == 0, z[:1] @ self.marginal, e)
+        return namespace(e).concat([z[:1] @ self.marginal, e[1:]])
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
         return self._transposed(weights[:, None] * self.innovations(z))
 
-    def perturbation(self, key: Array, length: int) -> Float[Table, "T N"]:
-        return self._transposed(jax.random.normal(key, (length, len(self.gain)), self.gain.dtype))
+    def perturbation(self, noise: Noise, length: int) -> Float[Table, "T N"]:
+        return self._transposed(noise.draw((length, len(self.gain)), self.gain.dtype))
 
     def diagonal(self, length: int) -> Float[Table, "T N"]:
         """Exact but for the first row, which is taken to mirror the last."""
-        first = (self.marginal**2).sum(1)
+        xp, first = namespace(self.marginal), (self.marginal**2).sum(1)
         if not self.lags or length == 1:
-            return jnp.broadcast_to(first, (length, len(first)))
-        row = jnp.arange(length)[:, None]
+            return xp.broadcast_to(first, (length, len(first)))
+        row = xp.arange(length)[:, None]
         heard = row + np.array(delays(self.lags)) < length
-        return jnp.where(row == 0, first + self.echoes[0], heard.astype(first.dtype) @ self.echoes)
+        return xp.where(row == 0, first + self.echoes[0], heard.astype(first.dtype) @ self.echoes)
 
     def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
-        return (jnp.arange(length)[:, None] > 0) | (not self.lags or length == 1)
+        return (namespace(self.gain).arange(length)[:, None] > 0) | (not self.lags or length == 1)
 
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
-        """Jacobi, but a row with no reading is inverted whole."""
+        """Along time, or with no chain by Jacobi, which inverts a row with no reading whole."""
+        if self.chain is not None:
+            return self.chain.inverse_on(gaps)
         diagonal, empty = self.diagonal(len(gaps)), gaps.all(1, keepdims=True)
-
-        def with_whole_rows(r: Table) -> Table:
-            return jnp.where(empty, r @ self.row_covariance, r / diagonal)
-
-        return lambda r: jax.lax.cond(empty.any(), with_whole_rows, lambda r: r / diagonal, r)
+        return lambda r: namespace(r).where(empty, r @ self.row_covariance, r / diagonal)
 
     def _transposed(self, e: Table) -> Table:
-        return jax.linear_transpose(self.innovations, e)(e)[0]
+        """The steps of `innovations`, each transposed, in reverse."""
+        if not self.lags:
+            return e @ self.marginal.T
+        xp, first = namespace(e), e[:1] @ self.marginal.T
+        later = xp.concat([0 * e[:1], self.gain * e[1:]])
+        components = later - _future(later, self.shared, self.lags)
+        u = components @ self.mixing.T - _future(components @ self.carried.T, [1], [1])
+        z = u - _future(u, self.own, self.lags)
+        return xp.concat([z[:1] + first, z[1:]])
 
 
 def delays(lags: Sequence[int]) -> list[int]:
@@ -103,3 +116,13 @@ def delayed(z: Kind) -> Kind:
 def filtered(z: Kind, coefficients: Kind, lags: Sequence[int]) -> Kind:
     """What is left of each column once its own past has predicted it."""
     return z - sum(coefficients[i] * earlier for i, earlier in enumerate(past(z, lags)))
+
+
+def _future(e: Table, coefficients: Table | list[int], lags: Sequence[int]) -> Table:
+    """The transpose of Σ coefficients·past(z, lags)."""
+    xp, near = namespace(e), max(SHORT_LAGS)
+    padded = xp.concat([e, xp.zeros((max(lags), *e.shape[1:]), e.dtype)])
+    pairs = list(zip(coefficients, lags, strict=True))
+    total = functools.reduce(operator.add, (c * padded[lag : lag + len(e)] for c, lag in pairs))
+    before_the_record = sum(c * e[max(lag - near, 0) : lag].sum(0) for c, lag in pairs)
+    return xp.concat([total[:1] + before_the_record, total[1:]])

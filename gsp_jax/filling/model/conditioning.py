@@ -4,22 +4,17 @@ A reading is exact, so that only the gaps are unknown; or if the prior has a nug
 sample with that noise.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from gsp_jax.filling.model.noise import Gaussian, Noise, Signs
 from gsp_jax.filling.model.prior import TablePrior
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import (
-    RUN_OFTEN,
-    RUN_ONCE,
-    compiled_by_size,
-    is_traced,
-    mapped,
-)
+from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.tracing import RUN_OFTEN, is_traced, stage
 from gsp_jax.recovery.information import Information, variance_from
 
 MOST_STEPS = 5000
@@ -29,90 +24,95 @@ NOT_CONVERGED = (
 )
 
 
-class _Noise(NamedTuple):
-    forcing: Float[Table, "T N"]  # Of covariance Q.
+class _Forcing(NamedTuple):
+    coloured: Float[Table, "T N"]  # Of covariance Q.
     white: Float[Table, "T N"]  # For the nugget.
 
 
 class Solution(NamedTuple):
     table: Float[Table, "T N"]  # NaN if the solve did not converge.
     variance: Float[Table, "T N"]  # For a draw of the error, an unbiased estimate of its variance.
-
-
-def fixed_key(use: int, number: int) -> np.ndarray:
-    """A raw key that takes no compiling, and is the same whatever generator JAX is set to."""
-    return np.array([use, number], np.uint32)
+    energy: Float[Table, "T N"]  # For a mean, z∘Qz.
 
 
 def posterior_mean(
     prior: TablePrior, z: Table, gaps: Table, weights: Table, tolerance: float
 ) -> Float[Table, "T N"]:
     """z with the mean in its gaps. What they hold now is the solver's start."""
-    zeros = np.zeros(z.shape, z.dtype)
-    return _solve(prior, z, gaps, _Noise(zeros, zeros), weights, tolerance).table
+    return solve_for_mean(prior, z, gaps, weights, tolerance).table
+
+
+def solve_for_mean(
+    prior: TablePrior, z: Table, gaps: Table, weights: Table, tolerance: float
+) -> Solution:
+    zeros = np.zeros((len(z) + prior.margin, z.shape[1]), z.dtype)
+    return _solve(prior, z, _placed(prior, gaps), _Forcing(zeros, zeros), weights, tolerance)
 
 
 def draw_error(
-    prior: TablePrior, key: Table, gaps: Table, rows_alike: bool = False, strictness: float = 1
+    prior: TablePrior, noise: Noise, gaps: Table, rows_alike: bool = False, strictness: float = 1
 ) -> Solution:
     """A draw of the mean's error. With `rows_alike`, independent rows all get the same noise."""
-    noise = _noise(prior, key, gaps, rows_alike)
-    zeros, ones = np.zeros(gaps.shape, noise.white.dtype), np.ones(len(gaps), noise.white.dtype)
-    return _solve(prior, zeros, gaps, noise, ones, prior.draw_tolerance / strictness)
+    gaps = jax.numpy.asarray(gaps) if isinstance(noise, Gaussian) else _placed(prior, gaps)
+    forcing = _forcing(prior, noise, gaps, rows_alike)
+    zeros, ones = np.zeros(gaps.shape, forcing.white.dtype), np.ones(len(gaps), forcing.white.dtype)
+    return _solve(prior, zeros, gaps, forcing, ones, prior.draw_tolerance / strictness)
 
 
-def posterior_variance(prior: TablePrior, gaps: Table, draws: int) -> Float[Table, "T N"]:
+def posterior_variance(
+    prior: TablePrior, gaps: Table, draws: int, gaussian: bool = False
+) -> Float[Table, "T N"]:
     """Every entry's variance, from a fixed set of draws. It depends on the gaps' places alone."""
 
-    def estimate(key: Table) -> Table:
-        return draw_error(prior, key, gaps, rows_alike=not prior.lags).variance
+    def estimate(seed: Table) -> Table:
+        noise = Gaussian(seed) if gaussian else Signs(seed[1:])
+        return draw_error(prior, noise, gaps, rows_alike=not prior.lags).variance
 
-    keys = np.stack([fixed_key(0, number) for number in range(draws)])
-    return _average(mapped(estimate, keys, is_traced((prior, gaps))))
-
-
-@compiled_by_size(RUN_ONCE)
-def _average(tables: Table) -> Table:
-    return tables.mean(0)
+    seeds = np.array([[0, number] for number in range(draws)], np.uint32)
+    if is_traced((prior, gaps)):
+        return jax.lax.map(estimate, seeds).mean(0)
+    return functools.reduce(np.add, (np.asarray(estimate(seed)) for seed in seeds)) / draws
 
 
-@compiled_by_size(RUN_OFTEN, "rows_alike")
-def _noise(prior: TablePrior, key: Table, gaps: Table, rows_alike: bool) -> _Noise:
-    if key.dtype == np.uint32:
-        key = jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
-    prior_key, nugget_key = (key, None) if prior.nugget is None else jax.random.split(key)
-    forcing = prior.perturbation(jnp.asarray(prior_key), 1 if rows_alike else len(gaps))
-    white = jnp.zeros_like(forcing)
-    if nugget_key is not None:
-        white = jax.random.normal(nugget_key, forcing.shape, forcing.dtype)
-    return _Noise(jnp.broadcast_to(forcing, gaps.shape), jnp.broadcast_to(white, gaps.shape))
+def _placed(prior: TablePrior, gaps: Table) -> Table:
+    return gaps if prior.runs_in_numpy else jax.numpy.asarray(gaps)
 
 
-@compiled_by_size(RUN_OFTEN)
+@stage(RUN_OFTEN, "rows_alike")
+def _forcing(prior: TablePrior, noise: Noise, gaps: Table, rows_alike: bool) -> _Forcing:
+    xp, shape = namespace(gaps), (len(gaps) + prior.margin, gaps.shape[1])
+    for_prior, for_nugget = (noise, None) if prior.nugget is None else noise.split()
+    coloured = prior.perturbation(for_prior, 1 if rows_alike else shape[0])
+    white = xp.zeros_like(coloured)
+    if for_nugget is not None:
+        white = for_nugget.draw(coloured.shape, coloured.dtype)
+    return _Forcing(xp.broadcast_to(coloured, shape), xp.broadcast_to(white, shape))
+
+
+@stage(RUN_OFTEN)
 def _solve(
     prior: TablePrior,
     z: Float[Table, "T N"],
     gaps: Bool[Table, "T N"],
-    noise: _Noise,
+    forcing: _Forcing,
     weights: Float[Table, " T"],
     tolerance: float,
 ) -> Solution:
     """Changes z until Qz equals the forcing wherever z is unknown."""
-    unknown, forcing = gaps, noise.forcing
-    nugget = trust = jnp.zeros((), z.dtype)
+    xp, length, margin = namespace(z), len(z), ((0, prior.margin), (0, 0))
+    z, gaps = xp.pad(z, margin), xp.pad(gaps, margin, constant_values=True)
+    unknown, b = gaps, xp.asarray(forcing.coloured - prior.precision(z, weights))
+    nugget = trust = xp.zeros((), z.dtype)
     if prior.nugget is not None:
-        unknown, nugget = jnp.ones_like(gaps), jnp.asarray(prior.nugget)
-        trust = jnp.where(gaps, 0, 1 / nugget)
-        forcing += trust * jnp.sqrt(nugget) * noise.white
-    alone = jnp.asarray(unknown / (prior.diagonal(len(z)) + trust))
+        unknown, nugget = xp.ones_like(gaps), prior.nugget
+        trust = xp.where(gaps, 0, 1 / nugget)
+        b += trust * nugget**0.5 * forcing.white
+    alone = unknown / (prior.diagonal(len(z)) + trust)
     information = Information(
-        lambda x: jnp.asarray(prior.precision(x, weights) + trust * x),
-        prior.preconditioner(gaps),
-        alone,
+        lambda x: prior.precision(x, weights) + trust * x, prior.preconditioner(gaps), alone
     )
-    b = jnp.asarray(forcing - prior.precision(z, weights))
     x = information.solve(b, tolerance, MOST_STEPS)
-    variance = (
-        variance_from(x, x - alone * b, alone, jnp.asarray(prior.exact_rows(len(z)))) + nugget
-    )
-    return Solution(z + gaps * (x + nugget**0.5 * noise.white), gaps * variance)
+    variance = variance_from(x, x - alone * b, alone, xp.asarray(prior.exact_rows(len(z)))) + nugget
+    table = z + gaps * (x + nugget**0.5 * forcing.white)
+    energy = table * prior.precision(table, weights)
+    return Solution(table[:length], (gaps * variance)[:length], energy[:length])

@@ -6,17 +6,15 @@ All is on the standard scale, so that one network serves every station.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from gsp_jax.filling.model.autoregression import delayed
-from gsp_jax.numerics import loops
+from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.numerics.arrays import Table, namespace
-from gsp_jax.numerics.tracing import RUN_ONCE, compiled_by_size, pytree
-
-_Pair = tuple[Table, Table]
+from gsp_jax.numerics.tracing import RUN_ONCE, pytree, stage
 
 LAYOUT_INPUTS = 3
 """How many of the first inputs tell where the gaps lie, whatever the readings are."""
@@ -43,21 +41,26 @@ class Neighbours:
 class Evidence(NamedTuple):
     """The result of conditioning."""
 
-    means: tuple[Float[Table, "T N"], ...]  # By each prior, with the readings where they exist.
+    means: tuple[Float[Table, "T N"], ...]  # By each member, with the readings where they exist.
     variance: Float[Table, "T N"]
+    lasting: Float[Table, "T N"]  # The part of it that is doubt about the station itself.
     gaps: Bool[Table, "T N"]
     volatility: Float[Table, " T"]
+    surprise: Float[Table, " T"]
     level: Float[Table, "T N"]  # With the spread, this gives the latent scale.
     spread: Float[Table, " N"]
-    bounds: Float[Table, " 2"]  # On the latent scale.
+    middle: Float[Table, " N"]  # The level's mean over a cycle.
+    bounds: Float[Table, "2 N"]  # On the latent scale.
 
 
 class Features(NamedTuple):
     mean: Float[Table, " E"]
     deviation: Float[Table, " E"]
     volatility: Float[Table, " E"]
+    surprise: Float[Table, " E"]
+    height: Float[Table, " E"]  # Above the station's mean, with its cycle; squashed.
     at_bound: Float[Table, " E"]  # Near −1 close to the lower bound, 1 close to the upper, else 0.
-    moves: Float[Table, "moves E"]  # To other guesses; first, to the second prior's mean.
+    moves: Float[Table, "moves E"]  # To other guesses; first, to the other members' means.
     inputs: Float[Table, "inputs E"] | None  # The network's.
 
 
@@ -79,13 +82,26 @@ def row_volatility(z: Table, gaps: Table, usual: Table, ordered: bool) -> Float[
     return (total / usual + _USUAL_STEPS) / (count + _USUAL_STEPS)
 
 
+def row_surprise(energy: Table, gaps: Table) -> Float[Table, " T"]:
+    """How far the readings about each row stray from the prior, beside the history's.
+
+    `energy` is z∘Qz at the posterior mean, over the history's for each reading. Its expectation
+    does not depend on where the gaps lie.
+    """
+    xp, counts = namespace(energy), (~gaps).sum(1, dtype=energy.dtype)
+    total, count = (
+        (2 * _SEASON + 1) * _running(xp.pad(a, 1), _SEASON)[1:-1] for a in (energy.sum(1), counts)
+    )
+    return xp.sqrt((total.clip(0) + _SEASON) / (count + _SEASON))
+
+
 def station_groups(length: int, size: int) -> Int[np.ndarray, "groups B"]:
     """The stations in equal groups whose features fit in memory. The last wraps around."""
     count = min(-(-length * size // _ENTRIES_AT_ONCE), size)
     return np.resize(np.arange(size, dtype=np.int32), (count, -(-size // count)))
 
 
-@compiled_by_size(RUN_ONCE, "ordered", "periods")
+@stage(RUN_ONCE, "ordered", "periods")
 def features_of(
     stations: Int[Table, " B"],
     evidence: Evidence,
@@ -94,38 +110,44 @@ def features_of(
     periods: tuple[int, ...],
 ) -> Features:
     """Of some stations' entries, row by row. With no `neighbours`, a network gets no inputs."""
-    mean, second = evidence.means[0][:, stations], evidence.means[-1][:, stations]
+    xp, mean = namespace(evidence.gaps), evidence.means[0][:, stations]
+    others = [other[:, stations] for other in evidence.means[1:]] or [mean]
     gaps, level = evidence.gaps[:, stations], evidence.level[:, stations]
-    deviation = jnp.sqrt(jnp.where(gaps, evidence.variance[:, stations], 1))
-    volatility = jnp.broadcast_to(evidence.volatility[:, None], mean.shape)
+    deviation = xp.sqrt(xp.where(gaps, evidence.variance[:, stations], 1))
+    volatility = xp.broadcast_to(evidence.volatility[:, None], mean.shape)
+    surprise = xp.broadcast_to(evidence.surprise[:, None], mean.shape)
     spread = evidence.spread[stations]
     latent = level + spread * mean
-    room = (latent - evidence.bounds[:, None, None]) / (_NEAR_A_BOUND * spread * deviation)
-    floor, ceiling = jnp.exp(-jnp.square(room))
+    height = _squashed((latent - evidence.middle[stations]) / spread)
+    room = (latent - evidence.bounds[:, None, stations]) / (_NEAR_A_BOUND * spread * deviation)
+    floor, ceiling = xp.exp(-xp.square(room))
     at_bound = ceiling - floor
     if neighbours is None:
-        return _flat(Features(mean, deviation, volatility, at_bound, (second - mean)[None], None))
+        moves = xp.stack(others) - mean
+        return _flat(Features(mean, deviation, volatility, surprise, height, at_bound, moves, None))
 
     around = neighbours.mean(evidence.means[0], stations)
-    guesses: list[Table] = [second, around, jnp.zeros_like(mean)]
+    guesses: list[Table] = [*others, around, xp.zeros_like(mean)]
     sizes: list[Table] = [volatility]
-    distances: list[Table] = [jnp.ones_like(mean), jnp.ones_like(mean)]
+    distances: list[Table] = [xp.ones_like(mean), xp.ones_like(mean)]
     if ordered:
-        (before, since), (after, until) = (_nearest(mean, gaps, back) for back in (True, False))
-        distances = [since, until]
+        nearest = brackets(mean, gaps)
+        distances = [a.clip(1, _NO_READING) for a in (nearest.since, nearest.until)]
+        before = xp.where(nearest.since < _NO_READING, nearest.before, mean)
+        after = xp.where(nearest.until < _NO_READING, nearest.after, mean)
         guesses += [before, after, *(_shifted(mean, lag) for lag in (-2, -1, 1, 2))]
         guesses += [_running(mean, _NEAR), _running(mean, _FAR)]
         guesses += [mean + around - _running(around, _NEAR)]
         sizes += [_running(_steps(mean), reach) + _QUIET for reach in (_NEAR, _FAR)]
         sizes += [_running(_steps(around), 1) + _QUIET]
-        sizes += [jnp.broadcast_to(_running(evidence.volatility, _SEASON)[:, None], mean.shape)]
+        sizes += [xp.broadcast_to(_running(evidence.volatility, _SEASON)[:, None], mean.shape)]
     for period in periods:
         guesses += [(_shifted(mean, period) + _shifted(mean, -period)) / 2]
-    moves = jnp.stack(guesses) - mean
-    logs = jnp.log(jnp.stack([deviation, *distances, *sizes]))
-    inputs = jnp.concatenate([logs, latent[None], _squashed(moves / deviation)])
-    moves = jnp.vstack([moves, deviation[None]])  # The last one shifts by the deviation itself.
-    return _flat(Features(mean, deviation, volatility, at_bound, moves, inputs))
+    moves = xp.stack(guesses) - mean
+    logs = xp.log(xp.stack([deviation, *distances, *sizes]))
+    inputs = xp.concatenate([logs, latent[None], _squashed(moves / deviation)])
+    moves = xp.vstack([moves, deviation[None]])  # The last one shifts by the deviation itself.
+    return _flat(Features(mean, deviation, volatility, surprise, height, at_bound, moves, inputs))
 
 
 def _flat(features: Features) -> Features:
@@ -133,7 +155,7 @@ def _flat(features: Features) -> Features:
 
 
 def _steps(x: Table) -> Table:
-    return jnp.abs(x - _shifted(x, 1))
+    return namespace(x).abs(x - _shifted(x, 1))
 
 
 def _squashed(x: Table) -> Table:
@@ -144,23 +166,13 @@ def _squashed(x: Table) -> Table:
 def _shifted(x: Table, lag: int) -> Table:
     """x_{t−lag}, or x_t where that lies outside the record."""
     lag = max(min(lag, len(x)), -len(x))
-    return jnp.concatenate([x[:lag], x[: len(x) - lag]] if lag > 0 else [x[-lag:], x[lag:]])
+    return namespace(x).concat([x[:lag], x[: len(x) - lag]] if lag > 0 else [x[-lag:], x[lag:]])
 
 
 def _running(x: Table, reach: int) -> Table:
     """The mean over `reach` rows to either side."""
     window, ones = 2 * reach + 1, (1,) * (x.ndim - 1)
+    if isinstance(x, np.ndarray):
+        return scipy.ndimage.uniform_filter1d(x, window, 0, mode="nearest")
     padded = x[np.arange(-reach, len(x) + reach).clip(0, len(x) - 1)]
     return lax.reduce_window(padded, 0.0, lax.add, (window, *ones), (1, *ones), "VALID") / window
-
-
-def _nearest(mean: Table, gaps: Table, backward: bool) -> tuple[Table, Table]:
-    """The last or the next reading, and how many rows away it is."""
-
-    def step(carry: _Pair, row: _Pair) -> tuple[_Pair, _Pair]:
-        (value, distance), (x, gap) = carry, row
-        return (jnp.where(gap, value, x), jnp.where(gap, distance + 1, 1)), carry
-
-    none: _Pair = jnp.zeros_like(mean[0]), jnp.full_like(mean[0], _NO_READING)
-    value, distance = loops.scan(step, none, (mean, gaps), reverse=not backward)[1]
-    return jnp.where(distance < _NO_READING, value, mean), distance.clip(max=_NO_READING)

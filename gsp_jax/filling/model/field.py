@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from gsp_jax.filling.model.noise import Noise
 from gsp_jax.graphs.multilevel import Bumps
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal, polynomial_times
 from gsp_jax.numerics.arrays import Table
@@ -47,6 +48,11 @@ class Field:
     lags: tuple[int, ...] = static()
 
     draw_tolerance: ClassVar[float] = 1e-3
+    runs_in_numpy: ClassVar[bool] = False
+    margin: ClassVar[int] = 0
+
+    def over(self, length: int) -> "Field":
+        return self
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
         e = stored(self._innovations(z).T)
@@ -54,12 +60,12 @@ class Field:
         learned = self.pulled @ (self.pulled.T @ e / self.capacitance[:, None])
         return self._transposed(stored(weights * (stationary - learned)).T)
 
-    def perturbation(self, key: Array, length: int) -> Float[Table, "T N"]:
+    def perturbation(self, noise: Noise, length: int) -> Float[Table, "T N"]:
         """Each term of q(L) gets noise of its own."""
         (size, count), edges = self.patterns.shape, off_diagonal(self.L)
         sizes = size, size, len(edges[0]), count
         # One flat draw compiles in a third of the time of four tables.
-        white = jax.random.normal(key, (sum(sizes) * length,), self.patterns.dtype)
+        white = noise.draw((sum(sizes) * length,), self.patterns.dtype)
         first, second, on_edges, on_patterns = jnp.split(
             stored(white).reshape(-1, length), np.cumsum(sizes[:-1])
         )

@@ -31,81 +31,44 @@ class Filled(NamedTuple):
     std: Table
 
 
-@own_settings
-def fill_with(model: Model, readings: ArrayLike, start: ArrayLike = 0) -> Filled:
-    """Estimates every missing reading with a fitted model, under `jit`, `vmap` and `grad` too.
+class Posterior(NamedTuple):
+    """A model conditioned on readings. Its answers have their shape, and hold them unchanged."""
 
-    Args:
-        model: From `fit_model` or `load_model`.
-        readings: (T, N) or (N,), with NaN where nothing was measured. T is free, and empty rows at
-            the end are a forecast.
-        start: The first row's index, counted from the history's first. It gives cycles their phase.
+    model: Model
+    readings: Table
+    queries: list[Query]  # One for each component.
 
-    Returns:
-        The values and their standard deviations: JAX arrays if the readings are one or anything is
-        traced, else NumPy arrays. A solve that fails raises, or under a trace gives NaN.
-    """
-    readings, queries = _posed(model, readings, start)
-    parts = [query.moments() for query in queries]
-    values, std = parts[0] if model.circle is None else model.circle.moments(*parts)
-    return Filled(_in_gaps(readings, values, readings), _in_gaps(readings, std, 0))
+    @own_settings
+    def filled(self) -> Filled:
+        parts, circle = [query.moments() for query in self.queries], self.model.circle
+        values, std = parts[0] if circle is None else circle.moments(*parts)
+        return Filled(
+            _in_gaps(self.readings, values, self.readings), _in_gaps(self.readings, std, 0)
+        )
 
+    @own_settings
+    def quantiles(self, q: ArrayLike) -> Table:
+        q = checks.numbers(q, "q", real=True)
+        inside = (checks.host(q) > 0) & (checks.host(q) < 1)
+        q = checks.screen(q, inside, "q must lie strictly between 0 and 1: 0.975, not 97.5")
+        u = ndtri(q) if is_traced(q) else np.asarray(scipy.special.ndtri(np.asarray(q)))
+        if (circle := self.model.circle) is None:
+            return _in_gaps(self.readings, self.queries[0].quantiles(u), self.readings)
+        cosine, sine = (query.moments() for query in self.queries)
+        return _in_gaps(self.readings, circle.quantiles(cosine, sine, u), self.readings)
 
-@own_settings
-def fill_quantiles(model: Model, readings: ArrayLike, q: ArrayLike, start: ArrayLike = 0) -> Table:
-    """Quantiles of every missing reading. They are asymmetric for a skewed or bounded quantity.
-
-    Args:
-        model: From `fit_model` or `load_model`.
-        readings: As in `fill_with`.
-        q: Probabilities, each strictly between 0 and 1.
-        start: As in `fill_with`.
-
-    Returns:
-        A table for each of q, (len(q), T, N), with the readings where they exist. Angles are
-        ranked by their turn from the mean direction.
-    """
-    q = checks.numbers(q, "q", real=True)
-    inside = (checks.host(q) > 0) & (checks.host(q) < 1)
-    q = checks.screen(q, inside, "q must lie strictly between 0 and 1: 0.975, not 97.5")
-    readings, queries = _posed(model, readings, start)
-    if model.circle is None:
-        return _in_gaps(readings, queries[0].quantiles(q), readings)
-    u = ndtri(q) if is_traced(q) else scipy.special.ndtri(np.asarray(q))
-    cosine, sine = (query.moments() for query in queries)
-    return _in_gaps(readings, model.circle.quantiles(cosine, sine, u), readings)
+    @own_settings
+    def draws(self, key: Array, count: int) -> Table:
+        count, keys = checks.integer(count, "count"), jax.random.split(key, len(self.queries))
+        parts = [query.draws(key, count) for key, query in zip(keys, self.queries, strict=True)]
+        if (circle := self.model.circle) is None:
+            return _in_gaps(self.readings, parts[0], self.readings)
+        cosine, sine = (query.moments() for query in self.queries)
+        return _in_gaps(self.readings, circle.draws(cosine, sine, *parts), self.readings)
 
 
 @own_settings
-def draw_fills(
-    key: Array, model: Model, readings: ArrayLike, count: int, start: ArrayLike = 0
-) -> Table:
-    """Plausible complete tables, joint over stations and times: sum them for a total's interval.
-
-    Args:
-        key: A random key.
-        model: From `fit_model` or `load_model`.
-        readings: As in `fill_with`.
-        count: How many tables.
-        start: As in `fill_with`.
-
-    Returns:
-        The tables, (count, T, N), with the readings where they exist.
-    """
-    count = checks.integer(count, "count")
-    readings, queries = _posed(model, readings, start)
-    keys = jax.random.split(key, len(queries))
-    parts = [query.draws(key, count) for key, query in zip(keys, queries, strict=True)]
-    if model.circle is None:
-        return _in_gaps(readings, parts[0], readings)
-    cosine, sine = (query.moments() for query in queries)
-    return _in_gaps(readings, model.circle.draws(cosine, sine, *parts), readings)
-
-
-def _posed(model: Model, readings: ArrayLike, start: ArrayLike) -> tuple[Table, list[Query]]:
-    """The checked readings, and each component conditioned on them."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must come from fit_model, not be a {type(model).__name__}")
+def condition(model: Model, readings: ArrayLike, start: ArrayLike = 0) -> Posterior:
     checked = checked_readings(readings, "readings", model.size)
     if np.ndim(start) or jnp.result_type(start).kind not in "iu":
         raise TypeError(f"start must be one integer, a row's index, not {start!r}")
@@ -114,7 +77,7 @@ def _posed(model: Model, readings: ArrayLike, start: ArrayLike) -> tuple[Table, 
     table = checked.reshape(-1, model.size)
     tables = [table] if model.circle is None else model.circle.components(table)
     pairs = zip(model.components, tables, strict=True)
-    return checked, [Query.pose(component, table, start) for component, table in pairs]
+    return Posterior(model, checked, [Query.pose(part, table, start) for part, table in pairs])
 
 
 def _in_gaps(readings: Table, tables: Table, elsewhere: ArrayLike) -> Table:

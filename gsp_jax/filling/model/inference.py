@@ -7,36 +7,56 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.calibration import LIGHTEST_TAIL, Calibration
-from gsp_jax.filling.model.conditioning import draw_error, posterior_mean, posterior_variance
+from gsp_jax.filling.model.conditioning import draw_error, posterior_variance, solve_for_mean
+from gsp_jax.filling.model.doubt import Doubt, rows_ahead
 from gsp_jax.filling.model.features import (
     Evidence,
     Features,
     features_of,
+    row_surprise,
     row_volatility,
     station_groups,
 )
-from gsp_jax.filling.model.law import Marginals
+from gsp_jax.filling.model.law import Marginals, stretched
 from gsp_jax.filling.model.model import Component, Core
+from gsp_jax.filling.model.noise import Gaussian
 from gsp_jax.filling.model.units import Levels, Units
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import RUN_OFTEN, RUN_ONCE, compiled_by_size, is_traced, mapped
+from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.linalg import sqrt_or_zero
+from gsp_jax.numerics.tracing import RUN_OFTEN, RUN_ONCE, is_traced, mapped, stage
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
+_HORIZON, _CYCLE_HORIZON = 5, 0.05  # In rows, and in cycles: where half of a share is gone.
+# The variance is estimated from draws. A large table gets fewer, since each costs a solve.
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ENTRIES = 8, 48, 1_500_000
 _FOR_TOTALS = 10  # A total's error is in the slow modes, which a solve reaches last.
 
 
 class Standard(NamedTuple):
-    z: Float[Table, "T N"]  # 0 in the gaps.
+    tables: tuple[Float[Table, "T N"], ...]  # On each member's scale, with 0 in the gaps.
     gaps: Bool[Table, "T N"]
-    level: Float[Table, "T N"]
     volatility: Float[Table, " T"]
     weights: Float[Table, " T"]  # A rough row's innovation counts for less.
-    bounds: Float[Table, " 2"]
+
+
+class Conditioned(NamedTuple):
+    means: tuple[Float[Table, "T N"], ...]  # On each member's scale.
+    variance: Float[Table, "T N"]
+    energy: Float[Table, "T N"] | None  # The first member's, if its surprise counts.
+
+
+class Scale(NamedTuple):
+    """A `Member` without its prior."""
+
+    levels: Levels
+    is_linear: ArrayLike
 
 
 class Inference(NamedTuple):
@@ -58,48 +78,128 @@ def infer(units: Units, core: Core, centred: Table, start: ArrayLike) -> Inferen
     return Inference(evidence, mapped(of_group, groups, is_traced((core, evidence))))
 
 
-@compiled_by_size(RUN_OFTEN)
+@stage(RUN_OFTEN)
 def _calibrated(calibration: Calibration, features: Features) -> Marginals:
     return calibration(features)
 
 
+def _draw_count(core: Core, length: int) -> int:
+    affordable = _DRAWN_ENTRIES // (length * len(core.stations))
+    return core.gaussian_draws or min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
+
+
 def gather_evidence(units: Units, core: Core, centred: Table, start: ArrayLike) -> Evidence:
-    """Conditions each prior on the readings."""
-    z, gaps, level, volatility, weights, bounds = standardise(
-        units, core.levels, core.usual_step, core.stations, centred, start, core.ordered
+    """Conditions each member on the readings."""
+    scales = tuple(Scale(member.levels, member.is_linear) for member in core.members)
+    standard = _standard(
+        units, scales, core.usual_step, core.stations, centred, start, core.ordered
     )
-    tolerance = _TOLERANCES[z.dtype.name]
-    means = tuple(posterior_mean(prior, z, gaps, weights, tolerance) for prior in core.priors)
-    variance = posterior_variance(core.error_prior, gaps, core.draws)
-    return Evidence(means, variance, gaps, volatility, level, core.levels.spread, bounds)
+    length, tolerance = len(centred), _TOLERANCES[standard.weights.dtype.name]
+    solutions = [
+        solve_for_mean(member.prior.over(length), z, standard.gaps, standard.weights, tolerance)
+        for member, z in zip(core.members, standard.tables, strict=True)
+    ]
+    variance = posterior_variance(
+        core.errors_over(length), standard.gaps, _draw_count(core, length), core.gaussian_draws > 0
+    )
+    energy = None if core.usual_energy is None else solutions[0].energy / core.usual_energy
+    conditioned = Conditioned(tuple(solution.table for solution in solutions), variance, energy)
+    return _evidence(
+        units, scales, core.doubt, core.stations, standard, conditioned, start, core.ordered
+    )
 
 
-@compiled_by_size(RUN_ONCE, "ordered")
-def standardise(
+@stage(RUN_ONCE, "ordered")
+def _standard(
     units: Units,
-    levels: Levels,
+    scales: tuple[Scale, ...],
     usual_step: Table,
     stations: Table,
     centred: Table,
     start: ArrayLike,
     ordered: bool,
 ) -> Standard:
-    centred = centred[:, stations].astype(levels.spread.dtype)
-    gaps, level = jnp.isnan(centred), levels.at(start, len(centred))
-    latent = units.to_latent(jnp.where(gaps, 0, centred))
-    z = jnp.where(gaps, 0, (latent - level) / levels.spread)
-    volatility = row_volatility(z, gaps, usual_step, ordered)
-    bounds = units.centre(jnp.stack([units.low, units.high])).clip(-_FAR_OFF, _FAR_OFF)
-    bounds = units.to_latent(bounds).astype(z.dtype)
-    return Standard(z, gaps, level, volatility, 1 / volatility, bounds)
+    xp, centred = namespace(centred), centred[:, stations].astype(usual_step.dtype)
+    gaps = xp.isnan(centred)
+    centred = xp.where(gaps, 0, centred)
+    latent = units.of(stations).to_latent(centred)
+
+    def standardised(scale: Scale) -> Table:
+        anomaly = xp.where(scale.is_linear, centred, latent) - scale.levels.at(start, len(gaps))
+        return xp.where(gaps, 0, anomaly / scale.levels.spread)
+
+    tables = tuple(map(standardised, scales))
+    volatility = row_volatility(tables[0], gaps, usual_step, ordered)
+    return Standard(tables, gaps, volatility, 1 / volatility)
+
+
+@stage(RUN_ONCE, "ordered")
+def _evidence(
+    units: Units,
+    scales: tuple[Scale, ...],
+    doubt: Doubt | None,
+    stations: Table,
+    standard: Standard,
+    conditioned: Conditioned,
+    start: ArrayLike,
+    ordered: bool,
+) -> Evidence:
+    """Puts every member's mean on the first one's scale, and adds the doubt."""
+    (means, variance, energy), xp = conditioned, namespace(conditioned.variance)
+    units, gaps, leader = units.of(stations), standard.gaps, scales[0].levels
+    level, lasting = leader.at(start, len(gaps)), xp.zeros_like(variance)
+    if doubt is not None:
+        variance, lasting = doubt.added_to(variance, means[0], gaps, ordered)
+
+    def converted(scale: Scale, mean: Table) -> Table:
+        own = scale.levels.at(start, len(gaps)) + scale.levels.spread * mean
+        # A square's mean exceeds its root's square by the variance. This root takes that off.
+        root = own / xp.sqrt(xp.abs(own) + leader.spread**2 * xp.where(gaps, variance, 1))
+        latent = xp.where(scale.is_linear & units.rooted, root, own)
+        say = 1.0 if doubt is None else _say(gaps, scale.is_linear, len(leader.profile))
+        return means[0] + gaps * say * ((latent - level) / leader.spread - means[0])
+
+    means = means[0], *map(converted, scales[1:], means[1:])
+    bounds = units.centre(xp.stack([units.low, units.high])).clip(-_FAR_OFF, _FAR_OFF)
+    bounds = units.to_latent(bounds).astype(level.dtype)
+    surprise = xp.ones_like(standard.volatility) if energy is None else row_surprise(energy, gaps)
+    return Evidence(
+        means,
+        variance,
+        lasting,
+        gaps,
+        standard.volatility,
+        surprise,
+        level,
+        leader.spread,
+        leader.profile.mean(0),
+        bounds,
+    )
+
+
+def _say(gaps: Table, is_linear: ArrayLike, period: int) -> Float[Table, "T N"]:
+    """How much of its share a later member keeps, far from any reading.
+
+    None of them knows of drift. A linear one knows the cycle only from the rows that are read, and
+    an autoregression takes a level for known, however few readings it rests on.
+    """
+    xp = namespace(gaps)
+
+    def distance(gaps: Table) -> Table:
+        nearest = brackets(gaps, gaps)
+        return xp.minimum(nearest.since, nearest.until).clip(max=len(gaps))
+
+    in_cycles = (period > 1) * distance(xp.all(gaps, 1, keepdims=True)) / (_CYCLE_HORIZON * period)
+    in_records = distance(gaps) / (~gaps).sum(0, dtype=np.float32).clip(1)
+    return 1 / (1 + rows_ahead(gaps) / _HORIZON + xp.where(is_linear, in_cycles**2, in_records))
 
 
 def marginals(component: Component, inferred: Inference | None, length: int) -> Marginals:
     """The law of every entry on the latent scale. At a reading it means nothing."""
     inside = _inside(component, inferred, length)
     outside = inside if component.outside is None else component.outside.marginals(inside)
-    location = _joined(component, inside.location, outside.location)
-    return Marginals(location, _joined(component, inside.scale, outside.scale), inside.tail)
+    location = _joined(component, inside.location, outside.location, 0)
+    return Marginals(location, _joined(component, inside.scale, outside.scale, 1), inside.tail)
 
 
 def draws(
@@ -109,43 +209,52 @@ def draws(
     inside = _inside(component, inferred, length)
     inside_keys, outside_keys = jax.random.split(key, (2, count))
     tables: Table = jnp.zeros((count, *inside.location.shape), inside.location.dtype)
+    still = jax.random.normal(
+        jax.random.fold_in(key, 2 * count), (count, 1, component.size), tables.dtype
+    )
     if component.core is not None and inferred is not None:
-        evidence = inferred.evidence
-        prior, known = component.core.error_prior, component.core.draws
+        evidence, core = inferred.evidence, component.core
+        prior, known = core.errors_over(length), _draw_count(core, length)
         errors = lax.map(
-            lambda key: draw_error(prior, key, evidence.gaps, strictness=_FOR_TOTALS), inside_keys
+            lambda key: draw_error(prior, Gaussian(key), evidence.gaps, strictness=_FOR_TOTALS),
+            inside_keys,
         )
         # These draws sharpen the estimate of the variance that they are divided by.
-        variance = (known * evidence.variance + errors.variance.sum(0)) / (known + count)
-        tables = inside.at(errors.table / jnp.sqrt(jnp.where(evidence.gaps, variance, 1)))
-    if component.outside is None:
-        return _joined(component, tables, tables)
-    return _joined(component, tables, jax.vmap(component.outside.draw)(outside_keys, tables))
+        passing = known * (evidence.variance - evidence.lasting) + errors.variance.sum(0)
+        variance = passing / (known + count) + evidence.lasting
+        error = errors.table + sqrt_or_zero(evidence.lasting) * still[..., core.stations]
+        tables = inside.at(error / jnp.sqrt(jnp.where(evidence.gaps, variance, 1)))
+    outside = tables
+    if component.outside is not None:
+        outside = jax.vmap(component.outside.draw)(outside_keys, tables)
+    return _joined(component, tables, outside, stretched(still, inside.tail))
 
 
 def _inside(component: Component, inferred: Inference | None, length: int) -> Marginals:
     """The calibrated laws of the core's stations. A reading is certain."""
-    core = component.core
+    xp, core = namespace(component.constant), component.core
     if core is None or inferred is None:
-        assert component.outside is not None
-        nothing = jnp.zeros((length, 0), component.outside.level.dtype)
-        return Marginals(nothing, nothing, jnp.asarray(LIGHTEST_TAIL, nothing.dtype))
+        nothing = xp.zeros((length, 0), component.units.unit.dtype)
+        return Marginals(nothing, nothing, xp.asarray(LIGHTEST_TAIL, nothing.dtype))
     evidence, grouped = inferred
 
     def ungrouped(groups: Table) -> Table:
         side_by_side = groups.reshape(len(groups), length, -1).swapaxes(0, 1).reshape(length, -1)
         return side_by_side[:, : len(core.stations)]
 
-    location = jnp.where(evidence.gaps, ungrouped(grouped.location), evidence.means[0])
-    scale = jnp.where(evidence.gaps, ungrouped(grouped.scale), 0)
+    location = xp.where(evidence.gaps, ungrouped(grouped.location), evidence.means[0])
+    scale = xp.where(evidence.gaps, ungrouped(grouped.scale), 0)
     spread = evidence.spread
     return Marginals(evidence.level + spread * location, spread * scale, core.calibration.tail)
 
 
-def _joined(component: Component, inside: Table, outside: Table) -> Table:
-    """The stations of both parts, or of the one that exists, in the user's order."""
-    table = jnp.zeros((*inside.shape[:-1], component.size), inside.dtype)
+def _joined(component: Component, inside: Table, outside: Table, otherwise: ArrayLike) -> Table:
+    """The stations of the parts that exist, in the user's order."""
+    xp = namespace(component.constant)
+    table = xp.zeros((*inside.shape[:-1], component.size), inside.dtype) + otherwise
     for part, columns in ((component.core, inside), (component.outside, outside)):
-        if part is not None:
+        if part is not None and isinstance(table, np.ndarray):
+            table[..., part.stations] = columns
+        elif part is not None:
             table = table.at[..., part.stations].set(columns)
     return table

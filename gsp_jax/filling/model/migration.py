@@ -1,40 +1,62 @@
-"""Opens the saved models of earlier formats."""
+"""Opens the saved models of format 1, so that they fill as they did."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any
 
 import jax
+import numpy as np
 
-from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.calibration import Adjustments
+from gsp_jax.filling.model.field import Field
+from gsp_jax.filling.model.model import Core, Member, Model, StoredPrior
+from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.graphs.coarsening import coarsened
 from gsp_jax.graphs.sparse import SparseLaplacian
 
-Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
+
+def builders(size: int) -> dict[str, Callable[..., object]]:
+    """For each kind of part that has changed, what makes one from its fields of format 1."""
+
+    def units(root: int, **shared: np.ndarray) -> Units:
+        if any(np.ndim(value) for value in shared.values()):
+            raise ValueError("the units have the wrong shape")
+        shared["rooted"] = np.array({1: False, 2: True}[root])
+        return Units(**{name: np.broadcast_to(value, size) for name, value in shared.items()})
+
+    return {
+        "Units": units,
+        "Core": _core,
+        "Adjustments": _adjustments,
+        "Field": _field,
+        "Level": dict,
+    }
 
 
-def from_format_1(layout: Layout, build: Callable[[Layout], Model]) -> Model:
-    """A field held its preconditioner as matrices. Its graph is coarsened anew in their place."""
+def _core(levels: Levels, priors: tuple[StoredPrior, ...], draws: int, **rest: Any) -> Core:
+    """The priors shared their levels, which were taken for known."""
+    members = tuple(Member(prior, levels) for prior in priors)
+    return Core(members=members, doubt=None, gaussian_draws=draws, **rest)
 
+
+def _adjustments(second_share: np.ndarray, **rest: np.ndarray) -> Adjustments:
+    share, none = np.asarray(second_share), np.zeros_like(second_share)
+    new = dict.fromkeys(["disagreement", "surprise_power", "height_slope"], none)
+    return Adjustments(share[None], none[None], **new, **rest)
+
+
+def _field(levels: object, **rest: Any) -> Field:
+    """Its levels were the matrices of a preconditioner, which `with_coarser_graphs` replaces."""
+    return Field(**rest)
+
+
+def with_coarser_graphs(model: Model) -> Model:
     def is_graph(part: object) -> bool:
         return isinstance(part, SparseLaplacian)
 
-    def with_levels(part: object) -> object:
-        return (
-            dataclasses.replace(part, coarser=coarsened(part))
-            if isinstance(part, SparseLaplacian)
-            else part
-        )
+    def coarsen(part: object) -> object:
+        if isinstance(part, SparseLaplacian):
+            return dataclasses.replace(part, coarser=coarsened(part))
+        return part
 
-    return jax.tree.map(with_levels, build(_without_levels(layout)), is_leaf=is_graph)
-
-
-def _without_levels(layout: Layout) -> Layout:
-    match layout:
-        case {"kind": "Field", "fields": dict(fields)}:
-            return {"kind": "Field", "fields": {k: v for k, v in fields.items() if k != "levels"}}
-        case dict(parts):
-            return {name: _without_levels(part) for name, part in parts.items()}
-        case list(items):
-            return list(map(_without_levels, items))
-    return layout
+    return jax.tree.map(coarsen, model, is_leaf=is_graph)

@@ -1,4 +1,4 @@
-"""Stations that the history says nothing of, or that never change: they follow the others."""
+"""In models of format 1, the stations that were never read or never change follow the others."""
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Outside:
     def marginals(self, inside: Marginals) -> Marginals:
         own = (self.level_variance + self.anomaly_variance) * self._variance_factor(inside.location)
         variance = own + inside.scale**2 @ self.weights**2
-        return Marginals(self.follow(inside.location), jnp.sqrt(variance), inside.tail)
+        return Marginals(self.follow(inside.location), variance**0.5, inside.tail)
 
     def follow(self, inside: Float[Table, "T N"]) -> Float[Table, "T out"]:
         return self.level + (inside - self.inside_level) @ self.weights

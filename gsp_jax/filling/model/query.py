@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.filling.model import inference
@@ -13,7 +12,7 @@ from gsp_jax.filling.model.inference import Inference
 from gsp_jax.filling.model.model import Component
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import Table, namespace
-from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_by_size, compiled_for, is_traced
+from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_for, is_traced, stage
 
 
 class Moments(NamedTuple):
@@ -40,8 +39,9 @@ class Query(NamedTuple):
         mean = namespace(mean).where(component.constant, constant_value, units.restore(mean))
         return Moments(mean, units.unit.astype(std.dtype) * std)
 
-    def quantiles(self, q: Table) -> Table:
-        centred = _quantiles(self.component, self.inferred, q, len(self.table))
+    def quantiles(self, u: Table) -> Table:
+        """At standard normal deviates u."""
+        centred = _quantiles(self.component, self.inferred, u, len(self.table))
         return self.component.units.restore(self._in_kind(centred))
 
     def draws(self, key: Array, count: int) -> Table:
@@ -56,15 +56,15 @@ class Query(NamedTuple):
         return namespace(self.table).asarray(result, self.table.dtype)
 
 
-@compiled_by_size(RUN_OFTEN, "length")
+@stage(RUN_OFTEN, "length")
 def _moments(component: Component, inferred: Inference | None, length: int) -> tuple[Table, Table]:
     return inference.marginals(component, inferred, length).moments(component.units)
 
 
-@compiled_by_size(RUN_OFTEN, "length")
-def _quantiles(component: Component, inferred: Inference | None, q: Table, length: int) -> Table:
+@stage(RUN_OFTEN, "length")
+def _quantiles(component: Component, inferred: Inference | None, u: Table, length: int) -> Table:
     law = inference.marginals(component, inferred, length)
-    return component.units.from_latent(law.at(ndtri(q).astype(law.tail.dtype)[..., None, None]))
+    return component.units.from_latent(law.at(u.astype(law.tail.dtype)[..., None, None]))
 
 
 @compiled_for("length", "count")

@@ -43,3 +43,13 @@ def checked_readings(readings: ArrayLike, name: str, size: int) -> Table:
         row, column = np.argwhere(infinite)[0]
         raise ValueError(f"{name} is infinite at row {row}, column {column}: mark gaps with NaN")
     return table
+
+
+def column_names(readings: object) -> list[str] | None:
+    """Of a DataFrame, or a Series as one row. Columns that are only counted have none."""
+    if hasattr(readings, "iloc"):
+        columns = list(readings.axes[-1])  # type: ignore[attr-defined]
+        is_counted = columns == list(range(len(columns)))
+        return None if is_counted else list(map(str, columns))
+    names = getattr(readings, "column_names", getattr(readings, "columns", None))
+    return None if names is None else list(map(str, names))

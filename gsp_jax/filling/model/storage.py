@@ -10,20 +10,25 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TypeAlias
 
 import jax
 import numpy as np
 import numpy.lib.format as npy
 
+from gsp_jax.filling.model import migration
 from gsp_jax.filling.model.autoregression import Autoregression
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
+from gsp_jax.filling.model.chain import Chain
 from gsp_jax.filling.model.circle import Circle
+from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field, Polynomial
-from gsp_jax.filling.model.migration import Layout, from_format_1
-from gsp_jax.filling.model.model import Component, Core, Labels, Model, Score, Steps
+from gsp_jax.filling.model.model import Component, Core, Labels, Member, Model, Score, Steps
 from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.validation import validate
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
@@ -32,11 +37,23 @@ from gsp_jax.numerics.tracing import is_traced
 
 FORMAT = 2
 
+Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
+
 _KINDS: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(Model, Component, Circle, Units, Core, Levels, Outside, Score, Labels, Steps),
-        *(Autoregression, Field, SparseLaplacian, Coarser, Polynomial),
+        *(
+            Member,
+            Doubt,
+            JointSpectrum,
+            Autoregression,
+            Chain,
+            Field,
+            SparseLaplacian,
+            Coarser,
+            Polynomial,
+        ),
         *(Calibration, Adjustments, Network, Layer, Neighbours),
     )
 }
@@ -79,10 +96,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 if (version := int(archive["gsp_jax_format"])) <= FORMAT:
                     layout = json.loads(archive["layout"].tobytes())
                     if version == 1:
-                        return from_format_1(
-                            layout, lambda old: validate(_built(old, dict(archive)))
-                        )
-                    return validate(_built(layout, dict(archive)))
+                        kinds = _KINDS | migration.builders(layout["fields"]["size"])
+                        model = validate(_built(layout, dict(archive), kinds))
+                        return migration.with_coarser_graphs(model)
+                    return validate(_built(layout, dict(archive), _KINDS))
         except (*_DAMAGE, *_NONSENSE) as error:
             raise ValueError(f"{path} is damaged, or is not a saved model ({error})") from error
     raise ValueError(
@@ -113,14 +130,16 @@ def _described(
     raise TypeError(f"{name} cannot be saved: it is a {type(part).__name__}")
 
 
-def _built(layout: Layout, arrays: dict[str, np.ndarray]) -> object:
+def _built(
+    layout: Layout, arrays: dict[str, np.ndarray], kinds: Mapping[str, Callable[..., object]]
+) -> object:
     match layout:
         case {"array": str(name)}:
             return arrays[name]
         case {"kind": str(kind), "fields": dict(fields)}:
-            return _KINDS[kind](**{name: _built(part, arrays) for name, part in fields.items()})
+            return kinds[kind](**{name: _built(a, arrays, kinds) for name, a in fields.items()})
         case list(items):
-            return tuple(_built(item, arrays) for item in items)
+            return tuple(_built(item, arrays, kinds) for item in items)
     return layout
 
 

@@ -5,28 +5,31 @@ reading ─ origin, unit → centred ─ root → latent ─ level, spread → s
 
 from typing import Generic
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from gsp_jax.numerics.arrays import Kind, Table, namespace
-from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.numerics.tracing import pytree
 
 _ON_A_BOUND = 1e-6  # Relative: a few roundings in float32.
 
 
 @pytree
 class Units:
-    """What all stations share.
+    """Each station's own.
 
     A NumPy table is centred in its own precision, so that float32 loses nothing to a large offset.
     """
 
-    origin: np.ndarray
-    unit: np.ndarray
-    low: np.ndarray  # The bounds, as readings. They may be infinite.
-    high: np.ndarray
-    root: int = static(default=1)  # 2 for a square root, which evens out a skewed quantity.
+    origin: Float[np.ndarray, " N"]
+    unit: Float[np.ndarray, " N"]
+    low: Float[np.ndarray, " N"]  # The bounds, as readings. They may be infinite.
+    high: Float[np.ndarray, " N"]
+    rooted: Bool[np.ndarray, " N"]  # Whether a square root evens out a skewed quantity.
+
+    def of(self, stations: Table | slice) -> "Units":
+        return jax.tree.map(lambda a: a[stations], self)
 
     def centre(self, readings: Kind) -> Kind:
         origin, unit = (a.astype(readings.dtype) for a in (self.origin, self.unit))
@@ -43,15 +46,13 @@ class Units:
         return readings
 
     def to_latent(self, centred: Kind) -> Kind:
-        if self.root == 1:
-            return centred
-        xp = namespace(centred)
-        size = xp.where(centred == 0, 1, abs(centred))  # The root has no slope at 0.
-        return xp.sign(centred) * size ** (1 / self.root)
+        xp = namespace(centred, self.rooted)
+        size = xp.where(self.rooted & (centred != 0), abs(centred), 1)  # No slope at 0.
+        return xp.where(self.rooted, xp.sign(centred) * size**0.5, centred)
 
-    def from_latent(self, latent: Table) -> Table:
+    def from_latent(self, latent: Kind) -> Kind:
         """All that lies beyond a bound comes to rest on it."""
-        centred = latent * jnp.abs(latent) ** (self.root - 1)
+        centred = latent * namespace(latent).where(self.rooted, abs(latent), 1)
         low, high = (self.centre(a).astype(latent.dtype) for a in (self.low, self.high))
         return centred.clip(low, high)
 
@@ -64,4 +65,5 @@ class Levels(Generic[Kind]):
     spread: Float[Kind, " N"]
 
     def at(self, start: ArrayLike, length: int) -> Float[Table, "T N"]:
-        return self.profile[(start + jnp.arange(length)) % len(self.profile)]
+        xp = namespace(self.profile, start)
+        return xp.asarray(self.profile)[(start + xp.arange(length)) % len(self.profile)]

@@ -12,20 +12,24 @@ import numpy as np
 from jaxtyping import ArrayLike, Shaped, jaxtyped
 
 from gsp_jax.filling.model.autoregression import Autoregression, delays
-from gsp_jax.filling.model.calibration import Adjustments, Calibration, Network
+from gsp_jax.filling.model.calibration import Calibration, Network
+from gsp_jax.filling.model.chain import Chain
 from gsp_jax.filling.model.circle import Circle
+from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.model import Component, Core, Model, Score, Steps
 from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.spectrum import JointSpectrum, band_count, windows
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
 from gsp_jax.numerics.arrays import Table
 
 # Far above what a fit chooses. They bound the memory that a file of a few bytes can ask for.
 _MOST_DRAWS, _MOST_LAGS, _LONGEST_LAG = 10_000, 64, 1_000_000
+_MOST_ROWS = 30_000_000
 
-_OF_SCALARS = (Units, Circle, Score, Adjustments, Polynomial)
+_OF_SCALARS = (Circle, Score, Polynomial)
 _Rules = Iterator[tuple[str, ArrayLike]]  # What must be so, and whether it is.
 
 
@@ -55,7 +59,7 @@ def _validate(part: object, name: str, size: int) -> None:
             if not _fits(value, hints[field]) or (isinstance(part, _OF_SCALARS) and np.ndim(value)):
                 raise ValueError(f"{name}.{field} has the wrong type or shape")
     for field, value in fields.items():
-        may_be_infinite = isinstance(part, Units) and field in ("low", "high")
+        may_be_infinite = field in ("low", "high", "familiar") and not isinstance(part, Network)
         if isinstance(value, np.ndarray | float) and not np.all(
             np.isfinite(value) | (may_be_infinite & np.isinf(value))
         ):
@@ -76,8 +80,6 @@ def _fits(value: object, hint: typing.Any) -> bool:
         return type(value) is tuple and all(_fits(item, arguments[0]) for item in value)
     if arguments:
         return any(_fits(value, option) for option in arguments)
-    if getattr(hint, "_is_protocol", False):
-        return isinstance(value, Autoregression | Field)
     if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
         return False
     return isinstance(value, int | float if hint is float else hint)
@@ -103,6 +105,10 @@ def _(model: Model) -> _Rules:
         len(model.components) == 1 + bool(model.circle),
     )
     yield (
+        "each station needs a place, or none does",
+        model.labels is None or np.shape(model.labels.places) in ((0,), (model.size, 2)),
+    )
+    yield (
         "each station needs a name",
         model.labels is None or len(model.labels.stations) == model.size,
     )
@@ -111,18 +117,23 @@ def _(model: Model) -> _Rules:
 @_rules.register
 def _(component: Component) -> _Rules:
     parts = [part.stations for part in (component.core, component.outside) if part is not None]
-    numbered = np.sort(np.concatenate([[], *parts]))
+    numbered = np.concatenate([[], *parts])
     yield (
-        "the stations must be numbered once each",
-        np.array_equal(numbered, np.arange(component.size)),
+        "no station may be numbered twice, or beyond the last",
+        len(set(numbered)) == len(numbered) and _are_below(numbered, component.size).all(),
     )
 
 
 @_rules.register
 def _(core: Core) -> _Rules:
-    yield "there must be one or two priors", len(core.priors) in (1, 2)
+    yield "there must be one to three members", len(core.members) in (1, 2, 3)
+    yield (
+        "each member after the first needs a share",
+        len(core.calibration.adjustments.shares) == max(len(core.members) - 1, 1),
+    )
     yield "the usual step must be positive", core.usual_step > 0
-    yield "the count of draws must be modest", 0 < core.draws <= _MOST_DRAWS
+    yield "the usual energy must be positive", core.usual_energy is None or core.usual_energy > 0
+    yield "the count of draws must be modest", 0 <= core.gaussian_draws <= _MOST_DRAWS
     yield (
         "the periods must be positive and modest",
         all(0 < p <= _LONGEST_LAG for p in core.periods),
@@ -137,7 +148,26 @@ def _(core: Core) -> _Rules:
 def _(units: Units) -> _Rules:
     yield "the unit must be positive", units.unit > 0
     yield "the bounds must be in order", units.low <= units.high
-    yield "the root must be 1 or 2", units.root in (1, 2)
+
+
+@_rules.register
+def _(doubt: Doubt) -> _Rules:
+    yield "no variance may be negative", np.array(doubt) >= 0
+
+
+@_rules.register
+def _(prior: JointSpectrum) -> _Rules:
+    yield "the history must be of modest length", 0 < prior.period <= prior.rows <= _MOST_ROWS
+    yield "each band needs its whitener", len(prior.whiteners) == band_count(prior.rows)
+    knots = [weights.shape[1] for weights in windows(prior.rows, prior.period)]
+    yield "each window needs its height", knots == [len(prior.smooth), len(prior.comb)]
+    yield "the spectra must be positive", np.all(prior.smooth > 0) and np.all(prior.comb > 0)
+    yield "the whiteners must be invertible", np.linalg.slogdet(prior.whiteners).sign != 0
+
+
+@_rules.register
+def _(chain: Chain) -> _Rules:
+    yield "the precision must be positive", (chain.constant > 0) & (chain.linear >= 0)
 
 
 @_rules.register

@@ -12,8 +12,15 @@ import scipy.sparse
 from jaxtyping import ArrayLike
 
 from gsp_jax.filling.fitting.stations.roles import strongest_neighbours
-from gsp_jax.filling.fitting.table import brackets, checked_history, mean_of_readings
-from gsp_jax.filling.fitting.transform import Bounds, declared_range, require_within, stops_at_zero
+from gsp_jax.filling.fitting.table import checked_history, mean_of_readings, quantiles
+from gsp_jax.filling.fitting.transform import (
+    Bounds,
+    crowds,
+    declared_range,
+    lowest_usual,
+    require_within,
+)
+from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
 from gsp_jax.graphs.basis import Basis
@@ -122,7 +129,7 @@ def find_faults(
     if L is None or np.sum(~np.isnan(table)) < _FEWEST_READINGS:
         return Faults(codes, none, none)
     neighbours = strongest_neighbours(L, table.dtype)
-    z = _robustly_standard(np.sqrt(table) if stops_at_zero(table) else table)
+    z = _robustly_standard(_unskewed(table.astype(np.float64)))
     spikes = _spikes(z, neighbours, ordered)
     stuck = _stuck(table, np.where(spikes, np.nan, z), neighbours) if ordered else none
     return Faults(codes, spikes & doubted, stuck & doubted)
@@ -137,12 +144,19 @@ def host_laplacian(L: Graph) -> np.ndarray | scipy.sparse.csr_array:
     return np.asarray(dense_laplacian(L)).real
 
 
+def _unskewed(table: np.ndarray) -> np.ndarray:
+    """The root of the height above a floor, if the readings crowd against one."""
+    floor = lowest_usual(table)
+    return np.sign(table - floor) * np.sqrt(abs(table - floor)) if crowds(table, floor) else table
+
+
 def _robustly_standard(table: np.ndarray) -> np.ndarray:
     """Less each station's median, over the span of its middle nine tenths."""
-    stations = np.sort(table if len(table) >= _FEWEST_ROWS else table.reshape(-1, 1), 0)
-    counts = np.sum(~np.isnan(stations), 0)
-    ranks = (np.outer(_LEVEL_AND_SPAN, (counts - 1).clip(0))).round().astype(int)
-    low, median, high = np.take_along_axis(stations, ranks, 0)
+    stations = table if len(table) >= _FEWEST_ROWS else table.reshape(-1, 1)
+    counts, (low, median, high) = (
+        np.sum(~np.isnan(stations), 0),
+        quantiles(stations, _LEVEL_AND_SPAN),
+    )
     span = high - low
     typical = np.median(span[span > 0]) if (span > 0).any() else np.nanstd(table) or 1
     return (table - median) / np.where((span > 0) & (counts >= _FEWEST_ROWS), span, typical)
@@ -203,7 +217,7 @@ def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarr
     seen, stuck = ~np.isnan(table), np.zeros(table.shape, bool)
     repeats = np.vstack([stuck[:1], table[1:] == brackets(table).before[:-1]])
     # An extreme that most stations reach again, as dry days or saturated air do, may last.
-    extremes = np.nanmin(table), np.nanmax(table)
+    extremes = np.nanmin(table), lowest_usual(table), -lowest_usual(-table), np.nanmax(table)
     counted = seen & ~np.isin(
         table, [a for a in extremes if np.mean((table == a).sum(0) > 1) > 0.5]
     )
@@ -216,17 +230,18 @@ def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarr
         misfit[np.isnan(others).all(1)] = np.nan
         starts = np.flatnonzero(~repeats[rows, station])
         stops = np.r_[starts[1:], len(rows)]
-        long = (stops - starts >= shortest) & counted[rows[starts], station]
+        long = (stops - starts >= shortest[station]) & counted[rows[starts], station]
         for run in map(slice, starts[long], stops[long]):
             stuck[rows[run], station] = _has_parted(misfit[run], np.delete(misfit, run))
     return stuck
 
 
-def _shortest_unlikely_run(repeats: np.ndarray, counted: np.ndarray, readings: int) -> float:
-    """From the typical station's chance of repeating its last reading."""
+def _shortest_unlikely_run(repeats: np.ndarray, counted: np.ndarray, readings: int) -> np.ndarray:
+    """From a station's chance of repeating its last reading: its own, as a weir's, or the usual."""
     chances = (repeats & counted).sum(0) / counted.sum(0).clip(1)
-    chance = np.clip(np.median(chances[counted.any(0)]) if counted.any() else 1, *_REPEAT_CHANCES)
-    return max(_SHORTEST_RUN, 1 + np.log(_ODDS * readings) / -np.log(chance))
+    usual = np.median(chances[counted.any(0)]) if counted.any() else 1
+    chances = np.maximum(chances, usual).clip(*_REPEAT_CHANCES)
+    return np.maximum(_SHORTEST_RUN, 1 + np.log(_ODDS * readings) / -np.log(chances))
 
 
 def _has_parted(during: np.ndarray, otherwise: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 _FAR = 3  # A code lies this many times the span of a station's other readings beyond them.
 _FEWEST_OTHERS = 5  # Distinct readings, for their span to mean something.
-_HUGE = 1e19  # No instrument reads this, and its square overflows float32.
+_HUGE, _APART = 1e19, 1e3  # A number over the first is a code, if so many times any reading.
 _TYPED = re.compile(r"-?(999+(\.9*)?|3276[78]|6553[56])|-(99(\.9+)?|888+|1000+)")
 _NINES = re.compile(r"-?9+(\.9+)?")  # Short ones too, which could be readings.
 _AS_STORED, _AS_TYPED = 1e-7, 1e-3  # Relative: in float32, and as 9.97e36 is typed.
@@ -19,7 +19,8 @@ def find_fill_codes(table: np.ndarray) -> list[float]:
 
     A value that occurs once is a code only if it looks typed or is huge. Otherwise it is a spike.
     """
-    codes = np.unique(table[np.isfinite(table) & (abs(table) > _HUGE)]).tolist()
+    table = table.astype(np.float64)
+    codes = _huge(table)
     for _ in range(_ROUNDS):
         rest = np.where(np.isin(table, codes), np.nan, table)
         # The readings of a short record, such as one image, are judged all together.
@@ -41,6 +42,16 @@ def is_among(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
             values, number, rtol=_AS_TYPED if abs(number) > _HUGE else _AS_STORED, atol=0
         )
     return found
+
+
+def _huge(table: np.ndarray) -> list[float]:
+    """The few largest values, such as 9.97e36. Molecules are counted in many distinct ones."""
+    if not np.any(abs(table) > _HUGE):
+        return []
+    values = np.unique(table[np.isfinite(table)])
+    sizes = np.r_[np.sort(abs(values))[::-1], 0][: _FEWEST_OTHERS + 1]
+    apart = sizes[:-1][(sizes[:-1] > _HUGE) & (sizes[:-1] / _APART > sizes[1:])]
+    return values[abs(values) >= apart.min(initial=np.inf)].tolist()
 
 
 def _looks_typed(value: float) -> bool:

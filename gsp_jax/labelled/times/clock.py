@@ -16,7 +16,10 @@ _DRIFT = 0.01  # Of each step in a long gap, on top of the jitter.
 _SHORT = 0.2  # The quantile of the gaps between times that is taken for a single step.
 _MOST_STRAYS = 0.1  # The share of times that may lie off the grid.
 _LONGEST_GAP = 200  # In steps. Nothing carries across more, so a longer gap may be shortened.
-_SPARSE, _HOPELESS = 3, 20  # Rows for each time, at which gaps are shortened, or the grid given up.
+# Rows for each time: up to the first, gaps are never shortened; beyond the second, they must be.
+_SPARSE, _HOPELESS = 3, 20
+_FEW_ROWS = 20_000  # A grid of so many is quick to fill, however empty.
+_ALL_CYCLES = 10_080  # Steps. It is a multiple of 7, 12, 24, 48, 60, 96, 144, 168 and 288.
 _MOST_IN_ONE_GAP = 100_000  # Rows. So many, and hopelessly more than were given, are a stray time.
 _FARTHEST_ROW = 2**40  # Counts of steps are capped here, so that their sums stay integers.
 
@@ -27,6 +30,7 @@ class Clock(NamedTuple):
     steps: Steps | None  # None if the times are uneven, or no times.
     doubts: tuple[str, ...] = ()  # How the times were not taken at their word.
     skipped: int = 0
+    shortened_by: int = 0  # Long gaps have lost multiples of so many rows.
 
     @property
     def notes(self) -> list[str]:
@@ -72,6 +76,11 @@ def lay_out_times(
     codes, distinct = _as_times(times).factorize(sort=True)
     unit = _unit(distinct) if like is None else like.unit
     numbers, notes = _numbers(distinct, unit), []
+    if like and unit == "s" and like.size < _DAY and getattr(distinct, "tz", None) is not None:
+        raise ValueError(
+            f"the model's times had no time zone, and {distinct[0]} has one: convert the times to "
+            "the zone that the model's were in, and drop it"
+        )
     if like is not None:
         rows, step = _on_grid(distinct, numbers, like), like.size
     elif found := _find_grid(numbers, codes, series):
@@ -83,14 +92,21 @@ def lay_out_times(
     skipped = int((np.diff(rows) - 1).clip(0).sum())
     if unit != "M" and np.any(abs(np.diff(numbers) / step - np.diff(rows)) > _EXACT):
         notes += ["The times jitter about a regular step, and are snapped to it."]
-    if like is None and not whole and rows[-1] > _SPARSE * len(rows):
-        rows = _shortened(rows, step, unit)
-    if rows[-1] > max(_HOPELESS * len(rows), _LONGEST_GAP) and like is None and not whole:
-        note = "The times are too far apart for one grid: they are taken in order, one step apart."
-        return Clock(codes, distinct, None, (note,))
+    turn = 0
+    if like is None and not whole:
+        if _shortened(rows, 1)[-1] > max(_HOPELESS * len(rows), _LONGEST_GAP):
+            note = (
+                "The times are too far apart for one grid: they are taken in order, one step apart."
+            )
+            return Clock(codes, distinct, None, (note,))
+        affordable = min(max(_HOPELESS * len(rows), _FEW_ROWS), most_rows / _SPARSE)
+        if rows[-1] > max(affordable, _SPARSE * len(rows)):
+            turn = _rows_in_a_turn(step, unit)
+            rows = _shortened(rows, turn)
+            notes += [f"Very long gaps are shortened by multiples of {turn:,} steps."]
     _refuse_stretched(distinct, rows, most_rows)
     steps = Steps(float(numbers[0]), float(step), unit)
-    return Clock(rows[codes], _every_row(distinct, rows, steps), steps, tuple(notes), skipped)
+    return Clock(rows[codes], _every_row(distinct, rows, steps), steps, tuple(notes), skipped, turn)
 
 
 def _refuse_stretched(times: pd.Index, rows: np.ndarray, most_rows: float) -> None:
@@ -193,10 +209,16 @@ def _is_even(gaps: np.ndarray, step: float) -> bool:
     return bool(np.mean(abs(steps - steps.round()) > _JITTER + _DRIFT * steps) <= _MOST_STRAYS)
 
 
-def _shortened(rows: np.ndarray, step: float, unit: str) -> np.ndarray:
-    """Long gaps lose whole weeks, or years of months, so that cycles keep their phase."""
-    whole = {"M": 12, "": step}.get(unit, _WEEK)
-    turn, gaps = int(whole // step) if whole % step == 0 else 1, np.diff(rows)
+def _rows_in_a_turn(step: float, unit: str) -> int:
+    """A year of months, a week, or what the usual cycles divide: losing those keeps the phase."""
+    if unit == "":
+        return _ALL_CYCLES
+    whole = 12 if unit == "M" else _WEEK
+    return int(whole // step) if whole % step == 0 else 1
+
+
+def _shortened(rows: np.ndarray, turn: int) -> np.ndarray:
+    gaps = np.diff(rows)
     return np.r_[0, np.cumsum(gaps - (gaps - _LONGEST_GAP).clip(0) // turn * turn)]
 
 

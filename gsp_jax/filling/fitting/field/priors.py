@@ -15,9 +15,11 @@ from gsp_jax.filling.fitting.field.anisotropy import (
 )
 from gsp_jax.filling.fitting.field.attempts import Attempt, Images, Shape
 from gsp_jax.filling.fitting.field.graph import LargeGraph
-from gsp_jax.filling.fitting.levels import pooled_levels, station_levels
+from gsp_jax.filling.fitting.levels import first_fill, pooled_levels, station_levels
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Fitted, Trial, with_best_cycle
+from gsp_jax.filling.model.doubt import Doubt
+from gsp_jax.filling.model.model import Member
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import progress
 
@@ -44,13 +46,9 @@ class Judge(NamedTuple):
     def error(self, attempt: Attempt) -> float:
         return em.held_out_error(attempt.completion, self.truth, self.tuning)
 
-    def scaled_error(self, attempt: Attempt) -> float:
-        """On the standard scale, so that no few large stations decide."""
-        errors = (attempt.completion.latent - self.truth) / attempt.completion.levels.spread
-        return float(np.linalg.norm(errors[self.tuning]))
-
     def prefers(self, tried: Attempt, best: Attempt) -> bool:
-        return self.scaled_error(tried) < (1 - _CLEAR_GAIN) * self.scaled_error(best)
+        new, old = (em.standard_error(a.completion, *self) for a in (tried, best))
+        return new < (1 - _CLEAR_GAIN) * old
 
 
 def field_trial(
@@ -73,9 +71,10 @@ def field_trial(
     if squares is not None:
         images, best = _best_stretch(images, judge, best, squares)
 
-    refit = functools.partial(_refit, images._replace(table=table), best)
+    doubt = _level_variance(best, images.table, table)
+    refit = functools.partial(_refit, images._replace(table=table), best, doubt)
     periods = (best.shape.period,) if best.shape.period > 1 else ()
-    return Trial(Fitted((best.prior,), best.completion), refit, periods)
+    return Trial(_fitted(best, images.table, doubt), refit, periods)
 
 
 def search(
@@ -113,8 +112,8 @@ def _with_own_levels(images: Images, judge: Judge, stationary: Attempt) -> Attem
         return images.attempt(shape, stationary)
     levels = _own_levels(images.table, stationary)
     if images.ordered:
-        plain = em.first_completion(images.table, levels, 1, True)
-        levels = with_best_cycle(plain, images.table, *judge).levels
+        guess = functools.partial(_first_completion, images.table, levels)
+        levels = with_best_cycle(guess(1), guess, np.isnan(images.table), *judge).levels
     period = len(levels.profile)
     shared_spread = images.attempt(shape._replace(period=period), stationary)
     # Stations, unlike pixels, may each have a scale of their own.
@@ -139,14 +138,39 @@ def _best_stretch(
     return images, best
 
 
-def _refit(whole: Images, best: Attempt) -> Fitted:
+def _refit(whole: Images, best: Attempt, level_variance: float) -> Fitted:
     """With the held-out readings back. Own spreads rest on few readings, and gain from them."""
     levels, mean, error = best.completion
     if np.ptp(levels.spread):
         spread = _own_levels(whole.table, best).spread
         levels, mean = Levels(levels.profile, spread), mean * levels.spread / spread
     final = whole.attempt(best.shape, best._replace(completion=em.Completion(levels, mean, error)))
-    return Fitted((final.prior,), final.completion)
+    return _fitted(final, whole.table, level_variance)
+
+
+def _level_variance(attempt: Attempt, training: np.ndarray, table: np.ndarray) -> float:
+    """Of a vertex that was never read, as those show that were held out whole."""
+    whole = np.isnan(training).all(0) & ~np.isnan(table).all(0)
+    if not (attempt.shape.own_levels and whole.any()):
+        return 0.0
+    errors = attempt.completion.mean - em.standardised(table, attempt.completion.levels)
+    return float(np.mean(np.nanmean(errors[:, whole], 0) ** 2))
+
+
+def _fitted(attempt: Attempt, table: np.ndarray, level_variance: float) -> Fitted:
+    level = np.asarray(np.isnan(table).all(0) * level_variance, table.dtype)
+    doubt = Doubt(level, 0 * level, 0 * level) if level.any() else None
+    return Fitted((Member(attempt.prior, attempt.completion.levels),), attempt.completion, doubt)
+
+
+def _first_completion(table: np.ndarray, levels: Levels, period: int) -> em.Completion:
+    """A rough fill. The cycle comes out of the readings before the gaps are bridged again."""
+    z = first_fill(em.standardised(table, levels), True)
+    start = em.Completion(levels, z, np.zeros_like(z))
+    if period == 1:
+        return start
+    start = em.recentred(start, period, keep_levels=False)
+    return start._replace(mean=first_fill(np.where(np.isnan(table), np.nan, start.mean), True))
 
 
 def _own_levels(table: np.ndarray, last: Attempt) -> Levels:

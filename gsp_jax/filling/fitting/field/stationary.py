@@ -1,6 +1,5 @@
 """`fit_prior` on a large graph: the field's Matérn member, and the record's leading patterns."""
 
-import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.field.attempts import (
@@ -14,8 +13,9 @@ from gsp_jax.filling.fitting.field.clouds import hold_out_clouds
 from gsp_jax.filling.fitting.field.graph import prepare
 from gsp_jax.filling.fitting.field.priors import LADDERS, Judge, search
 from gsp_jax.filling.fitting.levels import pooled_levels
-from gsp_jax.filling.fitting.transform import plain_units
-from gsp_jax.filling.model.conditioning import draw_error, fixed_key
+from gsp_jax.filling.fitting.transform import plain_units, working_type
+from gsp_jax.filling.model.conditioning import draw_error
+from gsp_jax.filling.model.noise import Signs
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.signals.kernels import MaternKernel, PatternedKernel
 
@@ -29,12 +29,12 @@ def fit_large_prior(
     L: SparseLaplacian, history: np.ndarray
 ) -> tuple[np.ndarray, MaternKernel, np.ndarray]:
     """The mean, the PSD and the noise."""
-    graph, units = prepare(L, jax.dtypes.canonicalize_dtype(history.dtype)), plain_units(history)
+    graph, units = prepare(L, working_type(history)), plain_units(history, shared=True)
     table = units.centre(history)[:, graph.L.order].astype(graph.moments.dtype)
     images, gaps = Images(graph, table, False), np.isnan(table)
     fitted = _of_matching_variance(images, _with_best_nugget(images))
 
-    unit, decay = float(units.unit * fitted.completion.levels.spread[0]), fitted.shape.decay
+    unit, decay = float(units.unit[0] * fitted.completion.levels.spread[0]), fitted.shape.decay
     peak = variance_scale(fitted) / decay * unit**2
     psd = MaternKernel(2 * (decay * graph.scale) ** -0.5, 2.0, peak)
     if images.most_patterns:
@@ -63,7 +63,9 @@ def _of_matching_variance(images: Images, last: Attempt) -> Attempt:
     misfits = []
     for decay in _DECAYS.tolist():
         last = images.attempt(last.shape._replace(decay=decay, smoothness=1 / decay), last)
-        variance = np.mean(np.asarray(draw_error(last.prior, fixed_key(3, 0), everywhere).variance))
+        variance = np.mean(
+            np.asarray(draw_error(last.prior, Signs.numbered(0), everywhere).variance)
+        )
         ratio = variance / (np.mean(last.completion.mean[seen] ** 2) or variance)
         misfits.append((abs(np.log(ratio)), last))
         del misfits[:-2]  # The best is one of the two that the crossing lies between.

@@ -14,7 +14,9 @@ import scipy.ndimage
 
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.filling.model.autoregression import Autoregression, delayed, delays, filtered, past
-from gsp_jax.priors.shrinkage import correlation, shrunk
+from gsp_jax.filling.model.chain import Chain, leading, with_patterns
+from gsp_jax.priors.kriging import Graph
+from gsp_jax.priors.shrinkage import correlation, principal_whitener, shrunk
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
 _VOLATILITY_ROWS, _CALMEST = 7, 0.25  # Without a floor, a dry spell would count without end.
@@ -25,32 +27,32 @@ _LEAST_INNOVATION = 1e-4  # As a share of a series' variance. It bounds Q's cond
 class Setting(NamedTuple):
     """What stays the same along one path of EM."""
 
-    U: np.ndarray  # The graph's Fourier basis.
+    graph: Graph
     counts: np.ndarray  # Of each station's readings.
     lags: tuple[int, ...]
     own_past: bool = False  # Whether each station has a filter of its own.
 
 
-def estimate(tables: np.ndarray, setting: Setting, weight: float) -> Autoregression:
+def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float) -> Autoregression:
     """Fits each filter to what the ones before it leave. Covariances are shrunk by `weight`."""
-    lags, size = setting.lags, tables.shape[-1]
+    lags = setting.lags
 
     def covariance(x: np.ndarray) -> np.ndarray:
         scatter = steadied(second_moment(x, x), setting.counts)
-        return shrunk(setting.U, scatter, weight, len(x))
+        return shrunk(setting.graph, scatter, weight, len(x))
 
     marginal = covariance(tables)
     if not lags:
         return with_memory(marginal, 0.0, (), tables.dtype)
-    own, u = np.zeros((len(lags), size)), tables  # u is as in filling/model/autoregression.py.
+    own, u = np.zeros((len(lags), len(marginal))), tables  # As in filling/model/autoregression.py.
     if setting.own_past:
         own = _own_filters(tables, marginal, lags)
         u = filtered(tables, own.astype(tables.dtype), lags)
     carry = _carry(u)
-    v = u - _times(delayed(u), carry)
+    v = u - times(delayed(u), carry)
     weights = _row_weights(tables)
-    mixing = _principal_whitener(covariance(weights * v))
-    shared, gain = _component_filters(_lagged_grams(_times(v, mixing), lags, weights))
+    mixing = principal_whitener(covariance(weights * v))
+    shared, gain = _component_filters(_lagged_grams(times(v, mixing), lags, weights))
     return _assembled(own, mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
 
 
@@ -78,20 +80,13 @@ def steadied(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return sample * np.outer(spread, spread)
 
 
-def _times(tables: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def times(tables: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (tables.reshape(-1, len(matrix)) @ matrix.astype(tables.dtype)).reshape(tables.shape)
 
 
 def _whitener(covariance: np.ndarray) -> np.ndarray:
     """W with WWᵀ the inverse of the covariance."""
     return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(covariance))[0]
-
-
-def _principal_whitener(covariance: np.ndarray) -> np.ndarray:
-    """The same, with the correlation's principal components for columns, the largest first."""
-    sample, spread = correlation(covariance)
-    powers, components = np.linalg.eigh(sample)
-    return (components / np.sqrt(powers) / spread[:, None])[:, ::-1]
 
 
 def _row_weights(tables: np.ndarray) -> np.ndarray:
@@ -113,7 +108,7 @@ def _own_filters(tables: np.ndarray, covariance: np.ndarray, lags: tuple[int, ..
     """Fitted to the part of each station that the others do not share, (lags, N)."""
     sample, spread = correlation(covariance)
     powers, components = np.linalg.eigh(sample)
-    apart = _times(tables, (components / np.sqrt(powers)) @ components.T / spread[:, None])
+    apart = times(tables, (components / np.sqrt(powers)) @ components.T / spread[:, None])
     grams = _normalised(_lagged_grams(apart, lags))
     borrowed = len(lags) * PRIOR_READINGS / len(tables)
     return _regress(_normalised(grams + borrowed * grams.mean(0)))[0]
@@ -177,7 +172,16 @@ def _assembled(
     # The first two delays hold most of the energy, which is enough for a preconditioner.
     early = np.hstack([responses[0], responses[1]], dtype=np.float64)
     row_covariance = np.linalg.inv(early @ early.T)
+    chain = None
+    if lags:
+        patterns = leading(np.linalg.inv(principal_whitener(covariance)))
+        steady = (1 - own.sum(0))[:, None] * (mixing - carried) * gain * (1 - shared.sum(0))
+        at_rest, *by_delay = (
+            np.sum(with_patterns(patterns, a) ** 2, 1) for a in (steady, *responses.values())
+        )
+        chain = Chain.matching(patterns, at_rest, np.sum(by_delay, 0))
+    marginal = _whitener(covariance)
     prior = Autoregression(
-        own, mixing, carried, shared, gain, _whitener(covariance), echoes, row_covariance, lags
+        own, mixing, carried, shared, gain, marginal, echoes, row_covariance, lags, chain
     )
     return jax.tree.map(lambda a: a.astype(dtype, order="C"), prior)

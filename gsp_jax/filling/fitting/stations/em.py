@@ -1,25 +1,23 @@
-"""Stochastic EM for the autoregression: a loop on the host over compiled solves."""
+"""Stochastic EM for a prior: a loop on the host over compiled solves."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.cycles import cycle_profile
-from gsp_jax.filling.fitting.levels import first_fill
-from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate
-from gsp_jax.filling.model.autoregression import Autoregression
-from gsp_jax.filling.model.conditioning import NOT_CONVERGED, draw_error, fixed_key, posterior_mean
+from gsp_jax.filling.model.conditioning import NOT_CONVERGED, draw_error, posterior_mean
+from gsp_jax.filling.model.model import StoredPrior
+from gsp_jax.filling.model.noise import Signs
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import checks, progress
 
-WEIGHTS = [weight for weight in (1, 0.7, 0.5, 0.35, 0.2, 0.1, 0.05, 0.02, 0.01) for _ in range(2)]
-"""Of the stationary part, step by step. EM starts where it cannot overfit."""
-
+_FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
 _TOLERANCE = 0.05  # Of what the last step's mean leaves unsolved.
-_PATIENCE, _CLEAR_GAIN = 3, 0.003  # EM stops when so many steps have not gained this share.
+_FIRST_STREAM = 1000  # Of noise. A variance from the streams that made the prior would be too low.
+_PATIENCE, _CLEAR_GAIN = 2, 0.003  # EM stops when so many steps have not gained this share.
 
 
 class Completion(NamedTuple):
@@ -33,10 +31,28 @@ class Completion(NamedTuple):
     def latent(self) -> np.ndarray:
         return level_table(self.levels, len(self.mean)) + self.levels.spread * self.mean
 
+    @property
+    def tables(self) -> np.ndarray:
+        return np.stack([self.mean, self.error], 1)
+
+    def on(self, levels: Levels) -> "Completion":
+        error = self.error * self.levels.spread / levels.spread
+        return Completion(levels, standardised(self.latent, levels), error)
+
 
 class Step(NamedTuple):
-    prior: Autoregression
+    prior: StoredPrior
     completion: Completion  # By that prior.
+
+
+Estimator = Callable[[np.ndarray, float], StoredPrior]
+"""An M-step, from a completion's tables and a shrinkage."""
+
+
+def shrinkages(rows: int, size: int) -> list[float]:
+    """The graph's worth in rows a station, for each step."""
+    first = min(_FIRST_SHRINKAGE, _FIRST_WEIGHT / (1 - _FIRST_WEIGHT) * rows / size)
+    return [first / 2**step for step in range(_MOST_STEPS)]
 
 
 def level_table(levels: Levels, length: int) -> np.ndarray:
@@ -47,31 +63,28 @@ def standardised(table: np.ndarray, levels: Levels) -> np.ndarray:
     return (table - level_table(levels, len(table))) / levels.spread
 
 
-def first_completion(table: np.ndarray, levels: Levels, period: int, ordered: bool) -> Completion:
-    """A rough start. The cycle comes out of the readings before the gaps are bridged again."""
-    gaps = np.isnan(table)
-    z = first_fill(standardised(table, levels), ordered)
-    start = Completion(levels, z, np.zeros_like(table))
-    if period > 1:
-        start = _recentred(start, period)
-        start = start._replace(mean=first_fill(np.where(gaps, np.nan, start.mean), ordered))
-    return start
+def recentred(completion: Completion, period: int, keep_levels: bool = True) -> Completion:
+    """With the cycle that it shows. A prior that knows the levels' doubt needs them kept."""
+    old = completion.levels
+    profile = old.spread * cycle_profile(completion.latent / old.spread, period)
+    if keep_levels:
+        profile += old.profile.mean(0) - profile.mean(0)
+    return completion.on(Levels(profile.astype(old.spread.dtype), old.spread))
 
 
 def path(
     start: Completion,
     gaps: np.ndarray,
-    setting: Setting,
-    weights: Iterable[float],
-    period: int | None,
+    estimate: Estimator,
+    shrinkages: Iterable[float],
+    keep_levels: bool,
 ) -> Iterator[Step]:
-    """One step for each weight. With a `period`, the levels are estimated anew in each."""
-    completion = start
-    for seed, weight in enumerate(weights):
-        progress.report("learning the covariance", progress.TRIED * seed / len(WEIGHTS))
-        if period is not None:
-            completion = _recentred(completion, period)
-        prior = estimate(np.stack([completion.mean, completion.error], 1), setting, weight)
+    """One step for each shrinkage."""
+    completion, period = start, len(start.levels.profile)
+    for seed, shrinkage in enumerate(shrinkages):
+        progress.report("learning the covariance", progress.TRIED * seed / _MOST_STEPS)
+        completion = recentred(completion, period, keep_levels)
+        prior = estimate(completion.tables, shrinkage)
         completion = complete(prior, completion, gaps, seed)
         yield Step(prior, completion)
 
@@ -80,10 +93,11 @@ def last_step(steps: Iterable[Step]) -> Step:
     return deque(steps, maxlen=1)[0]
 
 
-def complete(prior: Autoregression, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
+def complete(prior: StoredPrior, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
     """The E-step."""
-    mean = posterior_mean(prior, start.mean, gaps, np.ones_like(start.mean[:, 0]), _TOLERANCE)
-    error = draw_error(prior, fixed_key(1, seed), gaps).table
+    law, alike = prior.over(len(gaps)), np.ones_like(start.mean[:, 0])
+    mean = posterior_mean(law, start.mean, gaps, alike, _TOLERANCE)
+    error = draw_error(law, Signs.numbered(_FIRST_STREAM + seed), gaps).table
     mean, error = jax.device_get((mean, error))
     checks.screen(mean, np.isfinite(mean + error), NOT_CONVERGED)
     return Completion(start.levels, mean, error)
@@ -93,20 +107,19 @@ def held_out_error(completion: Completion, table: np.ndarray, held: np.ndarray) 
     return float(np.linalg.norm((completion.latent - table)[held]))
 
 
+def standard_error(completion: Completion, table: np.ndarray, held: np.ndarray) -> float:
+    """The same on the standard scale, so that no few large stations decide."""
+    return float(np.linalg.norm((completion.mean - standardised(table, completion.levels))[held]))
+
+
 def best_step(steps: Iterable[Step], table: np.ndarray, held: np.ndarray) -> tuple[int, Step]:
     """Follows a path while the held-out error falls. Returns the count of steps to its lowest."""
     errors: list[float] = []
     for step in steps:
-        errors.append(held_out_error(step.completion, table, held))
+        errors.append(standard_error(step.completion, table, held))
         if errors[-1] <= min(errors):
             best = len(errors), step
         earlier = min(errors[:-_PATIENCE], default=np.inf)
         if min(errors) >= (1 - _CLEAR_GAIN) * earlier:
             break
     return best
-
-
-def _recentred(completion: Completion, period: int) -> Completion:
-    spread, latent = completion.levels.spread, completion.latent
-    levels = Levels(spread * cycle_profile(latent / spread, period), spread)
-    return Completion(levels, standardised(latent, levels), completion.error)

@@ -1,115 +1,192 @@
-"""Chooses and fits the priors of a network of stations. Tables here are on the latent scale."""
+"""Chooses and fits the priors of a network of stations.
 
-from collections.abc import Callable
+Rows in time get up to three members, which err differently. The joint PSD leads. A second one sees
+the readings with no root and no cycle taken out, in case either was a poor guess. An autoregression
+knows which stations lead and lag, and that stormy rows say less.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gsp_jax.filling.fitting.cycles import candidate_periods, cyclic_share, longer_period
-from gsp_jax.filling.fitting.levels import memory, pooled_levels, station_levels
+from gsp_jax.filling.fitting.levels import memory
 from gsp_jax.filling.fitting.stations import em
-from gsp_jax.filling.fitting.stations.autoregression import Setting, with_memory
-from gsp_jax.filling.model.autoregression import SHORT_LAGS
-from gsp_jax.filling.model.prior import TablePrior
-from gsp_jax.filling.model.units import Levels
+from gsp_jax.filling.fitting.stations.autoregression import (
+    Setting,
+    estimate_autoregression,
+    with_memory,
+)
+from gsp_jax.filling.fitting.stations.levels import LevelEstimate, estimate_levels
+from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum, stationary_weight
+from gsp_jax.filling.fitting.stations.start import Start, find_start
+from gsp_jax.filling.fitting.transform import Latent
+from gsp_jax.filling.model.autoregression import SHORT_LAGS, Autoregression
+from gsp_jax.filling.model.doubt import Doubt
+from gsp_jax.filling.model.model import Member
 from gsp_jax.priors.kriging import Graph, likeliest_covariance
 
 SHORT_RECORD = 12
 """With no more readings than this for a typical station, a Matérn prior competes."""
 
 _FEWEST_ROWS_IN_TIME = 8
-_LONG_RECORD = 4  # With this many rows for each station, EM forgets where it started.
 _FURTHER_STEPS = 2  # Of EM, from a completion that is nearly right already.
+# EM keeps what a first guess made of a station that was seldom read, unless the graph overrules it.
+_BURN_IN = [np.inf, np.inf]
 _WEAK_CYCLE, _STRONG_CYCLE = 0.02, 0.2  # As shares of the variance.
 _CYCLE_GAIN = 0.01  # The share of the first guess's error that a longer cycle must save.
-_CLEAR_GAIN = 0.005  # The share of the error that a second prior must save, to be kept.
 
 
 class Fitted(NamedTuple):
-    priors: tuple[TablePrior, ...]
+    members: tuple[Member, ...]
     completion: em.Completion  # By the first.
+    doubt: Doubt | None = None
 
 
 class Trial(NamedTuple):
     fitted: Fitted  # Without the held-out readings.
-    refit: Callable[[], Fitted]  # With them, and the same choices and spreads.
+    refit: Callable[[], Fitted]  # With them, and the same choices.
     periods: tuple[int, ...] = ()
     is_learned: bool = False  # Whether the covariance is a shrunk sample covariance.
 
 
-def matern_trial(graph: Graph, table: np.ndarray, held: np.ndarray, ordered: bool) -> Trial:
+def matern_trial(graph: Graph, latent: Latent, held: np.ndarray, ordered: bool) -> Trial:
     """One level for all, and a stationary covariance."""
-    spread = pooled_levels(table).spread
+    spread = np.nanstd(latent.common) or latent.factor.mean()
 
-    def fit(table: np.ndarray) -> Fitted:
-        levels = Levels(pooled_levels(table).profile, spread)
-        z = em.standardised(table, levels)
+    def fit(latent: Latent) -> Fitted:
+        levels = latent.levels(np.nanmean(latent.common), spread)
+        z = em.standardised(latent.table, levels)
         lags = SHORT_LAGS if ordered else ()
         persistence = memory(z) if ordered else 0.0
-        prior = with_memory(likeliest_covariance(graph, z), persistence, lags, table.dtype)
+        prior = with_memory(likeliest_covariance(graph, z), persistence, lags, z.dtype)
         start = em.Completion(levels, np.nan_to_num(z), np.zeros_like(z))
-        return Fitted((prior,), em.complete(prior, start, np.isnan(z), 0))
+        return Fitted((Member(prior, levels),), em.complete(prior, start, np.isnan(z), 0))
 
-    return Trial(fit(np.where(held, np.nan, table)), lambda: fit(table))
-
-
-def learned_trial(
-    graph: Graph, table: np.ndarray, held: np.ndarray, tuning: np.ndarray, ordered: bool
-) -> Trial:
-    """Each station's own level, and an autoregression by EM, stopped by the `tuning` readings."""
-    training = np.where(held, np.nan, table)
-    levels, gaps = station_levels(training), np.isnan(training)
-    timed = ordered and len(table) >= _FEWEST_ROWS_IN_TIME
-    start = em.first_completion(training, levels, 1, timed)
-    if timed:
-        start = with_best_cycle(start, training, table, tuning)
-    period, periods = len(start.levels.profile), _periods(start, gaps)
-    lags = tuple(sorted({*SHORT_LAGS, *(p + d for p in periods for d in (0, 1))})) if timed else ()
-    setting = Setting(graph.U, np.sum(~gaps, 0), lags)
-
-    count, shared = em.best_step(em.path(start, gaps, setting, em.WEIGHTS, period), table, tuning)
-    recipe = _Recipe(setting, em.WEIGHTS[:count], period)
-    steps = {False: shared}  # By whether each station has a filter of its own.
-    if timed:
-        steps[True] = recipe.further(shared.completion, gaps, own_past=True)
-    kinds = _worth_keeping(steps, table, tuning)
-
-    def refit() -> Fitted:
-        if len(table) >= _LONG_RECORD * table.shape[1]:
-            return _fitted(recipe.resumed(steps[kinds[0]].completion, table, kinds))
-        whole = Levels(station_levels(table).profile, levels.spread)
-        return _fitted(recipe.anew(em.first_completion(table, whole, period, timed), table, kinds))
-
-    return Trial(_fitted([steps[own] for own in kinds]), refit, periods, is_learned=True)
+    return Trial(fit(latent.without(held)), lambda: fit(latent))
 
 
 class _Recipe(NamedTuple):
-    """What the trial chose. `kinds` tell for each prior whether it has `Setting.own_past`."""
+    """What the trial has chosen so far."""
 
-    setting: Setting
-    weights: list[float]
-    period: int
+    graph: Graph
+    ordered: bool
+    periods: tuple[int, ...]
+    shrinkage: float = np.inf
+    own_past: bool = False  # As in `Setting`.
 
-    def further(
-        self, start: em.Completion, gaps: np.ndarray, own_past: bool, new_levels: bool = False
-    ) -> em.Step:
-        """A few more steps at the last weight."""
-        setting, weights = self.setting._replace(own_past=own_past), self.weights[-1:]
-        period = self.period if new_levels else None
-        return em.last_step(em.path(start, gaps, setting, _FURTHER_STEPS * weights, period))
+    def path(
+        self, start: em.Completion, levels: LevelEstimate, gaps: np.ndarray, shrinkages: list[float]
+    ) -> Iterator[em.Step]:
+        """Of a joint PSD; or for unordered rows, of one covariance."""
+        if not self.ordered:
+            return self.autoregression_path(start, gaps, shrinkages)
+        estimate = functools.partial(
+            estimate_spectrum,
+            graph=self.graph,
+            period=min(self.periods, default=1),
+            level_root=levels.level_root,
+        )
+        return em.path(start, gaps, estimate, shrinkages, keep_levels=True)
 
-    def resumed(self, trial: em.Completion, table: np.ndarray, kinds: list[bool]) -> list[em.Step]:
-        """From the trial's end, with the held-out readings put back."""
-        gaps, z = np.isnan(table), em.standardised(table, trial.levels)
-        start = em.Completion(trial.levels, np.where(gaps, trial.mean, z), gaps * trial.error)
-        leader = self.further(start, gaps, kinds[0], new_levels=True)
-        return [leader, *(self.further(leader.completion, gaps, own) for own in kinds[1:])]
+    def autoregression_path(
+        self, start: em.Completion, gaps: np.ndarray, shrinkages: list[float]
+    ) -> Iterator[em.Step]:
+        lags = {*SHORT_LAGS, *self.periods, *(period + 1 for period in self.periods)}
+        in_order = tuple(sorted(lags)) if self.ordered else ()
+        setting = Setting(self.graph, np.sum(~gaps, 0), in_order, self.own_past)
 
-    def anew(self, start: em.Completion, table: np.ndarray, kinds: list[bool]) -> list[em.Step]:
-        """The whole path again."""
-        gaps = np.isnan(table)
-        shared = em.last_step(em.path(start, gaps, self.setting, self.weights, self.period))
-        return [self.further(shared.completion, gaps, own) if own else shared for own in kinds]
+        def estimate(tables: np.ndarray, shrinkage: float) -> Autoregression:
+            weight = stationary_weight(shrinkage, gaps.shape[1], len(gaps))
+            return estimate_autoregression(tables, setting, weight)
+
+        return em.path(start, gaps, estimate, shrinkages, keep_levels=False)
+
+    def autoregression(self, start: em.Completion, gaps: np.ndarray) -> em.Step:
+        return em.last_step(self.autoregression_path(start, gaps, self.further))
+
+    @property
+    def further(self) -> list[float]:
+        return _FURTHER_STEPS * [self.shrinkage]
+
+
+class _Strand(NamedTuple):
+    """A member that has levels of its own, at the end of its path of EM."""
+
+    view: Latent
+    levels: LevelEstimate
+    step: em.Step
+
+
+def learned_trial(
+    graph: Graph,
+    latent: Latent,
+    linear: Latent,
+    held: np.ndarray,
+    tuning: np.ndarray,
+    ordered: bool,
+) -> Trial:
+    """By EM, which the `tuning` readings stop. `linear` is `latent` itself if there is no root."""
+    ordered = ordered and len(held) >= _FEWEST_ROWS_IN_TIME
+    start = find_start(graph, latent.without(held), ordered)
+    gaps, first = np.isnan(start.table), start.completion(1)
+    if ordered:
+        first = with_best_cycle(first, start.completion, gaps, latent.table, tuning)
+    recipe, ladder = _Recipe(graph, ordered, _periods(first, gaps)), em.shrinkages(*gaps.shape)
+    first = em.last_step(recipe.path(first, start.estimate, gaps, _BURN_IN)).completion
+    steps = recipe.path(first, start.estimate, gaps, ladder)
+    count, leader = em.best_step(steps, latent.table, tuning)
+    recipe = recipe._replace(shrinkage=ladder[count - 1])
+
+    strands, lagged = [_Strand(latent, start.estimate, leader)], None
+    if ordered and (linear is not latent or recipe.periods):
+        training, levels = linear.without(held), start.estimate
+        if linear is not latent:
+            levels = estimate_levels(graph, training, leader.completion.latent**2, start.weights)
+        first = Start(training.table, levels, start.weights, ordered).completion(1)
+        steps = recipe.path(first, levels, gaps, [*_BURN_IN[:1], *recipe.further])
+        strands.append(_Strand(linear, levels, em.last_step(steps)))
+    if ordered:
+        recipes = [recipe._replace(own_past=own_past) for own_past in (False, True)]
+        tried = [(one, one.autoregression(leader.completion, gaps)) for one in recipes]
+        recipe, lagged = min(
+            tried, key=lambda pair: em.standard_error(pair[1].completion, latent.table, tuning)
+        )
+    refit = functools.partial(_refit, recipe, strands, start.weights)
+    return Trial(_fitted(strands, lagged), refit, recipe.periods, is_learned=True)
+
+
+def _refit(recipe: _Recipe, strands: list[_Strand], weights: np.ndarray) -> Fitted:
+    """From the trial's end, with the held-out readings put back."""
+    gaps = np.isnan(strands[0].view.table)
+
+    def resumed(strand: _Strand) -> _Strand:
+        view, last = strand.view, strand.step.completion
+        mean = np.where(gaps, last.mean, em.standardised(view.table, last.levels))
+        last = em.Completion(last.levels, mean, gaps * last.error)
+        guess = last.latent + last.levels.spread * last.error
+        levels = estimate_levels(recipe.graph, view, guess, weights)
+        first = em.recentred(last.on(levels.levels), len(last.levels.profile))
+        return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
+
+    strands = list(map(resumed, strands))
+    lagged = recipe.autoregression(strands[0].step.completion, gaps) if recipe.ordered else None
+    return _fitted(strands, lagged)
+
+
+def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
+    (_, levels, leader), *linear = strands
+    members = [Member(leader.prior, leader.completion.levels)]
+    members += [Member(step.prior, step.completion.levels, is_linear=True) for *_, step in linear]
+    if lagged is not None:
+        members.append(Member(lagged.prior, lagged.completion.levels))
+    z = leader.completion.mean
+    time = np.arange(len(z), dtype=z.dtype) - (len(z) - 1) / 2
+    trend = time @ z / (time @ time or 1)
+    doubt = Doubt(np.sum(levels.level_root**2, 0), levels.log_spread_variance, trend**2)
+    return Fitted(tuple(members), leader.completion, doubt)
 
 
 def _periods(start: em.Completion, gaps: np.ndarray) -> tuple[int, ...]:
@@ -121,36 +198,24 @@ def _periods(start: em.Completion, gaps: np.ndarray) -> tuple[int, ...]:
 
 
 def with_best_cycle(
-    plain: em.Completion, training: np.ndarray, table: np.ndarray, tuning: np.ndarray
+    plain: em.Completion,
+    with_cycle: Callable[[int], em.Completion],
+    gaps: np.ndarray,
+    table: np.ndarray,
+    tuning: np.ndarray,
 ) -> em.Completion:
     """The first guess under the shortest cycle that does as well as any on held-out readings.
 
     A strong cycle is kept even if it does not help there, since a forecast will need it.
     """
-    candidates = candidate_periods(np.where(np.isnan(training), np.nan, plain.mean))
-    shares = {period: cyclic_share(plain.mean, period) for period in candidates}
+    candidates = candidate_periods(np.where(gaps, np.nan, plain.mean))
+    in_read_rows = np.where(gaps.all(1, keepdims=True), np.nan, plain.mean)
+    shares = {period: cyclic_share(in_read_rows, period) for period in candidates}
     starts = [plain] if max(shares.values(), default=0) < _STRONG_CYCLE else []
     starts += [
-        em.first_completion(training, plain.levels, period, True)
+        with_cycle(period)
         for period, share in shares.items()
         if share > max(_WEAK_CYCLE, max(shares.values()) / 2)
     ]
-    errors = np.array([em.held_out_error(start, table, tuning) for start in starts])
+    errors = np.array([em.standard_error(start, table, tuning) for start in starts])
     return starts[np.argmax(errors <= (1 + _CYCLE_GAIN) * errors.min())]
-
-
-def _worth_keeping(steps: dict[bool, em.Step], table: np.ndarray, held: np.ndarray) -> list[bool]:
-    """The better prior, and the other too if a mix of their means does clearly better."""
-    errors = {
-        own: np.asarray((step.completion.latent - table)[held], np.float64)
-        for own, step in steps.items()
-    }
-    kinds = sorted(errors, key=lambda own: np.linalg.norm(errors[own]))
-    best, move = errors[kinds[0]], errors[kinds[-1]] - errors[kinds[0]]
-    mixed = best + move * np.clip(-best @ move / (move @ move or 1), 0, 1)
-    helps = np.linalg.norm(mixed) < (1 - _CLEAR_GAIN) * np.linalg.norm(best)
-    return kinds if helps else kinds[:1]
-
-
-def _fitted(steps: list[em.Step]) -> Fitted:
-    return Fitted(tuple(step.prior for step in steps), steps[0].completion)

@@ -1,7 +1,5 @@
 """Which stations get a prior, and the graph among them."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 
@@ -15,24 +13,16 @@ _ROUNDING = 1e-5  # Of the largest entry of an L that was rebuilt from its basis
 _NULL = 1e-6  # Of the largest eigenvalue: that of a part with no path to a station.
 
 
-class Roles(NamedTuple):
-    """Station indices."""
-
-    inside: np.ndarray
-    unknown: np.ndarray
-    constant: np.ndarray
-
-
 def never_changes(table: np.ndarray) -> np.ndarray:
     """For each station, whether it has several readings and all are equal."""
     several = np.sum(~np.isnan(table), 0) >= PRIOR_READINGS
     return several & (np.fmin.reduce(table) == np.fmax.reduce(table))
 
 
-def roles_of(table: np.ndarray, neighbours: Neighbours) -> Roles:
-    """A station is constant if its readings stayed so while its neighbours' changed.
+def constant_stations(table: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+    """For each station, whether its readings stayed the same while its neighbours' changed.
 
-    If they did not, as with a rain gauge that failed in a dry spell, nothing is known of it.
+    If they did not, as with a rain gauge that failed in a dry spell, it may change like any other.
     """
     seen, flat = ~np.isnan(table), never_changes(table)
     untested = np.zeros_like(flat)
@@ -42,8 +32,7 @@ def roles_of(table: np.ndarray, neighbours: Neighbours) -> Roles:
             np.ma.masked_invalid(a).std(0) for a in (around, around[seen[:, station]])
         )
         untested[station] = np.ma.filled(meanwhile.sum() < _QUIET * usual.sum(), False)
-    unknown = ~seen.any(0) | untested
-    return Roles(*map(np.flatnonzero, (~unknown & ~flat, unknown, flat & ~untested)))
+    return flat & ~untested
 
 
 def among(graph: Graph, stations: np.ndarray) -> Graph:

@@ -1,0 +1,34 @@
+"""The readings before and after each entry."""
+
+from typing import Generic, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from gsp_jax.numerics.arrays import Kind, namespace
+
+
+class Brackets(NamedTuple, Generic[Kind]):
+    """The nearest readings of the same station, an entry's own included. With none, 0 at inf."""
+
+    before: Kind
+    after: Kind
+    since: Kind  # In rows.
+    until: Kind
+
+
+def brackets(table: Kind, gaps: Kind | None = None) -> Brackets[Kind]:
+    """Unless they are given, the gaps are where the table is NaN."""
+    xp = namespace(table, gaps)
+    gaps = xp.isnan(table) if gaps is None else gaps
+    running_max = np.maximum.accumulate if xp is np else lax.cummax
+
+    def last_reading(table: Kind, gaps: Kind) -> tuple[Kind, Kind]:
+        rows = xp.arange(len(table), dtype=np.int32)[:, None]
+        last = running_max(xp.where(gaps, -1, rows), 0)
+        value = xp.where(last < 0, 0, xp.take_along_axis(table, last, 0))
+        return value, xp.where(last < 0, np.inf, (rows - last).astype(np.float32))
+
+    before, since = last_reading(table, gaps)
+    after, until = last_reading(table[::-1], gaps[::-1])
+    return Brackets(before, after[::-1], since, until[::-1])

@@ -1,0 +1,48 @@
+"""What a history leaves unknown of each station, and how that widens the error bars."""
+
+from typing import NamedTuple
+
+from jaxtyping import Bool, Float
+
+from gsp_jax.filling.model.brackets import brackets
+from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.exporting import serialisable
+
+_REACH = 0.125  # A station's readings tell of its level for this share of their number, in rows.
+
+
+class Variance(NamedTuple):
+    total: Float[Table, "T N"]
+    lasting: Float[Table, "T N"]  # The part that is one error for all of a station's entries.
+
+
+@serialisable
+class Doubt(NamedTuple):
+    """Variances, on the standard scale."""
+
+    level: Float[Table, " N"]
+    log_spread: Float[Table, " N"]
+    trend: Float[Table, " N"]  # For each row. The history's own may go on, or may not.
+
+    def added_to(self, variance: Table, mean: Table, gaps: Table, ordered: bool) -> Variance:
+        """Near a reading an error in the level cancels, and one in the spread scales a change."""
+        change, remoteness, drift = mean, namespace(mean).ones_like(self.level), 0 * self.trend
+        if ordered:
+            before, after, since, until = brackets(mean, gaps)
+            back, forth = 1 / since.clip(1), 1 / until.clip(1)
+            nearness, readings = back + forth, (~gaps).sum(0, dtype=mean.dtype)
+            anchor = (back * before + forth * after) / namespace(mean).where(nearness, nearness, 1)
+            change, remoteness = mean - anchor, 1 / (1 + _REACH * readings * nearness)
+            drift = self.trend * rows_ahead(gaps) ** 2
+        lasting = gaps * (remoteness * self.level + self.log_spread * change**2 + drift)
+        # A lognormal spread's mean square is exp(2·variance) times its median's.
+        return Variance(variance * (1 + 2 * remoteness * self.log_spread) + lasting, lasting)
+
+
+def rows_ahead(gaps: Bool[Table, "T N"]) -> Float[Table, "T 1"]:
+    """How far each row lies after the table's last reading, or before its first."""
+    xp = namespace(gaps)
+    read = xp.any(~gaps, 1)
+    row = xp.arange(len(gaps))
+    ahead = xp.maximum(read.argmax() - row, read[::-1].argmax() - row[::-1])
+    return ahead.clip(0).astype("float32")[:, None]
