@@ -15,17 +15,22 @@ from gsp_jax.labelled.models import fill_with
 
 __all__ = ["GraphImputer"]
 
+_MOST_VARIABLES = 40  # Each pair of them is tried for what one tells of the other.
+
 
 class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """`fit_model` and `fill_with` as a step of a `Pipeline`. Features are stations.
+    """`fit_model` and `fill_with` as a step of a `Pipeline`.
+
+    With no graph, each feature is a variable with a scale, a skew and bounds of its own. Over 40
+    features, or one that is empty, are taken for stations that are all joined to each other.
 
     Args:
-        L: The features' Laplacian or its basis. With none, every feature is joined to every other.
+        L: The features' Laplacian or its basis, if they are one quantity at several stations.
         ordered: Whether samples are evenly spaced times. It is off by default, since scikit-learn
             shuffles and splits them freely. If on, `transform` takes its rows to begin at the same
             phase of any cycle as those of `fit`.
-        bounds: As in `fit_model`.
-        circular: As in `fit_model`.
+        bounds: As in `fit_model`: for all features, or with no graph for each.
+        circular: Likewise.
     """
 
     def __init__(
@@ -39,15 +44,21 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
         table = self._checked(X, reset=True)
-        size = table.shape[1]
-        L = size * np.eye(size) - 1 if self.L is None else self.L
+        L, size = self.L, table.shape[1]
+        if L is None and size <= _MOST_VARIABLES and not np.isnan(table).all(0).any():
+            table = table[:, None]
+        elif L is None:
+            L = size * np.eye(size) - 1
         self.model_ = fit_model(L, table, self.ordered, self.bounds, self.circular)
         return self
 
     def transform(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
         table = self._checked(X, reset=False)
-        return np.asarray(fill_with(self.model_, table).values) if np.isnan(table).any() else table
+        if not np.isnan(table).any():
+            return table
+        stacked = table.reshape(len(table), self.model_.size, -1)
+        return np.asarray(fill_with(self.model_, stacked).values).reshape(table.shape)
 
     def _checked(self, X: ArrayLike, reset: bool) -> np.ndarray:
         floats = [np.float64, np.float32]

@@ -7,13 +7,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias, TypeVar
 
 from gsp_jax.labelled.advice import Option
 
+T = TypeVar("T")
+
 _SIGNED = ("--missing", "--genuine")  # These take a value such as -999 as a word of its own.
 _COLUMNS = ("time", "station", "value", "name", "ignore", "flag")
-_NUMBERS = re.compile(r"(?i)([-+0-9.e,:]|inf|none)*")
+_NUMBERS = re.compile(r"(?i)([^=/]+=)?([-+0-9.e,:]|inf|none)*")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,6 +38,8 @@ def as_flag(option: Option) -> str:
             return "--stations FILE or --edges FILE"
         case "where", (column, value):
             return f"--where {shlex.quote(f'{column}={value}')}"
+        case "circular_of", (variable, turn):
+            return f"--circular {shlex.quote(f'{variable}={turn}')}"
         case "projected", (x, y):
             return f"--x-column {shlex.quote(x)} --y-column {shlex.quote(y)}"
         case "time_format", (form,):
@@ -92,6 +96,7 @@ def _add_fill(commands: _Commands) -> None:
         "Fill the gaps in a table of readings, with standard deviations.",
         "fill readings.csv --stations stations.csv --out filled.csv",
         "fill raw/*.txt --stations stations.csv --value-column t --missing mq --out filled.csv",
+        "fill air.csv --value-column pm25 --value-column no2 --covariate wind --out filled.csv",
         "fill sst.nc --missing -1000 --out filled.nc --plot filled.png",
     )
     fill.add_argument(
@@ -131,7 +136,7 @@ def _add_place(commands: _Commands) -> None:
             flag, action="extend", nargs="+", default=[], metavar="NAME", help=meaning
         )
     place.add_argument("--out", type=Path, metavar="FILE", help="write the plan as a table")
-    place.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None)
+    place.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None, covariate=[])
     _reading(place)
 
 
@@ -221,16 +226,29 @@ def _command(commands: _Commands, name: str, summary: str, *examples: str) -> _P
 
 
 def _filling(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the quantity").add_argument
+    add = parser.add_argument_group("the quantities").add_argument
     add(
         "--bounds",
-        type=_bounds,
-        default=(None, None),
+        action="append",
+        type=_of_variable(_bounds),
+        default=[],
         metavar="LOW,HIGH",
-        help="such as 0,100 or 0, or ,100",
+        help="such as 0,100 or 0, or ,100; for one of several variables, NAME=0,100",
     )
     add(
-        "--circular", type=float, metavar="TURN", help="the readings are angles (default turn: 360)"
+        "--circular",
+        action="append",
+        type=_of_variable(float),
+        default=[],
+        metavar="TURN",
+        help="the readings are angles (default turn: 360); for one of several variables, NAME=360",
+    )
+    add(
+        "--covariate",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column, a variable or another file that may explain the readings; repeatable",
     )
     add = parser.add_argument_group("what to write").add_argument
     add("--max-gap", type=_integer(0), metavar="STEPS", help="leave longer gaps empty")
@@ -263,6 +281,16 @@ def _filling(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="use a saved model, in place of a fit and a graph",
     )
+
+
+def _of_variable(parse: Callable[[str], T]) -> Callable[[str], tuple[str, T]]:
+    """For NAME=VALUE, or a VALUE for all, whose name is then empty."""
+
+    def setting(text: str) -> tuple[str, T]:
+        name, _, value = text.rpartition("=")
+        return name, parse(value)
+
+    return setting
 
 
 def _bounds(text: str) -> tuple[float | None, float | None]:
@@ -301,7 +329,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the result")
     graph = parser.add_argument_group(
-        "the graph (readings that hold their coordinates need none of these)"
+        "the graph (optional, unless a station has no reading)"
     ).add_argument
     graph(
         "--stations",
@@ -341,7 +369,13 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the readings' decimal mark")
     add("--encoding", metavar="NAME", help="of text that is neither Unicode nor cp1252")
-    add("--variable", metavar="NAME", help="of a NetCDF file")
+    add(
+        "--variable",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="of a NetCDF file, or a long table's parameter; repeatable",
+    )
     add("--timezone", metavar="NAME", help="of local times, such as Europe/Berlin")
     add("--sheet", metavar="NAME", help="of a workbook (default: the first)")
     add("--header-line", type=_integer(1), metavar="NUMBER", help="the line of the headings")
@@ -359,8 +393,14 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="one or several, from the year down",
     )
-    for column in ("station", "value"):
-        add(f"--{column}-column", metavar="NAME", help="in the readings")
+    add("--station-column", metavar="NAME", help="in the readings")
+    add(
+        "--value-column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="in the readings; repeatable",
+    )
     for column in ("name", "latitude", "longitude", "x", "y"):
         add(f"--{column}-column", metavar="NAME", help="in the stations")
 

@@ -32,6 +32,8 @@ def as_argument(option: Option) -> str:
             return f"times after tz_localize({zone!r}, ambiguous='infer')"
         case "name", (column,):
             return f"stations.set_index({column!r})"
+        case "circular_of", (variable, turn):
+            return f"circular={ {variable: turn} }"
         case "graph", _:
             return "stations= or edges="
         case name, (value,):

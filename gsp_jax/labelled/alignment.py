@@ -14,6 +14,7 @@ from gsp_jax.labelled.names import key, listed, repeated
 from gsp_jax.labelled.readings import MOST_CELLS
 from gsp_jax.labelled.times.clock import lay_out_times
 
+_FAR_AWAY = 2**30  # Rows. Of an index beyond this only the phase is kept, so that it fits in int32.
 _SAME_PLACE = 1e-6  # Of the largest coordinate: a few roundings in float32.
 
 
@@ -65,10 +66,11 @@ def _by_place(names: Sequence[str], here: list[list[int]], size: int) -> np.ndar
 
 
 def first_row(model: Model, steps: Steps | None) -> int:
-    """The index that a table's first row has in the model's history, which only cycles need."""
+    """The index that a table's first row has in the model's history."""
     theirs = model.labels and model.labels.steps
     if theirs and steps:
-        return round((steps.first - theirs.first) / theirs.size) % math.prod(model.periods)
+        row, turn = round((steps.first - theirs.first) / theirs.size), math.prod(model.periods)
+        return row if abs(row) < _FAR_AWAY else _FAR_AWAY // turn * turn + row % turn
     if model.periods:
         raise ValueError(
             "the model has cycles, whose phase needs evenly spaced times both in its history and "

@@ -4,23 +4,44 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gsp_jax.labelled.axes import Space, find_space, find_time, station_names
+from gsp_jax.labelled.axes import Space, find_space, find_time, space_beside_time, station_names
 from gsp_jax.labelled.lattice import curvilinear_lattice, regular_lattice
 from gsp_jax.labelled.names import listed, repeated
-from gsp_jax.labelled.network import known_names
+from gsp_jax.labelled.network import known_names, lone_name
 from gsp_jax.labelled.ranges import RANGES, Attributes, ValidRange, valid_range
 from gsp_jax.labelled.readings import Image, Layout, Places, Readings
 from gsp_jax.labelled.times.labels import compact_dates, read_text_times
 
+_LONE = "the one station"  # A dimension for a series that has only time.
 
-def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
-    """A grid's cell is a station if it was ever measured, the model knows it, or all are wanted."""
+
+def from_array(
+    data: xr.DataArray, layout: Layout, like: xr.DataArray | None = None
+) -> Readings[xr.DataArray]:
+    """A grid's cell is a station if it was ever measured, the model knows it, or all are wanted.
+
+    If another array is given, its cells that were measured count, and not those of `data`.
+    """
     known = known_names(layout)
-    if (space := find_space(data, known)) is None or len(space.dimensions) > 2:
+    space = find_space(data, known)
+    if space is None and (data.ndim == 1 or (layout.stations is None and layout.edges is None)):
+        space = space_beside_time(data, layout.stated.time)
+    if space is None or len(space.dimensions) > 2:
         raise ValueError(
             f"cannot tell where the values of {data.name} lie: among {listed(list(data.coords))} "
             "there is no latitude and longitude, no x and y, and no name from stations or edges"
         )
+    if space.dimensions:
+        return _in_space(data, space, layout, like)
+    widened = data.expand_dims({_LONE: [lone_name(layout)]}, -1)
+    readings = _in_space(widened, space._replace(dimensions=(_LONE,)), layout)
+    return readings.restored_by(lambda restored: restored.squeeze(_LONE, drop=True))
+
+
+def _in_space(
+    data: xr.DataArray, space: Space, layout: Layout, like: xr.DataArray | None = None
+) -> Readings[xr.DataArray]:
+    known = known_names(layout)
     if data.dtype.kind not in "biuf":
         raise TypeError(f"{data.name} must hold real numbers, with NaN for gaps, not {data.dtype}")
     time = find_time(data, space, next(iter(layout.stated.time), None), layout.ordered)
@@ -36,7 +57,11 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
         if (twice := repeated(names)) is not None:
             raise ValueError(f"duplicate station {names[twice]!r}")
     else:
-        cells, measured = _cell_names(xy, cube.shape[1:]), ~np.isnan(cube).all(0) | layout.all_cells
+        shown = cube if like is None else like.transpose(*upright.dims).values.reshape(cube.shape)
+        cells, measured = (
+            _cell_names(xy, cube.shape[1:]),
+            ~np.isnan(shown).all(0) | layout.all_cells,
+        )
         if layout.labels is not None:
             measured |= pd.Index(cells.ravel()).isin(layout.labels.stations).reshape(cells.shape)
         names = cells[measured].tolist()
@@ -75,9 +100,10 @@ def from_array(data: xr.DataArray, layout: Layout) -> Readings[xr.DataArray]:
     unit = f" ({data.attrs['units']})" if "units" in data.attrs else ""
     quantity = f"{data.name or 'reading'}{unit}"
     readings = Readings(values, names, clock, restore, where, clock.notes, quantity)
-    readings.as_deviation = _as_deviation
+    readings.variables = [str(data.name)] if data.name is not None else []
+    readings.restore_deviation = lambda table: _as_deviation(restore(table))
     if 2 * valid.holds(values).sum() > np.isfinite(values).sum():  # Else it is of other units.
-        readings.valid = valid
+        readings.valid = [valid]
     if xy is not None:
         readings.places = Places(xy[measured], space.geographic)
         are_needed = len(space.dimensions) == 1 and layout.stations is None

@@ -1,7 +1,7 @@
 """Which dimensions of a DataArray are space and time: by CF's rules, and failing those by name."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import cf_xarray  # noqa: F401  It adds the accessor `.cf`.
@@ -37,8 +37,14 @@ def find_space(data: xr.DataArray, known: set[str]) -> Space | None:
     if "x" in data.dims and "y" in data.dims:
         return Space(("y", "x"), data["x"], data["y"], False)
     named = [c.dims for c in data.coords.values() if c.ndim == 1 and key(c.values[0]) in known]
-    named.sort(key=lambda dims: _is_time(data[dims[0]]))
+    named.sort(key=lambda dims: is_time(data[dims[0]]))
     return Space(named[0], None, None, False) if named else None
+
+
+def space_beside_time(data: xr.DataArray, stated: Sequence[Hashable]) -> Space | None:
+    """For stations with no place and no graph: what is not time. One station needs no dimension."""
+    others = tuple(d for d in data.dims if d not in stated and not is_time(data[d]))
+    return Space(others, None, None, False) if len(others) + 1 == data.ndim < 3 else None
 
 
 def find_time(
@@ -54,7 +60,7 @@ def find_time(
     if len(varying) > 1:
         raise ValueError(f"{data.name} varies along {listed(varying)}; keep only time")
     if not varying:
-        return next((d for d in others if _is_time(data[d])), None)
+        return next((d for d in others if is_time(data[d])), None)
     if ordered and stated is None and _is_vertical(axis := data[varying[0]]):
         raise Unsettled(
             f"{data.name} varies along {axis.name!r} ({axis.attrs.get('units', 'no unit')}), which "
@@ -87,7 +93,7 @@ def _coordinate(data: xr.DataArray, role: str) -> xr.DataArray | None:
     return data[found[0]] if found else None
 
 
-def _is_time(axis: xr.DataArray) -> bool:
+def is_time(axis: xr.DataArray) -> bool:
     dated = axis.dtype.kind == "M" or hasattr(axis.values[0], "calendar")
     return dated or axis.attrs.get("axis") == "T" or " since " in str(axis.attrs.get("units", ""))
 
@@ -95,4 +101,4 @@ def _is_time(axis: xr.DataArray) -> bool:
 def _is_vertical(axis: xr.DataArray) -> bool:
     marked = axis.attrs.get("axis") == "Z" or "positive" in axis.attrs
     by_unit = str(axis.attrs.get("units", "")).lower() in _VERTICAL_UNITS.split()
-    return not _is_time(axis) and (marked or by_unit or word(axis.name) in _VERTICAL.split())
+    return not is_time(axis) and (marked or by_unit or word(axis.name) in _VERTICAL.split())

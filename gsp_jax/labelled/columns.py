@@ -1,6 +1,6 @@
 """Settles which columns hold the time, the station and the readings: for files and frames alike."""
 
-from collections.abc import Container, Hashable, Sequence
+from collections.abc import Collection, Container, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,25 +19,33 @@ class Stated(NamedTuple):
 
     time: Sequence[Hashable] = ()
     station: Hashable | None = None
-    value: Hashable | None = None
+    values: Sequence[Hashable] = ()
     ignored: Sequence[Hashable] = ()
+    covariates: Sequence[Hashable] = ()  # Columns, or parameters. Other names are passed over.
+    parameters: Sequence[Hashable] = ()  # Those to fill, of a long table's. With none, all.
+    any_values: bool = False  # Whether all of several columns that could hold readings do.
 
 
 class Columns(NamedTuple):
     """What a table is, by the positions of its columns."""
 
     time: TimeColumns  # With no column, the times are the index.
-    station: list[int]  # None in a wide table. In a long one: its name, or else its coordinates.
+    station: list[int]  # In a long table, its name or else its coordinates.
     values: list[int]
     carried: list[int]
     ignored: list[int]  # Those of the carried that the user has vouched for.
+    covariates: list[int]  # Those of the carried too.
+    parameter: int | None  # It tells which variable a line holds.
+    is_long: bool  # If not, each column of values is a station. A long table may have only one.
 
     def summary(self, header: Sequence[Hashable]) -> str:
         roles = {
             "Time": self.time.columns,
             "Station": self.station,
             "Readings": self.values,
-            "Copied": self.carried,
+            "Variable": [] if self.parameter is None else [self.parameter],
+            "Covariates": self.covariates,
+            "Copied": [c for c in self.carried if c not in (self.parameter, *self.covariates)],
         }
         return " ".join(
             f"{role}: {listed([header[c] for c in columns])}."
@@ -46,7 +54,7 @@ class Columns(NamedTuple):
         )
 
 
-def settle(cells: Cells, stated: Stated, known: Container[str], indexed: bool) -> Columns:
+def settle(cells: Cells, stated: Stated, known: Collection[str], indexed: bool) -> Columns:
     """Where two readings fit, it refuses.
 
     Args:
@@ -55,38 +63,67 @@ def settle(cells: Cells, stated: Stated, known: Container[str], indexed: bool) -
         known: The key of every name that the graph or the model might use.
         indexed: Whether the table has an index, which may hold the times.
     """
-    ignored = [cells.position(name) for name in stated.ignored]
+    headings = set(map(key, cells.header))
+    covariates = [cells.position(name) for name in stated.covariates if key(name) in headings]
+    ignored = [*(cells.position(name) for name in stated.ignored), *covariates]
+    stated = stated._replace(ignored=[cells.header[c] for c in ignored])
+    parameter = _headed(
+        cells, [c for c in range(len(cells.header)) if c not in ignored], usual.PARAMETER
+    )
+    if parameter is not None and not headings & set(map(key, stated.values)) and stated.values:
+        stated = stated._replace(values=(), parameters=stated.values)
     station = station_columns(cells, stated, known)
     if station is None:
         raise Unsettled(
             f"{cells.source}: cannot tell which column holds the stations",
             *_each(cells, "station", _of_kind(cells, Kind.WORD, Kind.CODE)),
         )
+    by_value = {find_heading(cells.header, usual.VALUE)} - {None}
+    is_long = bool(station or stated.values or (parameter is not None and by_value))
     taken = {*station, *ignored}
-    if not station:
+    if not is_long:
         readings = {c for c, heading in enumerate(cells.header) if key(heading) in known}
-    elif stated.value is not None:
-        readings = {cells.position(stated.value)}
     else:
-        readings = {find_heading(cells.header, usual.VALUE)} - {None}  # type: ignore[assignment]
+        readings = set(map(cells.position, stated.values)) or by_value  # type: ignore[assignment]
     free = [c for c in range(len(cells.header)) if c not in taken and c not in readings]
-    time = find_time_columns(cells, stated.time, free, station, indexed)
+    if not is_long or parameter is None or not _names_variables(cells, parameter, station, stated):
+        parameter = None
+    series = station + ([] if parameter is None else [parameter])
+    time = find_time_columns(
+        cells, stated.time, [c for c in free if c != parameter], series, indexed
+    )
 
     taken |= set(time.columns)
     rest = [c for c in range(len(cells.header)) if c not in taken]
-    if not station:
+    if not is_long:
         values = _station_headed(cells, rest, readings)
-    elif stated.value is not None:
-        values = list(readings)
+    elif stated.values:
+        values = list(map(cells.position, stated.values))
     else:
-        values = [_value_column(cells, rest, station)]
-    if len({*station, *time.columns, *values}) < len(station) + len(time.columns) + len(values):
-        raise ValueError(f"{cells.source}: the time, the station and the value need a column each")
-    return Columns(time, station, values, sorted({*rest, *ignored} - set(values)), ignored)
+        values = _value_columns(
+            cells, [c for c in rest if c != parameter], station, stated.any_values
+        )
+    used = [*station, *time.columns, *values, *covariates]
+    if len(set(used)) < len(used):
+        raise ValueError(f"{cells.source}: the time, the station and each value need a column each")
+    if parameter is not None and len(values) > 1:
+        raise ValueError(
+            f"{cells.source}: {cells.header[parameter]!r} names the variables, so one column must "
+            "hold their readings"
+        )
+    carried = sorted({*rest, *ignored} - set(values))
+    return Columns(time, station, values, carried, ignored, covariates, parameter, is_long)
+
+
+def _names_variables(cells: Cells, column: int, station: list[int], stated: Stated) -> bool:
+    """Whether a column of parameters has several at one station, or some that the user asks for."""
+    if stated.parameters:
+        return True
+    return not cells.is_constant(column, cells.groups(station))
 
 
 def station_columns(
-    cells: Cells, stated: Stated, known: Container[str], by_content: bool = True
+    cells: Cells, stated: Stated, known: Collection[str], by_content: bool = True
 ) -> list[int] | None:
     """Told by where the stations' names turn up. [] for a wide table, and None if they do not.
 
@@ -95,14 +132,14 @@ def station_columns(
     if stated.station is not None:
         return [cells.position(stated.station)]
     headed = sum(key(heading) in known for heading in cells.header)
-    if stated.value is None and 2 * headed >= len(cells.header):
+    if not stated.values and 2 * headed >= len(cells.header):
         return []
     spoken_for = {cells.position(n) for n in (*stated.time, *stated.ignored) if n in cells.header}
     others = [c for c, h in enumerate(cells.header) if key(h) not in known and c not in spoken_for]
     naming = [c for c in others if _holds_names(cells, c, known)]
     if (column := _headed(cells, naming, usual.STATION)) is not None:
         return [column]
-    if headed and stated.value is None:
+    if headed and not stated.values:
         return []
     by_heading = _headed(cells, others, usual.STATION)
     worded = [c for c in naming if cells.kind(c) != Kind.NUMBER]
@@ -112,7 +149,7 @@ def station_columns(
         return [by_heading]
     if not known and (coordinates := coordinate_headings(cells.header)):
         return list(coordinates.columns[::-1])
-    return [] if stated.value is None else None
+    return [] if not stated.values or len(known) <= 1 else None
 
 
 def _headed(cells: Cells, columns: list[int], words: str) -> int | None:
@@ -120,7 +157,7 @@ def _headed(cells: Cells, columns: list[int], words: str) -> int | None:
     return None if position is None else columns[position]
 
 
-def _holds_names(cells: Cells, column: int, known: Container[str]) -> bool:
+def _holds_names(cells: Cells, column: int, known: Collection[str]) -> bool:
     sample = cells.sample(column)
     return 2 * sum(key(cell) in known for cell in sample) > len(sample)
 
@@ -149,11 +186,11 @@ def _station_headed(cells: Cells, rest: list[int], named: Container[int]) -> lis
     return columns
 
 
-def _value_column(cells: Cells, rest: list[int], station: list[int]) -> int:
+def _value_columns(cells: Cells, rest: list[int], station: list[int], any_: bool) -> list[int]:
     """The one with a usual heading, or the only one of numbers that change at a station."""
     numeric = [c for c in _of_kind(cells, Kind.NUMBER, Kind.CODE) if c in rest]
     if (column := _headed(cells, rest, usual.VALUE)) is not None:
-        return column
+        return [column]
     coordinates, stations = coordinate_headings(cells.header), cells.groups(station)
     numeric = [c for c in numeric if not _numbers_rows(cells, c)]
     numeric = [c for c in numeric if not coordinates or c not in coordinates.columns]
@@ -162,7 +199,9 @@ def _value_column(cells: Cells, rest: list[int], station: list[int]) -> int:
     ]
     for candidates in (rest, changing):
         if len(candidates) == 1:
-            return candidates[0]
+            return candidates
+    if any_ and changing:
+        return changing
     if not rest:
         raise ValueError(f"{cells.source} has no column of readings")
     raise Unsettled(

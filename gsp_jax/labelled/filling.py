@@ -1,7 +1,7 @@
 """`fill` and `fit_model` for DataFrames and DataArrays."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 from gsp_jax.filling.fitting.transform import Bounds
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from gsp_jax.labelled.arrow import ArrowTable
     from gsp_jax.labelled.columns import Stated
 
-Labelled: TypeAlias = "pd.DataFrame | ArrowTable | xr.DataArray"
+Labelled: TypeAlias = "pd.DataFrame | ArrowTable | xr.DataArray | xr.Dataset"
+Covariates: TypeAlias = "str | Sequence[str] | Mapping[str, Labelled | pd.Series | None] | None"
 
 
 def fill_labelled(
@@ -27,8 +28,8 @@ def fill_labelled(
     *,
     model: Model | None = None,
     ordered: bool = True,
-    bounds: Bounds = (None, None),
-    circular: float | None = None,
+    bounds: Bounds | Mapping[str, Bounds] = (None, None),
+    circular: float | Mapping[str, float] | None = None,
     max_gap: int | None = None,
     replace_suspect: bool = False,
     add_times: bool = False,
@@ -36,25 +37,26 @@ def fill_labelled(
     neighbors: int = 5,
     time: str | Sequence[str] | None = None,
     station: str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     time_format: str | None = None,
     inside: bool = False,
+    covariates: Covariates = None,
 ) -> Filled:
-    """Fills a DataFrame or a DataArray, and returns the same kind with its labels and attributes.
+    """Fills a DataFrame, a DataArray or a Dataset, and returns the same kind with its labels.
 
     Stations are matched by name. Times may come in any order, and one that is skipped is a gap.
     Rows come back in the order given, and a long table gains at its end the rows that it lacked.
 
     Args:
-        table: A wide or long DataFrame of pandas or polars, an Arrow table, or a DataArray of
-            stations or a grid.
+        table: A wide or long DataFrame of pandas or polars, an Arrow table, or a DataArray or
+            a Dataset of stations or a grid.
         stations: Their names, as the index or a column, with `latitude` and `longitude`, or `x` and
-            `y`. A table that holds its own coordinates needs none.
+            `y`. Without them, or coordinates in the table, every station needs some readings.
         edges: In place of nearest neighbours: two columns of names, and perhaps a `weight`.
         model: From `fit_labelled` or `load_model`, in place of a fit and a graph.
         ordered: As in `fit_model`.
-        bounds: As in `fit_model`.
-        circular: As in `fit_model`.
+        bounds: As in `fit_model`, or a dictionary by variable.
+        circular: Likewise.
         max_gap: Gaps of more steps than this stay empty.
         replace_suspect: Whether readings that `find_suspects` names are filled too.
         add_times: Whether skipped times are returned too.
@@ -63,9 +65,12 @@ def fill_labelled(
         neighbors: How many of its nearest each station is joined to.
         time: The column or dimension of times, if it is not found; or columns, from the year down.
         station: A long table's column of stations, likewise.
-        value: A long table's column of readings, likewise.
+        value: What to fill: one or several columns of readings, parameters of a long table, or
+            variables of a Dataset. A table with no column of stations is then one station's.
         time_format: For times as text that could be read in two ways, such as `"%d/%m/%Y"`.
         inside: Whether the gaps before a station's first reading and after its last stay empty.
+        covariates: Names of columns, parameters or variables of the table, or of columns of
+            `stations`. In a dictionary, a name may have a table of its own in place of None.
 
     Returns:
         The values and their standard deviations.
@@ -82,17 +87,17 @@ def fill_labelled(
         add_times=add_times,
         inside=inside,
         all_cells=all_cells,
-        stated=_stated(time, station, value),
+        stated=_stated(time, station, value, covariates, model),
         time_format=time_format,
         labels=None if model is None else model.labels,
     )
-    readings = job.lay_out(table, layout)
+    readings = job.lay_out(table, layout, _tables(covariates))
     faults = job.screen(readings, treatment, model)
     _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
     work = job.Job(readings, treatment, faults, model)
     _warn(work.remarks())
-    values, std = map(readings.restore, work.filled())
-    return Filled(values, readings.as_deviation(std))
+    values, std = work.filled()
+    return Filled(readings.restore(values), (readings.restore_deviation or readings.restore)(std))
 
 
 def fit_labelled(
@@ -101,13 +106,14 @@ def fit_labelled(
     edges: "pd.DataFrame | None" = None,
     *,
     ordered: bool = True,
-    bounds: Bounds = (None, None),
-    circular: float | None = None,
+    bounds: Bounds | Mapping[str, Bounds] = (None, None),
+    circular: float | Mapping[str, float] | None = None,
     neighbors: int = 5,
     time: str | Sequence[str] | None = None,
     station: str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     time_format: str | None = None,
+    covariates: Covariates = None,
 ) -> Model:
     """`fit_model` for a DataFrame or a DataArray. The arguments are as in `fill_labelled`.
 
@@ -117,9 +123,9 @@ def fit_labelled(
     from gsp_jax.labelled import job
 
     treatment = job.Treatment(ordered, bounds, circular)
-    stated = _stated(time, station, value)
+    stated = _stated(time, station, value, covariates, None)
     layout = job.Layout(stations, edges, neighbors, ordered, stated=stated, time_format=time_format)
-    readings = job.lay_out(table, layout)
+    readings = job.lay_out(table, layout, _tables(covariates))
     faults = job.screen(readings, treatment)
     _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
     model = job.fit(readings, treatment, faults)
@@ -127,11 +133,34 @@ def fit_labelled(
     return model
 
 
-def _stated(time: str | Sequence[str] | None, station: str | None, value: str | None) -> "Stated":
+def _stated(
+    time: str | Sequence[str] | None,
+    station: str | None,
+    value: str | Sequence[str] | None,
+    covariates: Covariates,
+    model: Model | None,
+) -> "Stated":
+    """A model knows the names of its variables and covariates, unless others are given."""
     from gsp_jax.labelled.columns import Stated
 
-    times = time if isinstance(time, list | tuple) else [] if time is None else [time]
-    return Stated(times, station, value)
+    if hasattr(covariates, "shape"):
+        raise TypeError("covariates must be names, or a dictionary of names and tables")
+    named = [name for name in _listed(covariates) if name not in _tables(covariates)]
+    if model is not None and model.labels is not None:
+        value = value or model.labels.variables
+        named = named if covariates else list(model.labels.covariates)
+    return Stated(_listed(time), station, _listed(value), covariates=named)
+
+
+def _listed(names: object) -> list[str]:
+    if isinstance(names, list | tuple | Mapping):
+        return list(names)
+    return [] if names is None else [names]  # type: ignore[list-item]
+
+
+def _tables(covariates: Covariates) -> dict[str, object]:
+    pairs = covariates.items() if isinstance(covariates, Mapping) else ()
+    return {name: table for name, table in pairs if table is not None}
 
 
 def _warn(lines: list[str]) -> None:

@@ -27,7 +27,7 @@ def from_frame(frame: pd.DataFrame, layout: Layout) -> Readings[pd.DataFrame]:
         return from_frame(flat, layout).restored_by(lambda f: f.set_axis(frame.columns, axis=1))
     if isinstance(frame.index, pd.MultiIndex):
         return _from_levels(frame, layout, known)
-    is_stated = layout.stated.station is not None or layout.stated.value is not None
+    is_stated = layout.stated.station is not None or bool(layout.stated.values)
     if not any(key(heading) in known for heading in frame.columns):
         named = sum(key(label) in known for label in frame.index.unique())
         if not is_stated and named > len(frame) / 2 and not _is_long(frame, known):
@@ -72,16 +72,21 @@ def _from_columns(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readi
     # The index is read and extended as a last column would be.
     timed = cells if columns.time.columns else Cells(pd.DataFrame({"index": frame.index}))
     times = _times(timed, columns, layout)
-    lines = Lines(cells, columns, times, _numbers(frame.iloc[:, columns.values]), layout)
+    lines = Lines(
+        cells, columns, times, _numbers(frame.iloc[:, columns.values + columns.covariates]), layout
+    )
 
-    def restore(table: np.ndarray) -> pd.DataFrame:
+    def restore(table: np.ndarray, otherwise: float | None = None) -> pd.DataFrame:
         result = _extended(lines, timed, times) if len(lines.added) else frame.copy()
-        for position, numbers in zip(columns.values, lines.by_line(table).T, strict=True):
+        for position, numbers in zip(
+            columns.values, lines.by_line(table, otherwise).T, strict=True
+        ):
             result.isetitem(position, _as_type(numbers, cells.dtypes[position]))
         result.attrs = dict(frame.attrs)
         return result
 
     readings = lines.readings(restore)
+    readings.restore_deviation = lambda table: restore(table, 0)
     has_graph = layout.stations is not None or layout.edges is not None or layout.labels
     if columns.station and not has_graph and coordinate_headings(cells.header):
         own = frame.set_axis(station_names(cells, columns.station))

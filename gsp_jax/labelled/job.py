@@ -2,47 +2,60 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, cast
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from gsp_jax.filling.fitting.fit import learn
-from gsp_jax.filling.fitting.transform import Bounds, declared_range, looks_circular, require_within
+from gsp_jax.filling.fitting.learning import learn
+from gsp_jax.filling.fitting.transform import (
+    Bounds,
+    Quantity,
+    declared_range,
+    looks_circular,
+    quantities_of,
+    require_within,
+)
 from gsp_jax.filling.model import remarks as model_remarks
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.filling import Posterior, condition
 from gsp_jax.filling.model.model import Labels, Model
-from gsp_jax.filling.screening.faults import Faults, find_faults, kind_at
+from gsp_jax.filling.screening.faults import Faults, faults_by_variable, kind_at
+from gsp_jax.filling.screening.fill_codes import covariate_codes
 from gsp_jax.graphs.laplacian import laplacian
+from gsp_jax.labelled import covariates
 from gsp_jax.labelled.advice import Option, Unsettled, Wording
 from gsp_jax.labelled.alignment import first_row, model_columns
-from gsp_jax.labelled.arrow import ArrowTable, from_pandas, is_arrow, to_pandas
+from gsp_jax.labelled.arrow import from_pandas, is_arrow, to_pandas
+from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.frames import from_frame
+from gsp_jax.labelled.names import key, listed
 from gsp_jax.labelled.network import connect
 from gsp_jax.labelled.readings import Layout, Readings, within_record
 from gsp_jax.numerics import checks, progress
 from gsp_jax.numerics.arrays import Table
 
-if TYPE_CHECKING:
-    import xarray as xr
+Said = TypeVar("Said")
+ByVariable: TypeAlias = Said | Sequence[Said] | Mapping[str, Said]
+"""Said of all variables at once, of each in turn, or of some by name."""
 
 
 class Treatment(NamedTuple):
-    """What is known of the quantity, and what to fill: `fill_labelled`'s arguments."""
+    """What is known of the quantities, and what to fill: `fill_labelled`'s arguments."""
 
     ordered: bool = True
-    bounds: Bounds = (None, None)
-    circular: float | None = None
+    bounds: ByVariable[Bounds] = (None, None)
+    circular: ByVariable[float | None] = None
     max_gap: int | None = None
     replace_suspect: bool = False
     genuine: Sequence[float] = ()  # Values that are never suspect.
     inside: bool = False
 
     def under(self, model: Model | None) -> "Treatment":
-        """A fitted model has settled the bounds and the period."""
+        """A fitted model has settled the bounds and the periods."""
         if self.inside and not self.ordered:
             raise ValueError("unordered rows have no first and last reading to stay inside of")
         if model is None:
@@ -58,31 +71,75 @@ class Treatment(NamedTuple):
                 "the model was fitted to rows in time, and would take these for consecutive times "
                 "too: fit one to unordered rows"
             )
-        circular = None if model.circle is None else float(model.circle.period)
-        return self._replace(circular=circular)
+        turns = [None if circle is None else float(circle.period) for circle in model.circles]
+        names = model.labels.variables if model.labels else ()
+        return self._replace(circular=dict(zip(names, turns, strict=True)) if names else turns)
+
+    def quantities(self, readings: Readings) -> list[Quantity]:
+        def in_order(said: Any, otherwise: object, name: str) -> Any:
+            if not isinstance(said, Mapping):
+                return said
+            by_key = {key(variable): value for variable, value in said.items()}
+            if strangers := [v for v in said if key(v) not in map(key, readings.variables)]:
+                raise ValueError(
+                    f"{name} names {listed(strangers)}, and the variables are "
+                    f"{listed(readings.variables)}"
+                )
+            return [by_key.get(key(variable), otherwise) for variable in readings.variables]
+
+        bounds, circular = (
+            in_order(self.bounds, (None, None), "bounds"),
+            in_order(self.circular, None, "circular"),
+        )
+        return quantities_of(bounds, circular, readings.variable_count)
 
 
-def lay_out(table: "pd.DataFrame | ArrowTable | xr.DataArray", layout: Layout) -> Readings:
-    """A DataFrame or a DataArray as readings on a graph."""
+def lay_out(table: object, layout: Layout, others: Mapping[str, object] | None = None) -> Readings:
+    """A DataFrame, a DataArray or a Dataset as readings on a graph. `others` hold covariates."""
     layout = layout._replace(
         stations=_as_frame(layout.stations, "stations"), edges=_as_frame(layout.edges, "edges")
     )
-    if isinstance(table, pd.DataFrame):
-        readings: Readings = from_frame(table, layout)
-    elif is_arrow(table):
-        readings = from_frame(to_pandas(table), layout).restored_by(lambda f: from_pandas(f, table))
-    elif hasattr(table, "dims") and hasattr(table, "dtype"):
-        from gsp_jax.labelled.arrays import from_array  # A DataFrame needs no xarray.
+    readings = on_graph(_read(table, layout, "table"), layout)
+    for name, other in (others or {}).items():
+        other = other.to_frame() if isinstance(other, pd.Series) else other
+        beside = _read(other, for_covariates(readings, layout), f"the covariate {name!r}")
+        readings.covariates |= covariates.from_table(readings, beside, name)
+    covariates.require(readings, layout.stated.covariates, layout.stations)
+    return readings
 
-        readings = from_array(cast("xr.DataArray", table), layout)
-    else:
-        raise TypeError(f"table must be a DataFrame or a DataArray, not a {_type_name(table)}")
-    return on_graph(readings, layout)
+
+def for_covariates(readings: Readings, layout: Layout) -> Layout:
+    """How to take another table, which has some of the same stations and times."""
+    labels, stated = Labels(tuple(readings.names), None), Stated(any_values=True)
+    return Layout(
+        ordered=layout.ordered, time_format=layout.time_format, labels=labels, stated=stated
+    )
+
+
+def _read(table: Any, layout: Layout, name: str) -> Readings:
+    if isinstance(table, pd.DataFrame):
+        return from_frame(table, layout)
+    if is_arrow(table):
+        return from_frame(to_pandas(table), layout).restored_by(lambda f: from_pandas(f, table))
+    if hasattr(table, "data_vars"):
+        from gsp_jax.labelled.datasets import from_dataset  # A DataFrame needs no xarray.
+
+        return from_dataset(table, layout)
+    if hasattr(table, "dims") and hasattr(table, "dtype"):
+        from gsp_jax.labelled.datasets import joined
+
+        beside = [table[c] for c in table.coords if key(c) in map(key, layout.stated.covariates)]
+        return joined([table], beside, layout).restored_by(operator.itemgetter(0))  # type: ignore[arg-type]
+    raise TypeError(f"{name} must be a DataFrame or a DataArray, not a {_type_name(table)}")
 
 
 def on_graph(readings: Readings, layout: Layout) -> Readings:
-    if np.isnan(readings.values).all() and layout.labels is None:
-        raise ValueError("the table holds no readings: every value is missing")
+    if (
+        layout.labels is None
+        and (empty := np.isnan(readings.stacked(readings.values)).all((0, 1))).any()
+    ):
+        of = f" of {readings.variables[empty.argmax()]!r}" if len(empty) > 1 else ""
+        raise ValueError(f"the table holds no readings{of}: every value is missing")
     connect(readings, layout)
     return readings
 
@@ -101,14 +158,21 @@ def _type_name(thing: object) -> str:
 
 def screen(readings: Readings, treatment: Treatment, model: Model | None = None) -> Faults:
     """Refuses readings that are out of bounds, and finds those that are suspect."""
-    values, circular = readings.values, treatment.circular
-    if len(infinite := np.argwhere(np.isinf(values))):
+    if len(infinite := np.argwhere(np.isinf(readings.values))):
         raise ValueError(f"{readings.where(*infinite[0])}: the value is infinite")
-    require_within(values, "the table", *declared_range(treatment.bounds, circular), readings.where)
-    if model is None and readings.adjacency is None:
-        raise Unsettled("the table needs a graph", Option("graph"))
+    if model is not None:
+        _variables(readings, model)
+    table, quantities = readings.stacked(readings.values), treatment.quantities(readings)
+    for v, quantity in enumerate(quantities):
+        where = functools.partial(readings.where_of, v)
+        require_within(table[..., v], "the table", *declared_range(*quantity), where)
+    unread = [readings.names[i] for i in np.flatnonzero(np.isnan(table).all((0, 2))).tolist()]
+    if model is None and readings.adjacency is None and unread:
+        raise Unsettled(f"stations with no reading need a graph: {listed(unread)}", Option("graph"))
     L = None if readings.adjacency is None else -readings.adjacency  # Its diagonal is not read.
-    return find_faults(L, values, treatment.ordered, circular, treatment.genuine)
+    turns = [quantity.circular for quantity in quantities]
+    faults = faults_by_variable(L, table, treatment.ordered, turns, treatment.genuine)
+    return Faults(*(mask.reshape(len(mask), -1) for mask in faults))
 
 
 def remarks(
@@ -128,22 +192,49 @@ def remarks(
         ]
         if len(firsts) > most:
             notes.append("  and more")
-    if treatment.circular is None and looks_circular(readings.values):
-        circular = wording(Option("circular", [360]))
-        notes.append(f"These look like directions: pass {circular} if they are.")
+    for v, quantity in enumerate(treatment.quantities(readings)):
+        if quantity.circular is None and looks_circular(readings.stacked(readings.values)[..., v]):
+            these, turn = "These", Option("circular", [360])
+            if readings.variable_count > 1:
+                these, turn = (
+                    f"The readings of {readings.variables[v]!r}",
+                    Option("circular_of", [readings.variables[v], 360]),
+                )
+            notes.append(f"{these} look like directions: pass {wording(turn)} if they are.")
+    if (given := covariates.stacked(readings, list(readings.covariates))) is not None:
+        notes += covariate_codes(given, [f"The covariate {name!r}" for name in readings.covariates])
     return notes
 
 
 def fit(readings: Readings, treatment: Treatment, faults: Faults) -> Model:
-    trusted = np.where(faults.any_kind, np.nan, readings.values)
-    L = laplacian(readings.adjacency)
-    model = learn(L, trusted, treatment.ordered, treatment.bounds, treatment.circular)
+    trusted = readings.stacked(np.where(faults.any_kind, np.nan, readings.values))
+    L = None if readings.adjacency is None else laplacian(readings.adjacency)
+    given = covariates.stacked(readings, list(readings.covariates))
+    model = learn(L, trusted, treatment.ordered, treatment.quantities(readings), given)
     clock, places = readings.clock, readings.places
     keeps_phase = not any(clock.shortened_by % period for period in model.periods)
-    # A grid's cells are named for their places.
-    xy = () if places is None or readings.image else tuple(map(tuple, places.xy.tolist()))
-    labels = Labels(tuple(readings.names), clock.steps if keeps_phase else None, xy)
+    labels = Labels(
+        stations=tuple(readings.names),
+        steps=clock.steps if keeps_phase else None,
+        # A grid's cells are named for their places.
+        places=() if places is None or readings.image else tuple(map(tuple, places.xy.tolist())),
+        variables=tuple(readings.variables) if readings.variable_count > 1 else (),
+        covariates=tuple(readings.covariates),
+    )
     return dataclasses.replace(model, labels=labels)
+
+
+def _variables(readings: Readings, model: Model) -> list[int]:
+    """Each one's place in the model."""
+    names, count = model.labels.variables if model.labels else (), len(model.circles)
+    if not names and readings.variable_count == count:
+        return list(range(count))
+    if not names or sorted(map(key, names)) != sorted(map(key, readings.variables)):
+        raise ValueError(
+            f"the model's variables are {listed(names) or count}, and the table's "
+            f"{listed(readings.variables) or 1}"
+        )
+    return [list(map(key, names)).index(key(variable)) for variable in readings.variables]
 
 
 def wanted(readings: Readings, treatment: Treatment, faults: Faults) -> np.ndarray:
@@ -163,8 +254,18 @@ class Job:
             self.start, xy = first_row(model, readings.clock.steps), readings.places
             self.columns = model_columns(model, readings.names, None if xy is None else xy.xy)
         self.model = model = fit(readings, treatment, faults) if model is None else model
-        self.trusted = np.full((len(readings.values), model.size), np.nan, readings.values.dtype)
-        self.trusted[:, self.columns] = np.where(faults.any_kind, np.nan, readings.values)
+        self.variables, self.quantities = (
+            _variables(readings, model),
+            treatment.quantities(readings),
+        )
+        trusted = readings.stacked(np.where(faults.any_kind, np.nan, readings.values))
+        self.trusted = self._for_model(trusted[..., np.argsort(self.variables)])
+        has_names = model.labels is not None and (
+            model.labels.covariates or not model.covariate_count
+        )
+        order = model.labels.covariates if model.labels and has_names else list(readings.covariates)
+        given = covariates.stacked(readings, order)
+        self.covariates = None if given is None else self._for_model(given)
         self.wanted = wanted(readings, treatment, faults)
         self.outside = treatment.inside & ~within_record(readings.values)
         self.too_long = np.zeros_like(self.wanted)
@@ -175,8 +276,10 @@ class Job:
     def remarks(self) -> list[str]:
         """What casts doubt on the error bars."""
 
+        names = dict(zip(self.columns.tolist(), self.readings.names, strict=True))
+
         def where(row: int, column: int) -> str:
-            return self.readings.where(row, int(np.argmax(self.columns == column)))
+            return f"{self.readings.clock.times[row]}, station {names[column]!r}"
 
         of_readings = model_remarks.of_readings(self.model, self.trusted, where)
         return [*model_remarks.of_model(self.model), *of_readings]
@@ -184,12 +287,12 @@ class Job:
     @functools.cached_property
     def posterior(self) -> Posterior:
         progress.report("filling", progress.FITTED)
-        return condition(self.model, self.trusted, self.start)
+        return condition(self.model, self.trusted, self.start, self.covariates)
 
     def filled(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their deviations."""
         values, std = self.posterior.filled()
-        return self._estimates(values), self._placed(std, 0)
+        return self._estimates(values), self._placed(self._for_table(std), 0)
 
     def quantiles(self, q: Sequence[float]) -> np.ndarray:
         return self._estimates(self.posterior.quantiles(np.array(q)))
@@ -197,13 +300,23 @@ class Job:
     def draws(self, seed: int, count: int) -> np.ndarray:
         return self._estimates(self.posterior.draws(jax.random.key(seed), count))
 
-    def _estimates(self, tables: Table) -> np.ndarray:
-        low, high, _ = self.readings.valid
-        return self._placed(np.asarray(tables).clip(low, high), self.readings.values)
+    def _for_model(self, table: np.ndarray) -> np.ndarray:
+        """With a column for each of the model's stations."""
+        whole = np.full((len(table), self.model.size, table.shape[-1]), np.nan, table.dtype)
+        whole[:, self.columns] = table
+        return whole
 
-    def _placed(self, tables: Table, elsewhere: np.ndarray | int) -> np.ndarray:
-        left = self.too_long | self.outside
-        estimates = np.where(left, np.nan, np.asarray(tables)[..., self.columns])
+    def _for_table(self, tables: Table) -> np.ndarray:
+        """The reverse, (..., T, N, V)."""
+        return np.asarray(tables)[..., self.columns, :][..., self.variables]
+
+    def _estimates(self, tables: Table) -> np.ndarray:
+        low, high = np.array([valid[:2] for valid in self.readings.valid], tables.dtype).T
+        return self._placed(self._for_table(tables).clip(low, high), self.readings.values)
+
+    def _placed(self, tables: np.ndarray, elsewhere: np.ndarray | int) -> np.ndarray:
+        estimates = tables.reshape(*tables.shape[:-2], -1)
+        estimates = np.where(self.too_long | self.outside, np.nan, estimates)
         return np.where(self.wanted, estimates, elsewhere)
 
 

@@ -76,11 +76,14 @@ X, Y = "x easting east rechtswert xm utmx", "y northing north hochwert ym utmy"
 SOURCE = "source from start u a node1 station1 stationa"
 TARGET = "target to end v b node2 station2 stationb"
 WEIGHT = "weight w strength"
-QUANTITY = (
+PARAMETER = (
     "parameter parametername parametercode parametercd param variable variablename element "
     "quantity pollutant airpollutant component species measurand measure metric datatype "
-    "characteristicname unit units unitname uom unitofmeasure unitsofmeasure unitofmeasurement "
-    "einheit messgrosse parametre polluant unite parametro unidad unita eenheid grootheid"
+    "characteristicname messgrosse parametre polluant parametro grootheid"
+)
+QUANTITY = (
+    f"{PARAMETER} unit units unitname uom unitofmeasure unitsofmeasure unitofmeasurement einheit "
+    "unite unidad unita eenheid"
 )
 
 # What a word of a heading may say of a column. The first prevails.

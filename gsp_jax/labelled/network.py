@@ -44,6 +44,12 @@ def known_names(layout: Layout) -> set[str]:
     return set(map(key, names))
 
 
+def lone_name(layout: Layout) -> str:
+    """For the station of a table that names none."""
+    known = known_names(layout)
+    return known.pop() if len(known) == 1 else "0"
+
+
 def _possible_names(stations: pd.DataFrame) -> list[pd.Index]:
     """The index; and if that may only count the rows, any column of labels."""
     if stations.index.dtype.kind not in "iu" or stations.index.name is not None:

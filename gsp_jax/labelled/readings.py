@@ -70,7 +70,8 @@ class Image(NamedTuple):
 
 @dataclasses.dataclass
 class Readings(Generic[Labelled]):
-    values: np.ndarray  # (T, N), in time order, with a row for each time that was skipped.
+    # In time order, with a row for each time that was skipped; a station's variables side by side.
+    values: np.ndarray  # (T, N·V).
     names: Sequence[str]
     clock: Clock
     restore: Callable[[np.ndarray], Labelled]  # Gives a table like `values` the labels back.
@@ -79,15 +80,34 @@ class Readings(Generic[Labelled]):
     quantity: str = "reading"
     doubts: Sequence[str] = ()  # Notes that Python gives as a warning.
     headed: bool = False  # Whether each station is a column.
-    valid: ValidRange = ValidRange()  # Estimates are held to it.
-    as_deviation: Callable[[Labelled], Labelled] = lambda restored: restored  # Relabels it.
+    valid: Sequence[ValidRange] = (ValidRange(),)  # Each variable's. Estimates are held to it.
+    restore_deviation: Callable[[np.ndarray], Labelled] | None = None  # If `restore` will not do.
     adjacency: scipy.sparse.csr_array | None = None
     places: Places | None = None
     image: Image | None = None
+    variables: Sequence[str] = ()  # Their names, if the table tells them.
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # Each (T, N).
+    absent: np.ndarray | None = None  # (N·V,): the columns that the table does not have.
+
+    def stacked(self, table: np.ndarray) -> np.ndarray:
+        """One like `values`, as (T, N, V)."""
+        return table.reshape(len(table), len(self.names), -1)
+
+    def where_of(self, variable: int, row: int, station: int) -> str:
+        return self.where(row, station * self.variable_count + variable)
+
+    @property
+    def variable_count(self) -> int:
+        return max(len(self.variables), 1)
 
     def restored_by(self, last_step: Callable[[Labelled], Labelled]) -> Self:
         """For readings that were taken from a rearranged table."""
-        return dataclasses.replace(self, restore=lambda table: last_step(self.restore(table)))
+        of_deviation = self.restore_deviation or self.restore
+        return dataclasses.replace(
+            self,
+            restore=lambda table: last_step(self.restore(table)),
+            restore_deviation=lambda table: last_step(of_deviation(table)),
+        )
 
     @property
     def given(self) -> np.ndarray:

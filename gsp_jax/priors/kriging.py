@@ -1,6 +1,7 @@
 """Matérn covariances on a graph, for where too little is known to learn a covariance."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import scipy.linalg
 
 _MOST_POWER = 1e6  # Beside the variance between neighbours. More would leave a nugget no digits.
 _UNKNOWN_MEAN = 100  # The variance of what all stations share, beside each one's own.
+_LEAST_INCOHERENCE = 0.01  # Pairs that were judged apart need not fit together.
 _FITTED_ROWS = 12  # Each costs a factorisation for every shape that is tried.
 
 
@@ -90,6 +92,30 @@ def likeliest_covariance(graph: Graph, table: np.ndarray) -> np.ndarray:
 
     shape = best_shape(lambda shape: fit(shape)[0])
     return fit(shape)[1] * graph.covariance(shape)
+
+
+def likeliest_joint_covariance(graph: Graph, tables: np.ndarray) -> np.ndarray:
+    """Of several centred tables side by side. Each pair is as coherent at every frequency."""
+    U, count = graph.U, len(tables)
+    covariances = [likeliest_covariance(graph, table) for table in tables]
+    if count == 1:
+        return covariances[0]
+    roots = [(U * np.sqrt(np.sum(U * (covariance @ U), 0))) @ U.T for covariance in covariances]
+    coherence = np.eye(count)
+    for a, b in itertools.combinations(range(count), 2):
+        between, moments = roots[a] @ roots[b], np.eye(2)
+        for rows in tables[[a, b], :_FITTED_ROWS].swapaxes(0, 1):
+            both = ~np.isnan(rows).any(0)
+            moments += rows[:, both] @ np.linalg.solve(between[np.ix_(both, both)], rows[:, both].T)
+        coherence[a, b] = coherence[b, a] = moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1])
+    powers, axes = np.linalg.eigh(coherence)
+    coherence = (axes * powers.clip(_LEAST_INCOHERENCE)) @ axes.T
+    return np.block(
+        [
+            [c * left @ right for c, right in zip(row, roots, strict=True)]
+            for row, left in zip(coherence, roots, strict=True)
+        ]
+    )
 
 
 def neighbour_weights(graph: Graph, rows: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -17,11 +17,12 @@ from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum
 from gsp_jax.filling.model.conditioning import draw_error, posterior_mean, posterior_variance
 from gsp_jax.filling.model.noise import Gaussian
 from gsp_jax.priors.kriging import Graph
+from gsp_jax.priors.shrinkage import Columns
 from gsp_jax.recovery import information
 
 T, N = 14, 20
 A = np.asarray(gsp.grid_graph(4, 5))
-GRAPH = Graph(*np.linalg.eigh(oracle.laplacian(A)))
+GRAPH = Columns.of(Graph(*np.linalg.eigh(oracle.laplacian(A))))
 
 
 def autoregression(rng):

@@ -85,7 +85,7 @@ def test_noisy_levels_are_kriged_as_the_formula_says(rng, monkeypatch):
 def test_a_summer_model_in_winter_assumes_no_bound_widens_and_warns(rng):
     truth = year(rng)
     assert truth[130:235].min() > 0 > truth[-45:].mean()
-    model, table = gsp.fit_model(L, truth[130:235]), hide(truth[-45:], rng, 0.15)
+    model, table = gsp.fit_model(L, truth[130:235]), hide(truth[-45:], rng, 0.3)
     with pytest.warns(UserWarning, match="far outside the model's history"):
         filled = gsp.fill_with(model, table)
     gaps = np.isnan(table)

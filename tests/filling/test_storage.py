@@ -15,11 +15,13 @@ pytestmark = pytest.mark.usefixtures("float32")
 STORED = Path(__file__).parent / "stored"
 
 
-@pytest.mark.parametrize("name", ["stations-1", "stations-2", "field-1", "field-2", "angles-1"])
+@pytest.mark.parametrize(
+    "name", ["stations-1", "stations-2", "variables-2", "field-1", "field-2", "angles-1"]
+)
 def test_a_stored_model_gives_what_it_gave_when_it_was_saved(name):
     model = gsp.load_model(STORED / f"{name}.npz")
     with np.load(STORED / f"{name}-filled.npz") as then:
-        values, std = gsp.fill_with(model, then["readings"], 5)
+        values, std = gsp.fill_with(model, then["readings"], 5, then.get("covariates"))
         assert_close(values, then["values"], 1e-3)
         assert_close(std, then["std"], 2e-2)
 

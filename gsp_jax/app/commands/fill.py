@@ -1,6 +1,8 @@
 """`gsp-jax fill`."""
 
 import argparse
+import dataclasses
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +16,10 @@ from gsp_jax.labelled import job
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS, Readings
 
+T = TypeVar("T")
+
 _FEWEST_TO_SCORE = 10
+_NO_GAIN = 0.005  # It would be printed as 0%.
 _MOST_EXTRA_VALUES = 4 * MOST_CELLS
 
 
@@ -25,8 +30,8 @@ def run(options: argparse.Namespace) -> None:
     model = load_model(options.model) if options.model else None
     treatment = job.Treatment(
         not options.unordered,
-        options.bounds,
-        options.circular,
+        _by_variable(options.bounds, (None, None), "--bounds"),
+        _by_variable(options.circular, None, "--circular"),
         options.max_gap,
         options.replace_suspect,
         options.genuine,
@@ -61,16 +66,32 @@ def run(options: argparse.Namespace) -> None:
         if options.plot:
             from gsp_jax.app.reading_plots import fill_figure
 
-            fill_figure(readings, values, std).savefig(draft[options.plot])
+            fill_figure(*_first_variable(readings, values, std)).savefig(draft[options.plot])
     print(*_account(work, options), sep="\n")
     print("Wrote", ", ".join(map(str, [*tables, *others])))
 
 
+def _by_variable(settings: list[tuple[str, T]], default: T, flag: str) -> "T | dict[str, T]":
+    by_name: dict[str, T] = dict(settings)
+    if "" in by_name and len(by_name) > 1:
+        raise ValueError(f"{flag} is given both for all variables and by name: name each one")
+    return by_name.get("", by_name or default)
+
+
 def _stand_in(readings: Readings, wanted: np.ndarray) -> Result:
     """A result that takes no fit."""
-    typical = np.nan_to_num(np.fmax.reduce(readings.values, None))
+    highest = np.nan_to_num(np.fmax.reduce(readings.stacked(readings.values), (0, 1)))
+    typical = np.tile(highest, len(readings.names))
     values = np.where(wanted, typical, readings.values)
     return Result(values, {"std": wanted.astype(values.dtype)}, wanted)
+
+
+def _first_variable(
+    readings: Readings, values: np.ndarray, std: np.ndarray
+) -> tuple[Readings, np.ndarray, np.ndarray]:
+    first = np.s_[:, :: readings.variable_count]
+    alone = dataclasses.replace(readings, values=readings.values[first], variables=())
+    return alone, values[first], std[first]
 
 
 def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
@@ -91,14 +112,19 @@ def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
         lines.append(
             f"Stations with no reading at all, inferred through the graph: {listed(unread)}."
         )
-    if np.isfinite(low := model.components[0].units.low.max()) and options.bounds[0] is None:
-        lines.append(
-            f"The readings stop at {low:g}, and so do the estimates: pass --bounds=-inf,inf to "
-            "allow less."
-        )
     if model.periods:
         lines.append(f"Cycles found, in steps: {', '.join(map(str, model.periods))}.")
-    lines += [_verdict(model, not options.unordered, bool(options.model)), *work.remarks()]
+    for place, (variable, quantity) in enumerate(zip(work.variables, work.quantities, strict=True)):
+        name = f"{readings.variables[place]}: " if readings.variable_count > 1 else ""
+        if model.circles[variable] is None and quantity.bounds[0] is None:
+            component, columns = model.component_of(variable)
+            if np.isfinite(low := component.units.low[columns].max()):
+                lines.append(
+                    f"{name}The readings stop at {low:g}, and so do the estimates: pass "
+                    "--bounds=-inf,inf to allow less."
+                )
+        lines.append(name + _verdict(model, variable, not options.unordered, bool(options.model)))
+    lines += work.remarks()
     if options.max_gap is not None:
         left = np.sum(work.too_long[readings.given | options.add_times])
         lines.append(f"Values left empty, in gaps of over {options.max_gap:,} steps: {left:,}.")
@@ -109,17 +135,21 @@ def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
 
 
 def _unread(readings: Readings) -> list[str]:
-    return [readings.names[i] for i in np.flatnonzero(np.isnan(readings.values).all(0)).tolist()]
+    unread = np.isnan(readings.stacked(readings.values)).all((0, 2))
+    return [readings.names[i] for i in np.flatnonzero(unread).tolist()]
 
 
-def _verdict(model: Model, ordered: bool, earlier: bool) -> str:
-    score = model.score
+def _verdict(model: Model, variable: int, ordered: bool, earlier: bool) -> str:
+    score = model.scores[variable]
     if score.readings < _FEWEST_TO_SCORE:
         return "There are too few readings to hold some out: the error is unchecked."
     baseline = "linear interpolation" if ordered else "each station's mean"
+    gain = f" The covariates save {score.covariate_gain:.0%} of the error."
+    if score.covariate_gain < _NO_GAIN:
+        gain = " The covariates gain nothing."
     source = " of the history" if earlier else ""
     return (
         f"On {score.readings:,.0f} held-out readings{source}: RMSE {score.rmse:.3g}, against "
         f"{score.baseline_rmse:.3g} by {baseline}. The 95% interval covers {score.coverage:.1%} "
         f"of them, and {score.top_coverage:.1%} where the estimate is in the highest tenth."
-    )
+    ) + gain * bool(model.covariate_count)

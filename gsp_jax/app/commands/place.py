@@ -16,6 +16,7 @@ from gsp_jax.app.outputs import check_outputs, check_picture, drafts
 from gsp_jax.design.placement import select_vertices
 from gsp_jax.filling.fitting.prior import learn_prior
 from gsp_jax.graphs.laplacian import laplacian
+from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.job import Treatment
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Readings
@@ -31,6 +32,11 @@ def run(options: argparse.Namespace) -> None:
     _, readings, faults, sheet = load(
         options, Treatment(not options.unordered, genuine=options.genuine)
     )
+    if readings.variable_count > 1:
+        ways = [Option("variable", [name]) for name in readings.variables]
+        raise Unsettled("place takes one variable, and the readings hold several", *ways)
+    if readings.adjacency is None:
+        raise Unsettled("the table needs a graph", Option("graph"))
     names = readings.names
     if len(names) > MOST_CANDIDATES:
         raise ValueError(f"place takes at most {MOST_CANDIDATES:,} stations, not {len(names):,}")

@@ -15,13 +15,24 @@ from gsp_jax.app.files.reading import read_sheet
 from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.app.files.source import Source
 from gsp_jax.app.files.tables import TableSource
-from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.model import Labels, Model
 from gsp_jax.filling.screening.faults import Faults
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
-from gsp_jax.labelled import job
+from gsp_jax.labelled import covariates, job
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Layout, Readings
+
+# The options that do not hold for a file of covariates.
+_OF_THE_READINGS = (
+    "time_column",
+    "value_column",
+    "variable",
+    "ignore_column",
+    "covariate",
+    "where",
+)
+_OF_THEIR_FILE = ("station_column", "flag_column", "sheet", "header_line", "add_times")
 
 
 class Loaded(NamedTuple):
@@ -32,9 +43,12 @@ class Loaded(NamedTuple):
 
 
 def inputs(options: argparse.Namespace) -> list[Path]:
-    return [
-        path for path in (*options.readings, options.stations, options.edges, options.model) if path
-    ]
+    others = options.stations, options.edges, options.model, *_covariate_files(options)
+    return [*options.readings, *filter(None, others)]
+
+
+def _covariate_files(options: argparse.Namespace) -> list[Path]:
+    return [path for path in map(Path, options.covariate) if path.suffix and path.is_file()]
 
 
 def load(
@@ -52,6 +66,7 @@ def load(
         known |= set(map(key, edges.originals[:, :2].ravel()))
     known.discard("")
 
+    options = _knowing(options, labels)
     source = _source(options, known)
     print_notes(source.notes)
     located = stations.stations_frame(places, source.names(), options) if places else None
@@ -68,18 +83,52 @@ def load(
         labels=labels,
     )
     readings = job.on_graph(source.lay_out(layout), layout)
+    _add_covariates(readings, layout, options, places)
     _refuse_fill_codes(readings, treatment)
     faults = job.screen(readings, treatment, model)
 
     gaps = np.isnan(readings.values[readings.given | options.add_times])
-    print(
-        f"Read {len(gaps):,} rows and {gaps.shape[1]:,} stations, with {gaps.mean():.1%} missing."
-    )
+    gaps = gaps if readings.absent is None else gaps[:, ~readings.absent]
+    size, count = len(readings.names), readings.variable_count
+    what = f"{size:,} station{'s' * (size > 1)}" + f", {count} variables" * (count > 1)
+    print(f"Read {len(gaps):,} rows and {what}, with {gaps.mean():.1%} missing.")
     if treatment.ordered:
         print(readings.clock.summary())
     source.notes += [*readings.notes, *job.remarks(readings, treatment, faults, as_flag)]
     print_notes(source.notes)
     return Loaded(source, readings, faults, places)
+
+
+def _knowing(options: argparse.Namespace, labels: Labels | None) -> argparse.Namespace:
+    """A model knows the names of its variables and covariates, unless others are given."""
+    if labels is None:
+        return options
+    known = {"covariate": options.covariate or list(labels.covariates)}
+    if not (options.value_column or options.variable):
+        is_netcdf = format_of(options.readings[0]) is Format.NETCDF
+        known["variable" if is_netcdf else "value_column"] = list(labels.variables)
+    return argparse.Namespace(**vars(options) | known)
+
+
+def _add_covariates(
+    readings: Readings, layout: Layout, options: argparse.Namespace, places: Sheet | None
+) -> None:
+    """Those that the readings' own files do not hold: other files, and the stations' columns."""
+    files, known = _covariate_files(options), set(map(key, readings.names))
+    unsaid: dict[str, object] = {name: [] for name in _OF_THE_READINGS}
+    unsaid |= dict.fromkeys(_OF_THEIR_FILE)
+    for path in files:
+        own = argparse.Namespace(
+            **vars(options) | unsaid | {"readings": [path], "any_values": True}
+        )
+        source = _source(own, known)
+        beside = source.lay_out(job.for_covariates(readings, layout))
+        _refuse_fill_codes(beside, job.Treatment(genuine=options.genuine))
+        print_notes([f"{path}: {note}" for note in source.notes])
+        readings.covariates |= covariates.from_table(readings, beside, path.stem)
+    names = [name for name in options.covariate if Path(name) not in files]
+    columns = stations.columns_of(places, names, known, options) if places and names else None
+    covariates.require(readings, names, columns)
 
 
 def print_notes(notes: list[str]) -> None:
@@ -115,11 +164,11 @@ def _source(options: argparse.Namespace, known: set[str]) -> Source:
 
 def _refuse_fill_codes(readings: Readings, treatment: job.Treatment) -> None:
     """A code would be written back as if it were a reading, so the user must say what it is."""
-    values = readings.values
-    for code in [*values[np.isinf(values)][:1], *find_fill_codes(values)]:
-        if np.isinf(code) or not is_among(np.array(code), treatment.genuine):
-            text = str(values.dtype.type(code)).removesuffix(".0")
-            ways = [Option("missing", [text], "if it is one")]
-            ways += [Option("genuine", [text], "if it was measured")] * bool(np.isfinite(code))
-            where = readings.where(*np.argwhere(values == code)[0])
-            raise Unsettled(f"{where}: {text} looks like a fill value", *ways)
+    for v, values in enumerate(np.moveaxis(readings.stacked(readings.values), -1, 0)):
+        for code in [*values[np.isinf(values)][:1], *find_fill_codes(values)]:
+            if np.isinf(code) or not is_among(np.array(code), treatment.genuine):
+                text = str(values.dtype.type(code)).removesuffix(".0")
+                ways = [Option("missing", [text], "if it is one")]
+                ways += [Option("genuine", [text], "if it was measured")] * bool(np.isfinite(code))
+                where = readings.where_of(v, *np.argwhere(values == code)[0])
+                raise Unsettled(f"{where}: {text} looks like a fill value", *ways)

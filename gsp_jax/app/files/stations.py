@@ -72,6 +72,17 @@ def placed(
     return frame
 
 
+def columns_of(
+    sheet: Sheet, headings: Sequence[str], wanted: set[str], options: argparse.Namespace
+) -> pd.DataFrame:
+    """The numbers under those of the headings that it has, for the wanted stations."""
+    names = named(possible_names(sheet, options), wanted, str(sheet.paths[0])).index
+    rows, cells = np.flatnonzero(names.map(key).isin(wanted)), sheet.cells()
+    found = [heading for heading in headings if key(heading) in map(key, sheet.header)]
+    numbers = {h: parse_numbers(sheet.only(rows), [cells.position(h)]).values[:, 0] for h in found}
+    return pd.DataFrame(numbers, names[rows].astype(object))
+
+
 def costs_of(sheet: Sheet, wanted: Sequence[str], options: argparse.Namespace) -> np.ndarray:
     """From `--cost-column`. Only the wanted stations' need to be sound."""
     keys, column = [key(name) for name in wanted], sheet.cells().position(options.cost_column)

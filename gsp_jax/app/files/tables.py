@@ -4,7 +4,7 @@ import argparse
 import itertools
 import math
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,13 +31,19 @@ _DIGITS = 3  # Of its deviation, to which an estimate is rounded.
 class TableSource:
     """A `Source`. `known` holds the key of every name that the graph or the model might use."""
 
-    def __init__(self, options: argparse.Namespace, known: Container[str]) -> None:
+    def __init__(self, options: argparse.Namespace, known: Collection[str]) -> None:
         self.options = options
         hints = Hints(
             options.encoding, options.sheet, options.header_line, known, timed=not options.unordered
         )
         stated = Stated(
-            options.time_column, options.station_column, options.value_column, options.ignore_column
+            options.time_column,
+            options.station_column,
+            options.value_column,
+            options.ignore_column,
+            options.covariate,
+            options.variable,
+            any_values=getattr(options, "any_values", False),
         )
         sheet = _selected(read_sheets(options.readings, hints), options.where)
         cells = sheet.cells()
@@ -57,19 +63,29 @@ class TableSource:
         )
         if self.flag is not None:
             stated = stated._replace(ignored=[*stated.ignored, sheet.header[self.flag]])
-        self.columns = settle(self.cells, stated, known, indexed=False)
+        self.stated, self.columns = stated, settle(self.cells, stated, known, indexed=False)
+        if self.flag is not None and len(self.columns.values) > 1 and self.columns.is_long:
+            raise ValueError(
+                "--flag-column speaks of one column of readings, and there are several"
+            )
         self.notes.append(self.columns.summary(sheet.header))
 
     def names(self) -> set[str]:
         if self.columns.station:
             return set(map(key, pd.unique(station_names(self.cells, self.columns.station))))
-        return {key(self.sheet.header[column]) for column in self.columns.values}
+        return (
+            set()
+            if self.columns.is_long
+            else {key(self.sheet.header[c]) for c in self.columns.values}
+        )
 
     def own_stations(self) -> pd.DataFrame | None:
         """Columns of a long table, or rows under a wide table's header."""
         sheet, columns = self.sheet, self.columns
         if columns.station:
             names = station_names(self.cells, columns.station)
+        elif columns.is_long:
+            return None
         else:
             heads = np.array([sheet.header, *sheet.unit_rows], object).T
             names, origins = heads[columns.values, 0], sheet.origins[[0] * len(columns.values)]
@@ -84,6 +100,7 @@ class TableSource:
         sheet, columns, options = self.sheet, self.columns, self.options
         layout = layout._replace(
             where=sheet.where,
+            stated=self.stated,
             selected=[sheet.header[self.cells.position(name)] for name, _ in options.where],
         )
         times = columns.time.read(self.cells, layout.ordered, options.time_format, sheet.where)
@@ -91,11 +108,12 @@ class TableSource:
             times = in_zone(
                 times, options.timezone, self.cells.groups(columns.station), sheet.where
             )
-        numbers, mark = parse_numbers(sheet, columns.values, options.missing, options.decimal)
+        numeric = columns.values + columns.covariates
+        numbers, mark = parse_numbers(sheet, numeric, options.missing, options.decimal)
         numbers = without_declared(
-            numbers, options.missing, self.notes, sheet.originals[:, columns.values]
+            numbers, options.missing, self.notes, sheet.originals[:, numeric]
         )
-        sheet.numbers = dict(zip(columns.values, numbers.T, strict=True))
+        sheet.numbers = dict(zip(columns.values, numbers.T, strict=False))
         sheet.dialect = sheet.dialect._replace(decimal_mark=mark)
         self.times, self.lines = times, Lines(self.cells, columns, times, numbers, layout)
         return self.lines.readings(self.lines.by_line)
@@ -111,7 +129,7 @@ class TableSource:
     def write(self, paths: list[Path], result: Result) -> None:
         """The file's own lines in their own order, and then the lines that it lacked."""
         by_line, readings = self.lines.by_line, self.columns.values
-        wanted, std = by_line(result.wanted), by_line(result.extras["std"])
+        wanted, std = by_line(result.wanted, False), by_line(result.extras["std"], 0)
         blank = self._page(wanted & ~np.isnan(std))
         tables = {"values": result.values, **result.extras}
         for path, (name, table) in zip(paths, tables.items(), strict=False):
@@ -139,7 +157,7 @@ class TableSource:
         return Page(self.sheet, donors, new)
 
     def _check_flag_column(self, column: int, estimated: np.ndarray) -> None:
-        if not self.columns.station:
+        if not self.columns.is_long:
             raise ValueError(
                 "--flag-column is for long tables: in a wide one, an estimate is where the "
                 "deviation is not 0"

@@ -1,56 +1,84 @@
-"""Fits the model of one real quantity: a trial without some readings, and then with them all."""
+"""Fits the model of a group of series: a trial without some readings, and then with them all."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from gsp_jax.filling.fitting.selection import Choice, choose_priors
+from gsp_jax.filling.fitting.held_out import Split
+from gsp_jax.filling.fitting.selection import Choice
+from gsp_jax.filling.fitting.stations.em import standardised
 from gsp_jax.filling.fitting.stations.priors import Fitted, Trial
 from gsp_jax.filling.fitting.training import Examples, calibrate, features_at, usual_calibration
-from gsp_jax.filling.fitting.transform import Bounds, working_type
+from gsp_jax.filling.fitting.transform import Latent, working_type
 from gsp_jax.filling.model.calibration import Calibration
-from gsp_jax.filling.model.conditioning import solve_for_mean
-from gsp_jax.filling.model.features import roughness
+from gsp_jax.filling.model.conditioning import posterior_mean, solve_for_mean
+from gsp_jax.filling.model.features import Evidence, roughness
 from gsp_jax.filling.model.field import Field
 from gsp_jax.filling.model.inference import gather_evidence
 from gsp_jax.filling.model.model import Component, Core, Member, StoredPrior
 from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
-from gsp_jax.graphs.fourier import Graph
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import RUN_ONCE, stage
 
-_TOLERANCE = 0.01
+_TOLERANCE = 0.01  # Of a solve that starts near its end; one from 0 takes the square.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
 _MOST_WEIGHT = 4  # Of a large station's reading in the network's loss, over a typical one's.
 
 
 class TrialFill(NamedTuple):
-    """(T, N) tables. The estimates are NaN but at readings that decided nothing."""
+    """Of one series. The estimates are NaN but at readings that decided nothing."""
 
     held: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    covariate_gain: float = 0.0  # The share of the first member's RMSE that the guesses save.
 
 
-def fit_component(
-    L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds | None
-) -> tuple[Component, TrialFill]:
-    choice, core = choose_priors(L, table, ordered, bounds), None
+def fit_component(choice: Choice, guesses: int) -> tuple[Component, list[TrialFill]]:
+    """The last `guesses` of the series are guesses at the others."""
+    table, core, gains = choice.table, None, [0.0] * len(choice.ends)
     unknown = np.full_like(table, np.nan)
     tried = TrialFill(held=np.zeros(table.shape, bool), mean=unknown, std=unknown.copy())
     familiar = np.array([[-np.inf], [np.inf]]).repeat(table.shape[1], 1)
     if (trial := choice.trial) is not None:
         tried.held[:, choice.stations] = choice.split.held
         progress.report("trying the model on held-out readings", progress.TRIED)
-        calibration = _calibrated(choice, trial, table, tried)
+        calibrations = _calibrated(choice, trial, tried)
+        if guesses:
+            gains = _gains(choice, trial, choice.ends[-guesses - 1])
         fitted = trial.refit()
-        core = _core(choice, trial, fitted, np.isnan(table), calibration)
+        core = _core(choice, trial, fitted, np.isnan(table), calibrations)
         familiar[:, choice.stations] = _familiar(choice.units.of(choice.stations), fitted)
     value = np.where(choice.constant, np.fmin.reduce(table), 0).astype(np.float64)
-    return Component(choice.units, core, None, choice.constant, value, familiar), tried
+    by_series = zip(*(np.hsplit(a, len(gains)) for a in tried[:3]), gains, strict=True)
+    component = Component(choice.units, core, None, choice.constant, value, familiar)
+    return component, list(itertools.starmap(TrialFill, by_series))
+
+
+def _gains(choice: Choice, trial: Trial, first_guess: int) -> list[float]:
+    """Fills the held-out readings with the guesses, and again with them hidden."""
+    leader, units = trial.fitted.members[0], choice.units.of(choice.stations)
+    centred = units.centre(choice.table[choice.rows][:, choice.stations])
+    z = standardised(
+        Latent.of(choice.table[choice.rows][:, choice.stations], units).table, leader.levels
+    )
+    held, prior = choice.split.held[choice.rows], leader.prior.over(len(z))
+
+    def squared_errors(gaps: np.ndarray) -> np.ndarray:
+        mean = posterior_mean(
+            prior, np.where(gaps, 0, z), gaps, np.ones_like(z[:, 0]), _TOLERANCE**2
+        )
+        latent = trial.fitted.completion._replace(mean=np.asarray(mean)).latent
+        errors = np.where(held, units.unit * (units.from_latent(latent) - centred), 0)
+        return np.add.reduceat(np.sum(errors**2, 0), [0, *choice.ends[:-1]])
+
+    gaps = np.isnan(z) | held
+    with_them, without = map(squared_errors, (gaps, gaps | (np.arange(z.shape[1]) >= first_guess)))
+    return [1 - (a / b) ** 0.5 if b else 0.0 for a, b in zip(with_them, without, strict=True)]
 
 
 def _familiar(units: Units, fitted: Fitted) -> np.ndarray:
@@ -78,7 +106,11 @@ def _usual_energy(prior: StoredPrior, z: np.ndarray, gaps: np.ndarray) -> np.nda
 
 
 def _core(
-    choice: Choice, trial: Trial, fitted: Fitted, gaps: np.ndarray, calibration: Calibration
+    choice: Choice,
+    trial: Trial,
+    fitted: Fitted,
+    gaps: np.ndarray,
+    calibrations: tuple[Calibration, ...],
 ) -> Core:
     z, leader = fitted.completion.mean, trial.fitted.members[0].prior
     gaps = gaps[choice.rows][:, choice.stations]
@@ -91,36 +123,45 @@ def _core(
         doubt=fitted.doubt,
         usual_step=np.asarray(total.sum() / count.sum() if total.any() else 1, z.dtype),
         neighbours=choice.neighbours,
-        calibration=calibration,
+        calibrations=calibrations,
+        ends=choice.ends,
         periods=trial.periods,
         usual_energy=_usual_energy(fitted.members[0].prior, z, gaps),
     )
 
 
-def _calibrated(choice: Choice, trial: Trial, table: np.ndarray, tried: TrialFill) -> Calibration:
+def _calibrated(choice: Choice, trial: Trial, tried: TrialFill) -> tuple[Calibration, ...]:
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
-    training = np.where(tried.held, np.nan, table)
-    usual = usual_calibration(len(trial.fitted.members), working_type(table))
-    core = _core(choice, trial, trial.fitted, np.isnan(training), usual)
+    training = np.where(tried.held, np.nan, choice.table)
+    core = _core(choice, trial, trial.fitted, np.isnan(training), ())
     evidence = gather_evidence(choice.units, core, choice.units.centre(training), 0)
+    return tuple(_of_series(choice, core, evidence, part, tried) for part in core.series)
 
-    column, row = np.nonzero(choice.split.held.T)
+
+def _of_series(
+    choice: Choice, core: Core, evidence: Evidence, part: range, tried: TrialFill
+) -> Calibration:
+    table, is_own = choice.table, np.isin(np.arange(len(core.stations)), part)
+    split = Split(*(mask * is_own for mask in choice.split))
+    column, row = np.nonzero(split.held.T)
+    if not len(row):
+        return usual_calibration(len(core.members), working_type(table))
     truth, units = table[row, choice.stations[column]], choice.units.of(choice.stations[column])
     level, spread = np.asarray(evidence.level)[row, column], np.asarray(evidence.spread)[column]
     low, high = (truth == bound.astype(truth.dtype) for bound in (units.low, units.high))
-    features = features_at(choice.split.held, evidence, core)
+    features = features_at(split.held, evidence, core, part)
     size = units.unit * spread * np.where(units.rooted, abs(level + spread * features.mean), 1)
     size /= size.mean() if size.any() else 1
     examples = Examples(
         features=features,
         truth=((units.to_latent(units.centre(truth)) - level) / spread).astype(level.dtype),
         weight=size.clip(1 / _MOST_WEIGHT, _MOST_WEIGHT).astype(level.dtype),
-        outage=choice.split.outages[row, column],
+        outage=split.outages[row, column],
         side=np.subtract(high, low, dtype=level.dtype) if (low | high).any() else None,
     )
-    calibrations = calibrate(len(core.members), examples, choice.split)
+    calibrations = calibrate(len(core.members), examples, split)
 
-    if len(scored := np.flatnonzero(choice.split.scored[row, column])):
+    if len(scored := np.flatnonzero(split.scored[row, column])):
         padded = np.resize(scored, 1 << len(scored).bit_length())  # Like tables share a program.
         scale = units.of(padded), level[padded], spread[padded]
         moments = _moments(calibrations.tried, examples.take(padded), *scale)

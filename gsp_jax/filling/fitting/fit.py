@@ -2,59 +2,66 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gsp_jax.filling.fitting.component import fit_component
-from gsp_jax.filling.fitting.scoring import score
-from gsp_jax.filling.fitting.table import canonical_order, warn_of_disorder
+from gsp_jax.filling.fitting.learning import learn, row_order
+from gsp_jax.filling.fitting.table import warn_of_disorder
 from gsp_jax.filling.fitting.transform import (
     Bounds,
-    circle_of,
     looks_circular,
 )
 from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.filling import Filled, condition
 from gsp_jax.filling.model.model import Labels, Model
-from gsp_jax.filling.model.readings import column_names
-from gsp_jax.filling.screening.faults import screened
+from gsp_jax.filling.model.readings import checked_covariates, column_names
+from gsp_jax.filling.screening.faults import Screened, screened
+from gsp_jax.filling.screening.fill_codes import covariate_codes
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
-from gsp_jax.numerics.threads import serial_lapack
-from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.numerics.tracing import is_traced
 
 
 @takes_graph
 def fit_model(
-    L: Graph,
+    L: Graph | None,
     history: ArrayLike,
     ordered: bool = True,
-    bounds: Bounds = (None, None),
-    circular: float | None = None,
+    bounds: Bounds | Sequence[Bounds] = (None, None),
+    circular: float | Sequence[float | None] | None = None,
+    covariates: ArrayLike | None = None,
 ) -> Model:
     """Learns how a table's stations move together and in time, and how sure that makes a fill.
 
     Some readings are held out, in the shape of the real gaps. They make every choice and calibrate
-    the errors. Those that `find_suspects` names are left out, with a warning. The result is
-    deterministic. This runs on the host and cannot be traced.
+    the errors, and if the bars miss too many of them there is a warning. Readings that
+    `find_suspects` names are left out, with a warning too. The result is deterministic. This runs
+    on the host and cannot be traced.
 
     Args:
         L: A Laplacian or its basis. A sparse one of over 500 vertices gets a stationary field with
-            some learned patterns, in place of a full covariance.
-        history: (T, N) or (N,), with NaN where nothing was measured. The model keeps a DataFrame's
-            column names.
+            some learned patterns, in place of a full covariance. With None, every station needs
+            some readings.
+        history: (T, N), (N,) or for several variables (T, N, V), with NaN where nothing was
+            measured. The model keeps a DataFrame's column names.
         ordered: Whether the rows are evenly spaced times, in order. If not, their order is ignored.
-        bounds: The least and the greatest possible reading, or None. A lower one is assumed if
-            the readings rest on it, or are skewed against 0; pass `-np.inf` to prevent that.
-        circular: For angles, the size of a whole turn: 360 for degrees.
+        bounds: The least and the greatest possible reading, or None; or such a pair for each
+            variable. A lower one is assumed if the readings rest on it, or are skewed against 0;
+            pass `-np.inf` to prevent that.
+        circular: For angles, the size of a whole turn: 360 for degrees. Or one for each variable,
+            with None for those that are no angles.
+        covariates: (T, N, C): what may explain the readings, and is not to be filled. It may have
+            gaps. Those that all stations share may be (T, C) or (T,), and fixed ones (1, N, C).
 
     Returns:
         The model, a pytree, for `fill_with`, `fill_quantiles`, `draw_fills` and `save_model`.
     """
-    table, trusted = screened(L, history, "history", ordered, bounds, circular)
-    _warn_of_directions(table, circular)
-    model = learn(L, trusted, ordered, bounds, circular)
+    (_, trusted, quantities), given = _checked(
+        L, history, "history", ordered, bounds, circular, covariates
+    )
+    model = learn(L, trusted, ordered, quantities, given)
     _warn(remarks.of_model(model))
     if (names := column_names(history)) is not None and len(set(names)) == len(names):
         return dataclasses.replace(model, labels=Labels(tuple(names), None))
@@ -63,12 +70,13 @@ def fit_model(
 
 @takes_graph
 def fill(
-    L: Graph,
+    L: Graph | None,
     readings: ArrayLike,
+    covariates: ArrayLike | None = None,
     *,
     ordered: bool = True,
-    bounds: Bounds = (None, None),
-    circular: float | None = None,
+    bounds: Bounds | Sequence[Bounds] = (None, None),
+    circular: float | Sequence[float | None] | None = None,
 ) -> Filled:
     """Estimates every missing reading from the others: `fit_model`, then `fill_with`.
 
@@ -76,7 +84,8 @@ def fill(
 
     Args:
         L: As in `fit_model`.
-        readings: (T, N) or (N,), with NaN where nothing was measured.
+        readings: (T, N), (N,) or (T, N, V), with NaN where nothing was measured.
+        covariates: As in `fit_model`.
         ordered: As in `fit_model`.
         bounds: As in `fit_model`.
         circular: As in `fit_model`.
@@ -86,42 +95,48 @@ def fill(
     """
     if ordered:
         warn_of_disorder(readings)
-    table, trusted = screened(L, readings, "readings", ordered, bounds, circular)
-    _warn_of_directions(table, circular)
+    (table, trusted, quantities), given = _checked(
+        L, readings, "readings", ordered, bounds, circular, covariates
+    )
     gaps, values, std = np.isnan(table), table.copy(), np.zeros_like(table)
     if gaps.any():
-        rows = np.arange(len(table)) if ordered else canonical_order(trusted)
-        model = learn(L, trusted, ordered, bounds, circular)
+        rows = np.arange(len(table)) if ordered else row_order(trusted, given)
+        model = learn(L, trusted, ordered, quantities, given)
         _warn(remarks.of_model(model))
-        values[rows], std[rows] = condition(model, trusted[rows]).filled()
+        posterior = condition(model, trusted[rows], 0, None if given is None else given[rows])
+        values[rows], std[rows] = posterior.filled()
     values, std = np.where(gaps, values, table), np.where(gaps, std, 0)  # Suspects stay as read.
     return Filled(values.reshape(np.shape(readings)), std.reshape(np.shape(readings)))
+
+
+def _checked(
+    L: Graph | None,
+    readings: ArrayLike,
+    name: str,
+    ordered: bool,
+    bounds: Bounds | Sequence[Bounds],
+    circular: float | Sequence[float | None] | None,
+    covariates: ArrayLike | None,
+) -> tuple[Screened, np.ndarray | None]:
+    """The readings, and the covariates."""
+    table, trusted, quantities = checked = screened(L, readings, name, ordered, bounds, circular)
+    if L is None and (unread := np.isnan(trusted).all((0, 2))).any():
+        raise ValueError(f"column {unread.argmax()} has no reading, and only a graph could fill it")
+    for variable, quantity in enumerate(quantities):
+        if quantity.circular is None and looks_circular(table[..., variable]):
+            these = "these look" if len(quantities) == 1 else f"variable {variable} looks"
+            warnings.warn(f"{these} like directions: if they are, pass circular=360", stacklevel=5)
+    if covariates is None:
+        return checked, None
+    if is_traced(covariates):
+        raise TypeError("covariates is traced: learning runs on the host, so call it outside jit")
+    given = np.asarray(checked_covariates(covariates, table, None))
+    if not given.size:
+        return checked, None
+    _warn(covariate_codes(given, [f"covariate {c}" for c in range(given.shape[-1])]))
+    return checked, given
 
 
 def _warn(lines: list[str]) -> None:
     if lines:
         warnings.warn("\n".join(lines), stacklevel=4)
-
-
-def _warn_of_directions(table: np.ndarray, circular: float | None) -> None:
-    if circular is None and looks_circular(table):
-        warnings.warn("these look like directions: if they are, pass circular=360", stacklevel=4)
-
-
-@own_settings
-def learn(
-    L: Graph, table: np.ndarray, ordered: bool, bounds: Bounds, circular: float | None
-) -> Model:
-    """`fit_model` for a table that has been checked, and whose readings are all trusted."""
-    ordered = bool(ordered) and len(table) > 1
-    if not ordered:
-        table = table[canonical_order(table)]
-    circle = None if circular is None else circle_of(table, circular)
-    with serial_lapack():
-        if circle is None:
-            fits = [fit_component(L, table, ordered, bounds)]
-        else:
-            coordinates = map(np.asarray, circle.components(table))
-            fits = [fit_component(L, coordinate, ordered, None) for coordinate in coordinates]
-    components, trials = zip(*fits, strict=True)
-    return Model(components, circle, score(table, list(trials), circle, ordered), table.shape[1])

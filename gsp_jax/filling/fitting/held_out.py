@@ -71,9 +71,9 @@ def spans_many_rows(held: np.ndarray) -> bool:
     return bool(held.any(1).sum() >= _STRETCHES)
 
 
-def hold_out(seen: np.ndarray) -> np.ndarray:
+def hold_out(seen: np.ndarray, seed: int = 0) -> np.ndarray:
     """Readings to hide, shaped like the real gaps."""
-    rng, single_row = np.random.default_rng(0), len(seen) == 1
+    rng, single_row = np.random.default_rng(seed), len(seen) == 1
     gaps = ~seen & (seen.any(0) | single_row)
     spare, quota = seen & ((seen.sum(0) > 1) | single_row), int(HELD_SHARE * seen.sum())
 
@@ -86,6 +86,33 @@ def hold_out(seen: np.ndarray) -> np.ndarray:
     if held.sum() > _TOO_FEW * min(quota, _ENOUGH_HELD):
         return held
     return like(_ordinary_gaps(rng, seen.shape))
+
+
+def hold_out_together(seen: list[np.ndarray], changing: list[np.ndarray]) -> list[np.ndarray]:
+    """For each series, at its changing stations. Those that fail together are hidden together."""
+    rng, held = np.random.default_rng(0), [np.zeros_like(one) for one in seen]
+    for number, (read, inside) in enumerate(zip(seen, changing, strict=True)):
+        if not inside.any():
+            continue
+        own = held[number]
+        own[:, inside] = hold_out(read[:, inside], number) | hold_out_stations(read[:, inside])
+        if not number or read.all():
+            continue
+        follows = [np.sum(~other & ~read) / max(np.sum(~other), 1) for other in seen[:number]]
+        leader = int(np.argmax(follows))
+        explained = np.sum(~seen[leader] & ~read) / np.sum(~read)
+        shared = _some_outages(rng, held[leader], seen[leader], follows[leader]) & read & inside
+        together = shared | _some_outages(rng, own, read, 1 - explained)
+        if together.any() and (read & ~together).any():
+            held[number] = together
+    return held
+
+
+def _some_outages(
+    rng: np.random.Generator, held: np.ndarray, seen: np.ndarray, share: float
+) -> np.ndarray:
+    outages = split(held, seen).outages
+    return held & (rng.random(outages.max() + 1) < share)[outages]
 
 
 def hold_out_stations(seen: np.ndarray) -> np.ndarray:

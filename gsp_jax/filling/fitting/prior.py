@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 
 from gsp_jax.filling.fitting.field.stationary import fit_large_prior
 from gsp_jax.filling.fitting.selection import choose_station_priors, host_graph
+from gsp_jax.filling.fitting.series import prepare_series
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.autoregression import second_moment, steadied
 from gsp_jax.filling.fitting.stations.roles import among
@@ -23,7 +24,7 @@ from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.priors import kriging
 from gsp_jax.priors.likelihood import log_likelihood_with_gaps
-from gsp_jax.priors.shrinkage import shrunk
+from gsp_jax.priors.shrinkage import Columns, shrunk
 from gsp_jax.signals.kernels import MaternKernel
 
 _LARGEST_MATRIX = 1500  # A larger sparse graph gets a PSD.
@@ -64,7 +65,10 @@ def fit_prior(L: Graph, history: ArrayLike) -> Prior:
     Returns:
         The prior.
     """
-    return learn_prior(L, screened(L, history, "history", ordered=True).trusted)
+    trusted = screened(L, history, "history", ordered=True).trusted
+    if trusted.shape[-1] > 1:
+        raise ValueError(f"history must have shape (T, N), for one variable, not {trusted.shape}")
+    return learn_prior(L, trusted[..., 0])
 
 
 @own_settings
@@ -78,7 +82,8 @@ def learn_prior(L: Graph, table: np.ndarray) -> Prior:
 
 def _learned_prior(L: Graph, table: np.ndarray) -> Prior:
     """`fit_model`'s prior for unordered rows, as a mean and a matrix in the user's units."""
-    choice, size = choose_station_priors(L, table, ordered=False, bounds=None), table.shape[1]
+    graph, size = host_graph(L), table.shape[1]
+    choice = choose_station_priors(graph, prepare_series(graph, [table], [None]), ordered=False)
     units, inside = choice.units, choice.stations
     mean, total = np.zeros(size), np.diag(1.0 * ~choice.constant)
     if choice.trial is not None:
@@ -86,7 +91,7 @@ def _learned_prior(L: Graph, table: np.ndarray) -> Prior:
         prior, levels = fitted.members[0].prior, fitted.completion.levels
         assert isinstance(prior, Autoregression)
         if choice.trial.is_learned:
-            graph = among(host_graph(L), inside)
+            graph = among(graph, inside)
             standard = _for_new_rows(graph, prior, fitted.completion, np.isnan(table[:, inside]))
         else:
             standard = np.linalg.inv(np.asarray(prior.marginal, np.float64) @ prior.marginal.T)
@@ -122,7 +127,7 @@ def _for_new_rows(
         factor = np.sqrt(scatter.diagonal() / trained.diagonal())
         tested = fold[:: -(-len(fold) // _ROWS_PER_FOLD)]
         for i, weight in enumerate(weights):
-            cov = shrunk(graph, trained * np.outer(factor, factor), weight, length)
+            cov = shrunk(Columns.of(graph), trained * np.outer(factor, factor), weight, length)
             arrays = cov, np.zeros(len(cov)), rows[tested] - rest.mean(0), ~gaps[tested]
             likelihood[i] += float(log_likelihood_with_gaps(*jax.device_put(arrays)))
-    return shrunk(graph, scatter, weights[likelihood.argmax()], length)
+    return shrunk(Columns.of(graph), scatter, weights[likelihood.argmax()], length)

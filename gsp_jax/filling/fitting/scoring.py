@@ -4,10 +4,10 @@ import numpy as np
 
 from gsp_jax.filling.fitting.component import TrialFill
 from gsp_jax.filling.fitting.table import interpolated, mean_of_readings
+from gsp_jax.filling.fitting.training import Z95
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.model import Score
 
-_Z95 = 1.96
 _TOP_SHARE = 0.1
 
 
@@ -29,13 +29,14 @@ def score(
         errors, baseline_errors = (
             (a - truth + half) % (2 * half) - half for a in (mean, circle.angle(*parts))
         )
-    covered = abs(errors) <= _Z95 * std
+    covered = abs(errors) <= Z95 * std
     return Score(
         readings=np.array(float(len(truth))),
         rmse=_rms(errors),
         coverage=np.array(covered.mean()),
         top_coverage=np.array(covered[mean >= np.quantile(mean, 1 - _TOP_SHARE)].mean()),
         baseline_rmse=_rms(baseline_errors),
+        covariate_gain=np.array(np.mean([trial.covariate_gain for trial in trials])),
     )
 
 

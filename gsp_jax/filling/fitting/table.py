@@ -11,13 +11,15 @@ from gsp_jax.filling.model.readings import checked_readings
 from gsp_jax.numerics.tracing import is_traced
 
 
-def checked_history(history: ArrayLike, name: str, size: int) -> np.ndarray:
-    """The readings as a (T, N) NumPy array of floats."""
+def checked_history(history: ArrayLike, name: str, size: int | None) -> np.ndarray:
+    """The readings as a (T, N, V) NumPy array of floats. With no `size`, there is no graph."""
     if is_traced(history):
         raise TypeError(f"{name} is traced: learning runs on the host, so call it outside jit")
-    table = np.atleast_2d(checked_readings(history, name, size))
+    table = np.atleast_3d(checked_readings(history, name, size, None))
     if np.isnan(table).all():
         raise ValueError(f"{name} holds no readings: every value is missing")
+    if (empty := np.isnan(table).all((0, 1))).any():
+        raise ValueError(f"{name} holds no readings of variable {empty.argmax()}")
     return table
 
 

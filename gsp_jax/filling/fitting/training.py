@@ -42,7 +42,7 @@ _RARE = 0.001  # The share of inputs, at each end, that counts as outside the tr
 _PRIORS = {
     "depth_shares": (0.0, 0.15),
     "disagreement": (0.7, 0.4),
-    "log_factor": (0.1, 0.3),
+    "log_factor": (0.05, 0.3),
     "volatility_power": (0.3, 0.3),
     "surprise_power": (1.0, 0.15),
     "height_slope": (0.0, 0.2),
@@ -68,10 +68,10 @@ class Examples(NamedTuple):
         return jax.tree.map(lambda a: a[..., index], self)
 
 
-def features_at(held: np.ndarray, evidence: Evidence, core: Core) -> Features:
+def features_at(held: np.ndarray, evidence: Evidence, core: Core, part: range) -> Features:
     """The held entries' features, in the order of `table.T[held.T]`."""
     neighbours = core.neighbours if held.sum() >= FEWEST_FOR_A_NETWORK else None
-    groups = station_groups(*held.shape)
+    groups = part.start + station_groups(len(held), len(part))
     parts = []
     for stations in groups:
         features = features_of(stations, evidence, neighbours, core.ordered, core.periods)
@@ -147,7 +147,7 @@ def _with_network(
     if squared_error(moving) < (1 - _CLEAR_MOVE) * squared_error(best):
         best = moving
     gains = np.asarray(_weighted_losses(plain, checking) - _weighted_losses(best, checking))
-    variance = gains.var() * _design_effect(gains, checking.outage) / len(gains)
+    variance = gains.var() * design_effect(gains, checking.outage) / len(gains)
     return best if gains.mean() > max(_CLEAR_GAIN, _SURE * np.sqrt(variance)) else plain
 
 
@@ -173,7 +173,7 @@ def _weighted_losses(calibration: Calibration, examples: Examples) -> Table:
     return _log_losses(calibration, examples) * examples.weight / examples.weight.mean()
 
 
-def _design_effect(values: np.ndarray, outages: Table) -> float:
+def design_effect(values: np.ndarray, outages: Table) -> float:
     """How many of the values are worth one, as those of an outage go together."""
     centred = values - values.mean()
     apart, together = np.sum(centred**2), np.sum(np.bincount(outages, centred) ** 2)
@@ -187,7 +187,7 @@ def _worth(examples: Examples) -> np.ndarray:
     """
     sizes = np.abs((examples.truth - examples.features.mean) / examples.features.deviation)
     lengths = np.bincount(examples.outage)[examples.outage].astype(float)
-    correlation = (_design_effect(sizes, examples.outage) - 1) / (lengths.mean() - 1 or 1)
+    correlation = (design_effect(sizes, examples.outage) - 1) / (lengths.mean() - 1 or 1)
     return 1 / np.maximum(1 + correlation * (lengths - 1), lengths**2 / len(lengths))
 
 
@@ -214,7 +214,7 @@ def _shares(examples: Examples, means: Adjustments, deviations: Adjustments) -> 
     usual, widths = (np.r_[a.shares, a.depth_shares] for a in (means, deviations))
     errors = examples.weight * (examples.truth - features.mean) - usual @ design
     pulls = errors * design
-    effect = max(_design_effect(pull, examples.outage) for pull in pulls)
+    effect = max(design_effect(pull, examples.outage) for pull in pulls)
     noise = effect * np.sum(pulls**2) / (np.sum(design**2) or 1) or 1
     return usual + np.linalg.solve(design @ design.T + np.diag(noise / widths**2), pulls.sum(1))
 

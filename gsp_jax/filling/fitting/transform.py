@@ -1,8 +1,8 @@
 """Chooses the `Units`: the bounds, and whether a root evens out the errors."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,32 @@ _CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
 _FEWEST_TO_JUDGE = 8
 _HIGH = 0.99  # The quantile that is a high reading.
 _NEAR_NORTH, _SECTOR = 20, 60  # In degrees.
+
+
+class Quantity(NamedTuple):
+    """What the user knows of a variable."""
+
+    bounds: Bounds = (None, None)
+    circular: float | None = None
+
+
+def quantities_of(
+    bounds: Bounds | Sequence[Bounds], circular: float | Sequence[float | None] | None, count: int
+) -> list[Quantity]:
+    """From what was said of all variables at once, or of each."""
+
+    def each(said: Any, is_listed: bool, name: str) -> list[Any]:
+        if is_listed and len(said) != count:
+            raise ValueError(f"{name} lists {len(said)} variables, and there are {count}")
+        return list(said) if is_listed else [said] * count
+
+    is_nested = isinstance(bounds, Sequence | np.ndarray) and any(
+        np.ndim(np.array(b, object)) for b in bounds
+    )
+    pairs = [
+        (None, None) if is_nested and b is None else b for b in each(bounds, is_nested, "bounds")
+    ]
+    return list(map(Quantity, pairs, each(circular, np.ndim(circular) > 0, "circular")))  # type: ignore[arg-type]
 
 
 def declared_range(bounds: Bounds, circular: float | None) -> tuple[float, float]:
@@ -82,6 +108,7 @@ class Latent(NamedTuple):
     table: np.ndarray
     offset: np.ndarray
     factor: np.ndarray
+    rooted: np.ndarray
 
     @classmethod
     def of(cls, table: np.ndarray, units: Units, linear: bool = False) -> "Latent":
@@ -90,11 +117,15 @@ class Latent(NamedTuple):
             table=np.where(rooted, units.to_latent(centred), centred).astype(working_type(table)),
             offset=np.where(rooted, 0, units.origin),
             factor=np.where(rooted, np.sqrt(units.unit), units.unit),
+            rooted=rooted,
         )
 
     @property
     def common(self) -> np.ndarray:
         return self.offset + self.factor * self.table
+
+    def only(self, columns: slice) -> "Latent":
+        return Latent(*(a[..., columns] for a in self))
 
     def without(self, held: np.ndarray) -> "Latent":
         return self._replace(table=np.where(held, np.nan, self.table))

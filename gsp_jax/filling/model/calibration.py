@@ -37,7 +37,7 @@ class Network:
     def __call__(self, inputs: Float[Table, "inputs E"]) -> Float[Table, "outputs E"]:
         x = (inputs.clip(self.low, self.high) - self.centre) / self.spread
         for layer in self.layers[:-1]:
-            x = _soft_ramp(layer.weights @ x + layer.bias)
+            x = soft_ramp(layer.weights @ x + layer.bias)
         return self.layers[-1].weights @ x + self.layers[-1].bias
 
     def familiarity(self, inputs: Float[Table, "inputs E"]) -> Float[Table, " E"]:
@@ -104,6 +104,6 @@ class Calibration:
         return Marginals(location, scale, self.tail)
 
 
-def _soft_ramp(x: Table) -> Table:
+def soft_ramp(x: Table) -> Table:
     """Squareplus: a smooth ReLU that needs no exponential."""
     return (x + namespace(x).sqrt(x**2 + 1)) / 2

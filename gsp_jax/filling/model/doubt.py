@@ -9,6 +9,7 @@ from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.exporting import serialisable
 
 _REACH = 0.125  # A station's readings tell of its level for this share of their number, in rows.
+_GUESSED_COVARIANCE = 0.3  # Far from its readings, how it follows the others is in doubt as well.
 
 
 class Variance(NamedTuple):
@@ -22,7 +23,9 @@ class Doubt(NamedTuple):
 
     level: Float[Table, " N"]
     log_spread: Float[Table, " N"]
-    trend: Float[Table, " N"]  # For each row. The history's own may go on, or may not.
+    # The history's trend may go on, or may have been a random walk. Each is for one row ahead.
+    trend: Float[Table, " N"]
+    walk: Float[Table, " N"]
 
     def added_to(self, variance: Table, mean: Table, gaps: Table, ordered: bool) -> Variance:
         """Near a reading an error in the level cancels, and one in the spread scales a change."""
@@ -33,10 +36,12 @@ class Doubt(NamedTuple):
             nearness, readings = back + forth, (~gaps).sum(0, dtype=mean.dtype)
             anchor = (back * before + forth * after) / namespace(mean).where(nearness, nearness, 1)
             change, remoteness = mean - anchor, 1 / (1 + _REACH * readings * nearness)
-            drift = self.trend * rows_ahead(gaps) ** 2
+            ahead = rows_ahead(gaps)
+            drift = (self.trend * ahead**2 + self.walk * ahead) / 2
         lasting = gaps * (remoteness * self.level + self.log_spread * change**2 + drift)
         # A lognormal spread's mean square is exp(2·variance) times its median's.
-        return Variance(variance * (1 + 2 * remoteness * self.log_spread) + lasting, lasting)
+        wider = remoteness * (2 * self.log_spread + ordered * _GUESSED_COVARIANCE)
+        return Variance(variance * (1 + wider) + lasting, lasting)
 
 
 def rows_ahead(gaps: Bool[Table, "T N"]) -> Float[Table, "T 1"]:

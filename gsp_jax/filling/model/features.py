@@ -118,7 +118,7 @@ def features_of(
     surprise = xp.broadcast_to(evidence.surprise[:, None], mean.shape)
     spread = evidence.spread[stations]
     latent = level + spread * mean
-    height = _squashed((latent - evidence.middle[stations]) / spread)
+    height = squashed((latent - evidence.middle[stations]) / spread)
     room = (latent - evidence.bounds[:, None, stations]) / (_NEAR_A_BOUND * spread * deviation)
     floor, ceiling = xp.exp(-xp.square(room))
     at_bound = ceiling - floor
@@ -135,17 +135,17 @@ def features_of(
         distances = [a.clip(1, _NO_READING) for a in (nearest.since, nearest.until)]
         before = xp.where(nearest.since < _NO_READING, nearest.before, mean)
         after = xp.where(nearest.until < _NO_READING, nearest.after, mean)
-        guesses += [before, after, *(_shifted(mean, lag) for lag in (-2, -1, 1, 2))]
+        guesses += [before, after, *(shifted(mean, lag) for lag in (-2, -1, 1, 2))]
         guesses += [_running(mean, _NEAR), _running(mean, _FAR)]
         guesses += [mean + around - _running(around, _NEAR)]
         sizes += [_running(_steps(mean), reach) + _QUIET for reach in (_NEAR, _FAR)]
         sizes += [_running(_steps(around), 1) + _QUIET]
         sizes += [xp.broadcast_to(_running(evidence.volatility, _SEASON)[:, None], mean.shape)]
     for period in periods:
-        guesses += [(_shifted(mean, period) + _shifted(mean, -period)) / 2]
+        guesses += [(shifted(mean, period) + shifted(mean, -period)) / 2]
     moves = xp.stack(guesses) - mean
     logs = xp.log(xp.stack([deviation, *distances, *sizes]))
-    inputs = xp.concatenate([logs, latent[None], _squashed(moves / deviation)])
+    inputs = xp.concatenate([logs, latent[None], squashed(moves / deviation)])
     moves = xp.vstack([moves, deviation[None]])  # The last one shifts by the deviation itself.
     return _flat(Features(mean, deviation, volatility, surprise, height, at_bound, moves, inputs))
 
@@ -155,15 +155,15 @@ def _flat(features: Features) -> Features:
 
 
 def _steps(x: Table) -> Table:
-    return namespace(x).abs(x - _shifted(x, 1))
+    return namespace(x).abs(x - shifted(x, 1))
 
 
-def _squashed(x: Table) -> Table:
+def squashed(x: Table) -> Table:
     """x near 0, and its square root far out."""
     return x * (1 + x**2) ** -0.25
 
 
-def _shifted(x: Table, lag: int) -> Table:
+def shifted(x: Table, lag: int) -> Table:
     """x_{t−lag}, or x_t where that lies outside the record."""
     lag = max(min(lag, len(x)), -len(x))
     return namespace(x).concat([x[:lag], x[: len(x) - lag]] if lag > 0 else [x[-lag:], x[lag:]])

@@ -63,19 +63,23 @@ class Inference(NamedTuple):
     """What the readings say of the core's stations."""
 
     evidence: Evidence
-    grouped: Marginals  # On the standard scale, (groups, T·B).
+    laws: tuple[Marginals, ...]  # Of each series, on the standard scale: (groups, T·B).
 
 
 def infer(units: Units, core: Core, centred: Table, start: ArrayLike) -> Inference:
     evidence = gather_evidence(units, core, centred, start)
-    neighbours = None if core.calibration.network is None else core.neighbours
 
-    def of_group(stations: Table) -> Marginals:
-        features = features_of(stations, evidence, neighbours, core.ordered, core.periods)
-        return _calibrated(core.calibration, features)
+    def of_series(part: range, calibration: Calibration) -> Marginals:
+        neighbours = None if calibration.network is None else core.neighbours
 
-    groups = station_groups(*evidence.gaps.shape)
-    return Inference(evidence, mapped(of_group, groups, is_traced((core, evidence))))
+        def of_group(stations: Table) -> Marginals:
+            features = features_of(stations, evidence, neighbours, core.ordered, core.periods)
+            return _calibrated(calibration, features)
+
+        groups = part.start + station_groups(len(centred), len(part))
+        return mapped(of_group, groups, is_traced((core, evidence)))
+
+    return Inference(evidence, tuple(map(of_series, core.series, core.calibrations)))
 
 
 @stage(RUN_OFTEN)
@@ -199,7 +203,9 @@ def marginals(component: Component, inferred: Inference | None, length: int) -> 
     inside = _inside(component, inferred, length)
     outside = inside if component.outside is None else component.outside.marginals(inside)
     location = _joined(component, inside.location, outside.location, 0)
-    return Marginals(location, _joined(component, inside.scale, outside.scale, 1), inside.tail)
+    return Marginals(
+        location, _joined(component, inside.scale, outside.scale, 1), _tails(component, inside)
+    )
 
 
 def draws(
@@ -227,7 +233,7 @@ def draws(
     outside = tables
     if component.outside is not None:
         outside = jax.vmap(component.outside.draw)(outside_keys, tables)
-    return _joined(component, tables, outside, stretched(still, inside.tail))
+    return _joined(component, tables, outside, stretched(still, _tails(component, inside)))
 
 
 def _inside(component: Component, inferred: Inference | None, length: int) -> Marginals:
@@ -235,20 +241,29 @@ def _inside(component: Component, inferred: Inference | None, length: int) -> Ma
     xp, core = namespace(component.constant), component.core
     if core is None or inferred is None:
         nothing = xp.zeros((length, 0), component.units.unit.dtype)
-        return Marginals(nothing, nothing, xp.asarray(LIGHTEST_TAIL, nothing.dtype))
-    evidence, grouped = inferred
+        return Marginals(nothing, nothing, nothing[0])
+    evidence, laws = inferred
 
-    def ungrouped(groups: Table) -> Table:
-        side_by_side = groups.reshape(len(groups), length, -1).swapaxes(0, 1).reshape(length, -1)
-        return side_by_side[:, : len(core.stations)]
+    def ungrouped(law: Marginals, part: range) -> Marginals:
+        location, scale = (
+            a.reshape(len(a), length, -1).swapaxes(0, 1).reshape(length, -1)[:, : len(part)]
+            for a in law[:2]
+        )
+        return Marginals(location, scale, xp.broadcast_to(law.tail[0], len(part)))
 
-    location = xp.where(evidence.gaps, ungrouped(grouped.location), evidence.means[0])
-    scale = xp.where(evidence.gaps, ungrouped(grouped.scale), 0)
-    spread = evidence.spread
-    return Marginals(evidence.level + spread * location, spread * scale, core.calibration.tail)
+    whole = jax.tree.map(lambda *parts: xp.hstack(parts), *map(ungrouped, laws, core.series))
+    location = xp.where(evidence.gaps, whole.location, evidence.means[0])
+    scale, spread = xp.where(evidence.gaps, whole.scale, 0), evidence.spread
+    return Marginals(evidence.level + spread * location, spread * scale, whole.tail)
 
 
-def _joined(component: Component, inside: Table, outside: Table, otherwise: ArrayLike) -> Table:
+def _tails(component: Component, inside: Marginals) -> Float[Table, " N"]:
+    """The columns outside the core take its first one's."""
+    usual = inside.tail[0] if len(inside.tail) else LIGHTEST_TAIL
+    return _joined(component, inside.tail, usual, usual)
+
+
+def _joined(component: Component, inside: Table, outside: ArrayLike, otherwise: ArrayLike) -> Table:
     """The stations of the parts that exist, in the user's order."""
     xp = namespace(component.constant)
     table = xp.zeros((*inside.shape[:-1], component.size), inside.dtype) + otherwise

@@ -26,7 +26,7 @@ class Marginals(NamedTuple):
 
     location: Float[Table, "*entries"]
     scale: Float[Table, "*entries"]
-    tail: Float[Table, ""]
+    tail: Float[Table, "*#entries"]
 
     def at(self, u: ArrayLike) -> Table:
         """The quantile that a standard normal has at u."""

@@ -1,15 +1,17 @@
 """Opens the saved models of format 1, so that they fill as they did."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from gsp_jax.filling.model.calibration import Adjustments
+from gsp_jax.filling.model.calibration import Adjustments, Calibration
+from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.field import Field
-from gsp_jax.filling.model.model import Core, Member, Model, StoredPrior
+from gsp_jax.filling.model.model import Component, Core, Member, Model, Score, StoredPrior
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.graphs.coarsening import coarsened
 from gsp_jax.graphs.sparse import SparseLaplacian
@@ -26,6 +28,8 @@ def builders(size: int) -> dict[str, Callable[..., object]]:
 
     return {
         "Units": units,
+        "Model": _model,
+        "Score": functools.partial(Score, covariate_gain=np.array(0.0)),
         "Core": _core,
         "Adjustments": _adjustments,
         "Field": _field,
@@ -33,10 +37,31 @@ def builders(size: int) -> dict[str, Callable[..., object]]:
     }
 
 
-def _core(levels: Levels, priors: tuple[StoredPrior, ...], draws: int, **rest: Any) -> Core:
+def _model(
+    components: tuple[Component, ...], circle: Circle | None, score: Score, **rest: Any
+) -> Model:
+    """It had one variable."""
+    groups = tuple((number,) for number in range(len(components)))
+    return Model(components, (circle,), (score,), groups=groups, **rest)
+
+
+def _core(
+    levels: Levels,
+    priors: tuple[StoredPrior, ...],
+    draws: int,
+    calibration: Calibration,
+    **rest: Any,
+) -> Core:
     """The priors shared their levels, which were taken for known."""
     members = tuple(Member(prior, levels) for prior in priors)
-    return Core(members=members, doubt=None, gaussian_draws=draws, **rest)
+    return Core(
+        members=members,
+        doubt=None,
+        calibrations=(calibration,),
+        ends=(len(rest["stations"]),),
+        gaussian_draws=draws,
+        **rest,
+    )
 
 
 def _adjustments(second_share: np.ndarray, **rest: np.ndarray) -> Adjustments:

@@ -1,6 +1,8 @@
 """What `fit_model` learns."""
 
-from typing import NamedTuple, TypeAlias
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,11 +15,14 @@ from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field
 from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.model.prior import TablePrior
+from gsp_jax.filling.model.regression import Regressor
 from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree, static
+
+T = TypeVar("T")
 
 
 @serialisable
@@ -29,6 +34,7 @@ class Score(NamedTuple):
     coverage: np.ndarray  # Of ±1.96·std.
     top_coverage: np.ndarray  # The same, among the highest tenth of the estimates.
     baseline_rmse: np.ndarray  # Of linear interpolation in time; unordered, of the stations' means.
+    covariate_gain: np.ndarray  # The share of the RMSE that covariates save.
 
 
 @serialisable
@@ -47,6 +53,8 @@ class Labels(NamedTuple):
     stations: tuple[str, ...]
     steps: Steps | None
     places: tuple[tuple[float, ...], ...] = ()  # Of the stations, if they are known.
+    variables: tuple[str, ...] = ()  # If there are several.
+    covariates: tuple[str, ...] = ()
 
 
 StoredPrior: TypeAlias = JointSpectrum | Autoregression | Field
@@ -64,7 +72,7 @@ class Member:
 
 @pytree
 class Core:
-    """The model of the stations that change."""
+    """The model of the columns that change: some stations of one series after another."""
 
     stations: Int[Table, " N"]
     members: tuple[Member, ...]  # The standard scale is the first one's.
@@ -72,7 +80,8 @@ class Core:
     doubt: Doubt | None
     usual_step: Float[Table, ""]  # The volatility's unit.
     neighbours: Neighbours | None
-    calibration: Calibration
+    calibrations: tuple[Calibration, ...]  # One for each series,
+    ends: tuple[int, ...] = static()  # whose columns end here.
     periods: tuple[int, ...] = static()  # Of the cycles.
     usual_energy: Float[Table, ""] | None = None  # The surprise's unit, if it is measured.
     gaussian_draws: int = static(default=0)  # In format 1, so many gave the variance.
@@ -80,6 +89,10 @@ class Core:
     @property
     def ordered(self) -> bool:
         return bool(self.members[0].prior.lags)
+
+    @property
+    def series(self) -> list[range]:
+        return list(itertools.starmap(range, itertools.pairwise((0, *self.ends))))
 
     def errors_over(self, length: int) -> TablePrior:
         """The levels' errors are not in it: `doubt` has them exactly, and draws would not."""
@@ -90,7 +103,7 @@ class Core:
 
 @pytree
 class Component:
-    """The model of one real quantity. A station in no part of it is standard normal, and still."""
+    """The model of some series side by side. A column in no part of it is standard normal."""
 
     units: Units
     core: Core | None  # None if no station ever changes.
@@ -110,11 +123,22 @@ class Component:
 class Model:
     """What `fit_model` returns: a pytree of arrays. Its fields are not public."""
 
-    components: tuple[Component, ...]  # One, or an angle's cosine and sine.
-    circle: Circle | None
-    score: Score
+    components: tuple[Component, ...]
+    circles: tuple[Circle | None, ...]  # For each variable.
+    scores: tuple[Score, ...]
     size: int = static()
+    # Each component's series. They are numbered as `as_series` lists them, and the guesses follow.
+    groups: tuple[tuple[int, ...], ...] = static()
+    regressor: Regressor | None = None
+    covariate_count: int = static(default=0)
     labels: Labels | None = static(default=None)
+
+    def component_of(self, variable: int) -> tuple[Component, slice]:
+        """The one that holds a variable that is no angle, and its columns there."""
+        number = sum(1 if circle is None else 2 for circle in self.circles[:variable])
+        place = next(i for i, group in enumerate(self.groups) if number in group)
+        first = self.groups[place].index(number) * self.size
+        return self.components[place], slice(first, first + self.size)
 
     @property
     def ordered(self) -> bool:
@@ -122,7 +146,25 @@ class Model:
 
     @property
     def periods(self) -> list[int]:
-        return sorted({p for part in self.components if part.core for p in part.core.periods})
+        periods = {p for part in self.components if part.core for p in part.core.periods}
+        return sorted((periods | {self.regressor.period if self.regressor else 1}) - {1})
 
     def __repr__(self) -> str:
-        return f"<Model: {self.size} stations>"
+        counts = {
+            "variables": len(self.circles) - 1 and len(self.circles),
+            "covariates": self.covariate_count,
+        }
+        more = "".join(f", {count} {noun}" for noun, count in counts.items() if count)
+        return f"<Model: {self.size} stations{more}>"
+
+
+def as_series(table: Float[Table, "T N V"], circles: Sequence[Circle | None]) -> list[Table]:
+    """Each variable's table, or for an angle its cosine and its sine."""
+    tables = [table[..., variable] for variable in range(len(circles))]
+    pairs = zip(tables, circles, strict=True)
+    return [one for a, circle in pairs for one in ([a] if circle is None else circle.components(a))]
+
+
+def by_variable(of_series: Sequence[T], circles: Sequence[Circle | None]) -> list[list[T]]:
+    items = iter(of_series)
+    return [list(itertools.islice(items, 1 if circle is None else 2)) for circle in circles]

@@ -10,30 +10,40 @@ _LOW_COVERAGE, _FEWEST_SCORED = 0.87, 100  # Honest bars fall so low on so many 
 
 
 def of_model(model: Model) -> list[str]:
-    score = model.score
-    if score.readings < _FEWEST_SCORED or score.coverage >= _LOW_COVERAGE:
-        return []
     return [
-        f"The 95% bars covered only {score.coverage:.0%} of {score.readings:,.0f} held-out "
-        "readings, so the deviations are likely too small."
+        f"The 95% bars{_of(model, variable)} covered only {score.coverage:.0%} of "
+        f"{score.readings:,.0f} held-out readings, so the deviations are likely too small."
+        for variable, score in enumerate(model.scores)
+        if score.readings >= _FEWEST_SCORED and score.coverage < _LOW_COVERAGE
     ]
 
 
-def of_readings(
-    model: Model, table: np.ndarray, where: Callable[[int, int], str] = "row {}, column {}".format
+def _of(model: Model, variable: int) -> str:
+    if len(model.circles) == 1:
+        return ""
+    names = model.labels.variables if model.labels else ()
+    return f" of {names[variable]!r}" if names else f" of variable {variable}"
+
+
+def of_readings(model: Model, table: np.ndarray, where: Callable[[int, int], str]) -> list[str]:
+    """Names new readings, (T, N, V), that the model holds impossible or has seen nothing like."""
+    plain = [variable for variable, circle in enumerate(model.circles) if circle is None]
+    return [line for v in plain for line in _of_variable(model, v, table[..., v], where)]
+
+
+def _of_variable(
+    model: Model, variable: int, table: np.ndarray, where: Callable[[int, int], str]
 ) -> list[str]:
-    """Names new readings that the model holds impossible, or has seen nothing like."""
-    if model.circle is not None:
-        return []
-    component, lines = model.components[0], []
-    low, high = (np.asarray(a, table.dtype) for a in (component.units.low, component.units.high))
+    (component, columns), lines = model.component_of(variable), []
+    units = component.units
+    low, high = (np.asarray(a, table.dtype)[columns] for a in (units.low, units.high))
 
     def name(strange: np.ndarray, what: Callable[[int], str], effect: str) -> None:
         if len(entries := np.argwhere(strange)):
             row, column = entries[0]
             lines.append(
-                f"Readings {what(column)}: {len(entries):,}, such as {table[row, column]:g} at "
-                f"{where(row, column)}. {effect}"
+                f"Readings{_of(model, variable)} {what(column)}: {len(entries):,}, such as "
+                f"{table[row, column]:g} at {where(row, column)}. {effect}"
             )
 
     name(
@@ -42,7 +52,7 @@ def of_readings(
         "Estimates stay inside them: fit again, with these readings or other bounds.",
     )
     if component.familiar is not None:
-        least, greatest = np.asarray(component.familiar)
+        least, greatest = np.asarray(component.familiar)[:, columns]
         name(
             ((table < least) | (table > greatest)) & ~impossible,
             lambda _: "far outside the model's history",

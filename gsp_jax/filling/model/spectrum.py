@@ -96,7 +96,7 @@ class JointSpectrum:
     def over(self, length: int) -> "CosinePrior":
         """The precision of `length` rows. Each cosine gets the mean power of its frequencies."""
         xp, dtype = namespace(*jax.tree.leaves(self)), self.smooth.dtype
-        rows = scipy.fft.next_fast_len(length + min(length // 16, _MARGIN), real=True)
+        rows = scipy.fft.next_fast_len(length + min(length // 8, _MARGIN), real=True)
         bands = len(self.whiteners)
         power = self._mean_power(np.arange(1, rows + 1) / rows)
 

@@ -28,6 +28,7 @@ from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.model import Component, Core, Labels, Member, Model, Score, Steps
 from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.regression import Regressor, Scaling, Weights
 from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.validation import validate
@@ -54,6 +55,7 @@ _KINDS: dict[str, type] = {
             Coarser,
             Polynomial,
         ),
+        *(Regressor, Scaling, Weights),
         *(Calibration, Adjustments, Network, Layer, Neighbours),
     )
 }

@@ -20,6 +20,7 @@ from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.model import Component, Core, Model, Score, Steps
 from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.regression import Regressor, Scaling, inputs_of
 from gsp_jax.filling.model.spectrum import JointSpectrum, band_count, windows
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
@@ -49,6 +50,8 @@ def _validate(part: object, name: str, size: int) -> None:
         return
     if isinstance(part, np.ndarray | str | int | float | None):
         return
+    if isinstance(part, Component):
+        size = np.size(part.constant)
     if isinstance(part, Core | Coarser):
         size = len(part.stations if isinstance(part, Core) else part.mass)
     fields = {field: getattr(part, field) for field in inspect.signature(type(part)).parameters}
@@ -100,9 +103,23 @@ def _rules(part: object) -> _Rules:
 
 @_rules.register
 def _(model: Model) -> _Rules:
+    regressor, variables = model.regressor, len(model.circles)
+    real = sum(1 if circle is None else 2 for circle in model.circles)
+    series = real + (regressor.level.shape[1] if regressor else 0)
+    yield "each variable needs a score", 0 < variables == len(model.scores)
+    yield "each series needs one group", sorted(sum(model.groups, ())) == list(range(series))
     yield (
-        "an angle needs two components, and all else one",
-        len(model.components) == 1 + bool(model.circle),
+        "each group needs a component of its size",
+        [len(group) * model.size for group in model.groups] == [c.size for c in model.components],
+    )
+    yield (
+        "the regressor must fit the covariates",
+        regressor is None
+        or len(regressor.covariates.centre) == model.covariate_count + len(regressor.helpers),
+    )
+    yield (
+        "each helper must be a series",
+        all(0 <= h < real for h in regressor.helpers) if regressor else True,
     )
     yield (
         "each station needs a place, or none does",
@@ -129,7 +146,13 @@ def _(core: Core) -> _Rules:
     yield "there must be one to three members", len(core.members) in (1, 2, 3)
     yield (
         "each member after the first needs a share",
-        len(core.calibration.adjustments.shares) == max(len(core.members) - 1, 1),
+        all(len(c.adjustments.shares) == max(len(core.members) - 1, 1) for c in core.calibrations),
+    )
+    yield (
+        "each series needs some columns, and a calibration",
+        len(core.ends) == len(core.calibrations)
+        and all(core.series)
+        and core.ends[-1] == len(core.stations),
     )
     yield "the usual step must be positive", core.usual_step > 0
     yield "the usual energy must be positive", core.usual_energy is None or core.usual_energy > 0
@@ -140,7 +163,7 @@ def _(core: Core) -> _Rules:
     )
     yield (
         "a network needs neighbours",
-        core.calibration.network is None or core.neighbours is not None,
+        core.neighbours is not None or not any(c.network for c in core.calibrations),
     )
 
 
@@ -163,6 +186,28 @@ def _(prior: JointSpectrum) -> _Rules:
     yield "each window needs its height", knots == [len(prior.smooth), len(prior.comb)]
     yield "the spectra must be positive", np.all(prior.smooth > 0) and np.all(prior.comb > 0)
     yield "the whiteners must be invertible", np.linalg.slogdet(prior.whiteners).sign != 0
+
+
+@_rules.register
+def _(regressor: Regressor) -> _Rules:
+    weights = regressor.weights
+    yield (
+        "the period and the stretch must be modest",
+        0 < regressor.period <= _LONGEST_LAG and 0 <= regressor.stretch <= _MOST_ROWS,
+    )
+    yield "there must be several networks", weights.first.ndim == 3 and len(weights.first) > 1
+    some = np.zeros((1, 1, len(regressor.covariates.centre)), np.float32)
+    inputs = inputs_of(some, np.zeros(1, int), 0, regressor.ordered, regressor.period).shape[-1]
+    yield (
+        "each input needs its weights",
+        inputs == len(regressor.inputs.centre) == weights.first.shape[1],
+    )
+    yield "each target needs its weights", weights.last.shape[-1] == regressor.level.shape[1]
+
+
+@_rules.register
+def _(scaling: Scaling) -> _Rules:
+    yield "the spreads must be positive", scaling.spread > 0
 
 
 @_rules.register

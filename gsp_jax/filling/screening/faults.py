@@ -5,7 +5,7 @@ This comes before any fit, which one absurd reading would ruin, so it uses ranks
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -15,9 +15,11 @@ from gsp_jax.filling.fitting.stations.roles import strongest_neighbours
 from gsp_jax.filling.fitting.table import checked_history, mean_of_readings, quantiles
 from gsp_jax.filling.fitting.transform import (
     Bounds,
+    Quantity,
     crowds,
     declared_range,
     lowest_usual,
+    quantities_of,
     require_within,
 )
 from gsp_jax.filling.model.brackets import brackets
@@ -36,6 +38,7 @@ _ODDS = 1000  # Against a sound table's having a reading so isolated, or a run s
 _MARGIN = 1.5  # On the isolation that those odds allow, since real tails are heavier than fitted.
 _SHORTEST_RUN = 6
 _MISFIT = 2  # A stuck run is this many times as far from its neighbours as the station usually is.
+_ALIKE, _MOST_COMPARED = 0.5, 3000  # With no graph: a neighbour's correlation, and the stations.
 _NAMED = 5
 _LEVEL_AND_SPAN = (0.05, 0.5, 0.95)  # The quantiles that standardise a station.
 _INNER_RANK = 4  # The tail is measured a second time, this many times as far in.
@@ -54,70 +57,92 @@ class Faults(NamedTuple):
         return self.codes | self.spikes | self.stuck
 
 
+HostLaplacian: TypeAlias = np.ndarray | scipy.sparse.csr_array
+
 KINDS = ("a fill code", "a spike", "stuck")
 
 
 @takes_graph
-def find_suspects(L: Graph, readings: ArrayLike, ordered: bool = True) -> np.ndarray:
+def find_suspects(L: Graph | None, readings: ArrayLike, ordered: bool = True) -> np.ndarray:
     """The readings that `fill`, `fit_model` and `fit_prior` do not learn from.
 
     They are fill codes such as −999, lone spikes, and runs of one value while the neighbours move.
     Set them to NaN to have them filled.
 
     Args:
-        L: A Laplacian or its basis.
-        readings: (T, N) or (N,), with NaN where nothing was measured.
+        L: A Laplacian or its basis. With None, a station's neighbours are those that move most
+            like it.
+        readings: (T, N), (N,) or (T, N, V), with NaN where nothing was measured.
         ordered: Whether the rows are times in order. If not, no run is looked for.
 
     Returns:
         Booleans, shaped like the readings.
     """
-    table = checked_history(readings, "readings", vertex_count(L))
-    return find_faults(host_laplacian(L), table, ordered).any_kind.reshape(np.shape(readings))
+    table = checked_history(readings, "readings", None if L is None else vertex_count(L))
+    faults = faults_by_variable(host_laplacian(L), table, ordered, [None] * table.shape[-1])
+    return faults.any_kind.reshape(np.shape(readings))
 
 
 class Screened(NamedTuple):
-    table: np.ndarray  # (T, N), as given.
+    table: np.ndarray  # (T, N, V), as given.
     trusted: np.ndarray  # The same, with NaN for suspects.
+    quantities: list[Quantity]
 
 
 def screened(
-    L: Graph,
+    L: Graph | None,
     readings: ArrayLike,
     name: str,
     ordered: bool,
-    bounds: Bounds = (None, None),
-    circular: float | None = None,
+    bounds: Bounds | Sequence[Bounds] = (None, None),
+    circular: float | Sequence[float | None] | None = None,
 ) -> Screened:
     """Checks the readings, and warns of the first few that are suspect."""
-    table = checked_history(readings, name, vertex_count(L))
-    require_within(table, name, *declared_range(bounds, circular))
-    faults = find_faults(host_laplacian(L), table, ordered, circular)
+    table = checked_history(readings, name, None if L is None else vertex_count(L))
+    quantities = quantities_of(bounds, circular, count := table.shape[-1])
+    for variable, quantity in enumerate(quantities):
+        own = name if count == 1 else f"variable {variable} of {name}"
+        require_within(table[..., variable], own, *declared_range(*quantity))
+    turns = [quantity.circular for quantity in quantities]
+    faults = faults_by_variable(host_laplacian(L), table, ordered, turns)
     if len(entries := np.argwhere(suspect := faults.any_kind)):
         named = "; ".join(
-            f"{table[row, column]:g} at row {row}, column {column} ({kind_at(faults, row, column)})"
-            for row, column in entries[:_NAMED]
+            f"{table[row, column, v]:g} at row {row}, column {column}"
+            f"{f', variable {v}' * (count > 1)} ({kind_at(faults, row, column, v)})"
+            for row, column, v in entries[:_NAMED]
         )
         warnings.warn(
             f"{name} holds {len(entries):,} suspect readings, which are not learned from: {named}. "
             "gsp.find_suspects gives them all",
-            stacklevel=4,
+            stacklevel=5,
         )
-    return Screened(table, np.where(suspect, np.nan, table))
+    return Screened(table, np.where(suspect, np.nan, table), quantities)
 
 
-def kind_at(faults: Faults, row: int, column: int) -> str:
-    return next(kind for kind, mask in zip(KINDS, faults, strict=True) if mask[row, column])
+def faults_by_variable(
+    L: HostLaplacian | None,
+    table: np.ndarray,
+    ordered: bool,
+    turns: Sequence[float | None],
+    genuine: Sequence[float] = (),
+) -> Faults:
+    """Of a table that is (T, N, V)."""
+    found = [find_faults(L, table[..., v], ordered, turn, genuine) for v, turn in enumerate(turns)]
+    return Faults(*(np.stack(masks, -1) for masks in zip(*found, strict=True)))
+
+
+def kind_at(faults: Faults, *entry: int) -> str:
+    return next(kind for kind, mask in zip(KINDS, faults, strict=True) if mask[entry])
 
 
 def find_faults(
-    L: np.ndarray | scipy.sparse.csr_array | None,
+    L: HostLaplacian | None,
     table: np.ndarray,
     ordered: bool,
     circular: float | None = None,
     genuine: Sequence[float] = (),
 ) -> Faults:
-    """Angles are not judged, since no direction is absurd; with no graph, only fill codes are."""
+    """Angles are not judged, since no direction is absurd."""
     none = np.zeros(table.shape, bool)
     if circular is not None or np.isnan(table).all():
         return Faults(none, none, none)
@@ -126,16 +151,28 @@ def find_faults(
     if (codes | np.isnan(table)).all():
         raise ValueError(f"every reading is a fill code, such as {table[codes][0]:g}")
     table = np.where(codes, np.nan, table)
-    if L is None or np.sum(~np.isnan(table)) < _FEWEST_READINGS:
+    if (L is None and table.shape[1] > _MOST_COMPARED) or np.sum(
+        ~np.isnan(table)
+    ) < _FEWEST_READINGS:
         return Faults(codes, none, none)
-    neighbours = strongest_neighbours(L, table.dtype)
     z = _robustly_standard(_unskewed(table.astype(np.float64)))
+    neighbours = strongest_neighbours(-_likeness(z) if L is None else L, table.dtype)
     spikes = _spikes(z, neighbours, ordered)
     stuck = _stuck(table, np.where(spikes, np.nan, z), neighbours) if ordered else none
     return Faults(codes, spikes & doubted, stuck & doubted)
 
 
-def host_laplacian(L: Graph) -> np.ndarray | scipy.sparse.csr_array:
+def _likeness(z: np.ndarray) -> np.ndarray:
+    """The correlations of stations that clearly move together, and 0 for the others."""
+    bounded, seen = np.nan_to_num(z).clip(-1, 1), 1.0 * ~np.isnan(z)
+    powers = (bounded**2).T @ seen
+    correlation = bounded.T @ bounded / np.sqrt(powers * powers.T).clip(1e-9)
+    return correlation * (correlation > _ALIKE) * (seen.T @ seen >= _FEWEST_READINGS)
+
+
+def host_laplacian(L: Graph | None) -> HostLaplacian | None:
+    if L is None:
+        return None
     if isinstance(L, SparseLaplacian):
         return host_matrix(L)
     if isinstance(L, Basis):

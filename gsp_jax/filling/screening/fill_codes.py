@@ -1,7 +1,7 @@
 """Numbers that stand for a missing reading, such as −999, found by how they behave."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -32,6 +32,19 @@ def find_fill_codes(table: np.ndarray) -> list[float]:
             break
         codes += found
     return codes
+
+
+def covariate_codes(covariates: np.ndarray, names: Sequence[str]) -> list[str]:
+    """Warnings for covariates, (T, N, C). One with no value at all is an error."""
+    lines = []
+    for name, table in zip(names, np.moveaxis(covariates, -1, 0), strict=True):
+        if np.isnan(table).all():
+            raise ValueError(f"{name} has no value at any of the readings' times and stations")
+        typed = [code for code in find_fill_codes(table) if _looks_typed(code) or abs(code) > _HUGE]
+        lines += [
+            f"{name} holds {code:g}, which looks like a fill code: make it NaN." for code in typed
+        ]
+    return lines
 
 
 def is_among(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Writes a copy of NetCDF files, in their format, with one variable filled; and checks it."""
+"""Writes a copy of NetCDF files, in their format, with some variables filled; and checks it."""
 
 import datetime
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -32,44 +32,50 @@ class Filling(NamedTuple):
     new_times: np.ndarray | None  # Seconds since 1970, for scenes that have no variable of time.
 
 
-def carried_by(stack: Stack, filling: Filling, notes: list[str]) -> dict[str, Carried]:
-    filled = stack.files[0][filling.name]
-    folder = copying.path_of(filled).removesuffix(filled.name)
-    replaced = {folder + name for name in (filled.name, *_names(filled, filling).values())}
+def carried_by(stack: Stack, fillings: Sequence[Filling], notes: list[str]) -> dict[str, Carried]:
+    replaced = set()
+    for filling in fillings:
+        filled = stack.files[0][filling.name]
+        folder = copying.path_of(filled).removesuffix(filled.name)
+        replaced |= {folder + name for name in (filled.name, *_names(filled, filling).values())}
     return copying.plan(stack, replaced, notes)
 
 
-def write(path: Path, stack: Stack, filling: Filling, carried: Mapping[str, Carried]) -> None:
+def write(
+    path: Path, stack: Stack, fillings: Sequence[Filling], carried: Mapping[str, Carried]
+) -> None:
     first = stack.files[0]
     with netCDF4.Dataset(path, "w", format=first.data_model) as out:
         copying.copy_structure(stack, out)
         for variable in carried.values():
             copying.copy_variable(variable, out)
-        if filling.new_times is not None:
+        if (new_times := fillings[0].new_times) is not None:
             time = out.createVariable(str(stack.time), float, (str(stack.time),))
             time.setncatts({"standard_name": "time", "units": "seconds since 1970-01-01 00:00:00"})
-            time[:] = filling.new_times
-        _add_results(out, stack, filling)
+            time[:] = new_times
+        for filling in fillings:
+            _add_results(out, stack, filling)
         if "time_coverage_end" in stack.files[-1].ncattrs():
             out.time_coverage_end = stack.files[-1].time_coverage_end
         now, version = datetime.datetime.now(datetime.UTC), metadata.version("gsp-jax")
-        line = f"{now:%Y-%m-%dT%H:%M:%SZ} gsp-jax {version}: filled {filling.name}"
+        names = ", ".join(filling.name for filling in fillings)
+        line = f"{now:%Y-%m-%dT%H:%M:%SZ} gsp-jax {version}: filled {names}"
         out.history = f"{out.history}\n{line}" if "history" in out.ncattrs() else line
 
 
 def first_change(
-    path: Path, stack: Stack, filling: Filling, carried: Mapping[str, Carried]
+    path: Path, stack: Stack, fillings: Sequence[Filling], carried: Mapping[str, Carried]
 ) -> str | None:
     """Reads the output and the inputs anew. Returns a variable that is not as it should be."""
-    given = _joined([unpack(file[filling.name]).values for file in stack.files], stack, filling)
-    kept = ~filling.wanted
     with netCDF4.Dataset(path) as out, warnings.catch_warnings(action="ignore"):
-        found = out[filling.name][...].filled(np.nan)
-        is_whole = np.array_equal(np.isnan(found), np.isnan(filling.values))
-        if not (
-            is_whole and found.dtype == given.dtype and np.array_equal(found[kept], given[kept])
-        ):
-            return filling.name
+        for filling in fillings:
+            parts = [unpack(file[filling.name]).values for file in stack.files]
+            given, kept = _joined(parts, stack, filling), ~filling.wanted
+            found = out[filling.name][...].filled(np.nan)
+            is_whole = np.array_equal(np.isnan(found), np.isnan(filling.values))
+            is_same = found.dtype == given.dtype and np.array_equal(found[kept], given[kept])
+            if not (is_whole and is_same):
+                return filling.name
         return next((n for n, c in carried.items() if not copying.is_copied(c, out[n])), None)
 
 

@@ -15,9 +15,9 @@ from gsp_jax.app.files.netcdf.scenes import scene_times
 from gsp_jax.app.files.netcdf.variables import Loaded, choose_variable, load_variable
 from gsp_jax.app.files.numbers import without_declared
 from gsp_jax.app.files.source import Result
-from gsp_jax.labelled.arrays import from_array
-from gsp_jax.labelled.axes import find_space, find_time, station_names
+from gsp_jax.labelled.axes import find_space, find_time, space_beside_time, station_names
 from gsp_jax.labelled.columns import Stated
+from gsp_jax.labelled.datasets import joined
 from gsp_jax.labelled.names import key, listed
 from gsp_jax.labelled.readings import MOST_CELLS, Layout, Readings
 
@@ -38,43 +38,70 @@ class NetcdfSource:
         self.scenes = False
         self.new_times: np.ndarray | None = None
         with _opened(self.paths) as files:
-            self.name = choose_variable(files[0], options.variable, known, self.paths[0])
-            self._check_limits(files)
-            parts = [load_variable(file[self.name], self.name) for file in files]
-            self._note_packing(files[0][self.name], parts)
-            self.space = find_space(parts[0].data, known)
-            assert self.space is not None
-            self.time = find_time(
-                parts[0].data, self.space, next(iter(self.stated_time), None), not options.unordered
-            )
-            arrays = [
-                part.data.copy(
-                    data=without_declared(
-                        part.unpacked.values, options.missing, [], stored=part.unpacked.stored
-                    )
-                )
-                for part in parts
+            chosen = options.variable or [None]
+            self.variables = [
+                choose_variable(files[0], name, known, self.paths[0]) for name in chosen
             ]
-            self.table = arrays[0] if len(files) == 1 else self._joined(arrays, files)
+            if len(set(self.variables)) < len(chosen):
+                raise ValueError("one --variable is given twice")
+            self.name = self.variables[0]
+            self._check_limits(files)
+            first = load_variable(files[0][self.name], self.name).data
+            space = find_space(first, known) or space_beside_time(first, self.stated_time)
+            assert space is not None  # Or it would not have been chosen.
+            self.space = space
+            self.time = find_time(
+                first, self.space, next(iter(self.stated_time), None), not options.unordered
+            )
+            present = copying.variables_of(files[0])
+            beside = [name for name in options.covariate if name.lstrip("/") in present]
+            if len(files) > 1:
+                self._order(files)
+        with _opened(self.paths) as files:
+            self.tables = [self._loaded(files, name, options.missing) for name in self.variables]
+            self.covariates = [self._loaded(files, name, options.missing, False) for name in beside]
+        self.table = self.tables[0]
+        where = (
+            f"space along {listed(self.space.dimensions)}"
+            if self.space.dimensions
+            else "one station"
+        )
+        time = "no time" if self.time is None else f"time along {self.time!r}"
+        self.notes.insert(0, f"Readings: {listed(self.variables)}, with {time} and {where}.")
+
+    def _loaded(
+        self, files: list[netCDF4.Dataset], name: str, missing: list[str], is_filled: bool = True
+    ) -> xr.DataArray:
+        parts = [load_variable(file[name], name) for file in files]
+        if is_filled:
+            self._note_packing(files[0][name], parts)
         everything = (
             np.concatenate([getattr(p.unpacked, a).ravel() for p in parts])
             for a in ("values", "stored")
         )
-        without_declared(next(everything), options.missing, self.notes, stored=next(everything))
-        space = listed(self.space.dimensions)
-        time = "no time" if self.time is None else f"time along {self.time!r}"
-        self.notes.insert(0, f"Readings: {self.name!r}, with {time} and space along {space}.")
+        without_declared(next(everything), missing, self.notes, stored=next(everything))
+        arrays = [
+            part.data.copy(
+                data=without_declared(
+                    part.unpacked.values, missing, [], stored=part.unpacked.stored
+                )
+            )
+            for part in parts
+        ]
+        is_fixed = self.time not in arrays[0].dims and not self.scenes
+        return arrays[0] if len(files) == 1 or is_fixed else self._joined(arrays)
 
     def names(self) -> set[str]:
-        if self.space is None or len(self.space.dimensions) > 1:
+        if len(self.space.dimensions) != 1:
             return set()
         return set(map(key, station_names(self.table, self.space.dimensions[0], self.known)))
 
     def own_stations(self) -> None:
         return None
 
-    def lay_out(self, layout: Layout) -> Readings[xr.DataArray]:
-        self.readings = from_array(self.table, layout._replace(stated=Stated(self.stated_time)))
+    def lay_out(self, layout: Layout) -> Readings[list[xr.DataArray]]:
+        layout = layout._replace(stated=Stated(self.stated_time))
+        self.readings = joined(self.tables, self.covariates, layout)
         return self.readings
 
     def outputs(self, out: Path, extras: list[str]) -> list[Path]:
@@ -91,25 +118,30 @@ class NetcdfSource:
     def _write(self, path: Path, result: Result, notes: list[str], largest: float = np.inf) -> None:
         """Carries the variables of at most `largest` entries."""
 
-        def restored(table: np.ndarray) -> np.ndarray:
-            return self.readings.restore(table).to_numpy()
+        def restored(table: np.ndarray) -> list[np.ndarray]:
+            return [array.to_numpy() for array in self.readings.restore(table)]
 
-        filling = output.Filling(
-            self.name,
-            tuple(map(str, self.table.dims)),
-            self.table.attrs,
-            restored(result.values),
-            {name: restored(table) for name, table in result.extras.items()},
-            restored(result.wanted.astype(np.float32)) != 0,
-            self.new_times,
-        )
+        values, wanted = restored(result.values), restored(result.wanted.astype(np.float32))
+        extras = {name: restored(table) for name, table in result.extras.items()}
+        fillings = [
+            output.Filling(
+                name,
+                tuple(map(str, table.dims)),
+                table.attrs,
+                values[v],
+                {extra: tables[v] for extra, tables in extras.items()},
+                wanted[v] != 0,
+                self.new_times,
+            )
+            for v, (name, table) in enumerate(zip(self.variables, self.tables, strict=True))
+        ]
         with _opened(self.paths) as files:
             stack = copying.Stack(files, None if self.time is None else str(self.time), self.scenes)
-            carried = output.carried_by(stack, filling, notes)
+            carried = output.carried_by(stack, fillings, notes)
             carried = {name: c for name, c in carried.items() if c.parts[0].size <= largest}
             try:
-                output.write(path, stack, filling, carried)
-                changed = output.first_change(path, stack, filling, carried)
+                output.write(path, stack, fillings, carried)
+                changed = output.first_change(path, stack, fillings, carried)
             except (RuntimeError, KeyError, IndexError, TypeError, AttributeError) as error:
                 raise ValueError(f"cannot copy {self.paths[0]} to the output: {error}") from error
         if changed is not None:
@@ -121,9 +153,10 @@ class NetcdfSource:
         total = 0
         for path, file in zip(self.paths, files, strict=True):
             variables = copying.variables_of(file)
-            if self.name.lstrip("/") not in variables:
-                raise ValueError(f"{path} has no variable {self.name}, as {self.paths[0]} has")
-            total += _entries(file[self.name])
+            for name in self.variables:
+                if name.lstrip("/") not in variables:
+                    raise ValueError(f"{path} has no variable {name}, as {self.paths[0]} has")
+                total += _entries(file[name])
             sizes = {
                 name: _entries(v) * np.dtype(object if v.dtype is str else v.dtype).itemsize
                 for name, v in variables.items()
@@ -163,28 +196,39 @@ class NetcdfSource:
                 f"Readings outside {span}, which are kept, and widen the range: {count:,}."
             )
 
-    def _joined(self, arrays: list[xr.DataArray], files: list[netCDF4.Dataset]) -> xr.DataArray:
-        """In the order of their times, which `paths` then follows."""
+    def _order(self, files: list[netCDF4.Dataset]) -> None:
+        """Puts `paths` in the order of their times."""
         if self.time is None:
             self.time, times, is_new, origin = scene_times(files, self.name, self.paths)
             self.notes.append(f"Each file is one time, by its {origin}.")
-            self.scenes, scalars = True, [n for n, c in arrays[0].coords.items() if not c.ndim]
-            arrays = [
-                a.drop_vars(scalars, errors="ignore").expand_dims({self.time: times[[i]]})
-                for i, a in enumerate(arrays)
-            ]
+            self.scenes, self.scene_times, firsts = True, times.sort_values(), list(times)
             if is_new:
                 self.new_times = np.sort((times - pd.Timestamp(0)).total_seconds())
+        else:
+            arrays = [load_variable(file[self.name], self.name).data for file in files]
+            for path, data in zip(self.paths, arrays, strict=True):
+                if self.time not in data.indexes or data.dims != arrays[0].dims:
+                    raise ValueError(
+                        f"{path} has no dimension of times, along which to join the files"
+                    )
+            firsts = [data.indexes[self.time].min() for data in arrays]
+        self.paths = [self.paths[i] for i in sorted(range(len(files)), key=firsts.__getitem__)]
+
+    def _joined(self, arrays: list[xr.DataArray]) -> xr.DataArray:
+        if self.scenes:
+            scalars = [name for name, c in arrays[0].coords.items() if not c.ndim]
+            arrays = [
+                a.drop_vars(scalars, errors="ignore").expand_dims(
+                    {self.time: self.scene_times[[i]]}
+                )
+                for i, a in enumerate(arrays)
+            ]
         for path, data in zip(self.paths, arrays, strict=True):
-            if self.time not in data.indexes or data.dims != arrays[0].dims:
-                raise ValueError(f"{path} has no dimension of times, along which to join the files")
             if (unit := data.attrs.get("units")) != arrays[0].attrs.get("units"):
                 raise ValueError(f"{path} has {data.name} in {unit}, and {self.paths[0]} does not")
-        order = sorted(range(len(arrays)), key=lambda i: arrays[i].indexes[self.time].min())
-        self.paths = [self.paths[i] for i in order]
         try:
             return xr.concat(
-                [arrays[i] for i in order],
+                arrays,
                 self.time,
                 coords="minimal",
                 compat="equals",

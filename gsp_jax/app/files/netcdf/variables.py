@@ -12,7 +12,7 @@ import xarray as xr
 from gsp_jax.app.files.netcdf import netCDF4
 from gsp_jax.app.files.netcdf.packing import Unpacked, attributes_of, unpack
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.axes import find_space
+from gsp_jax.labelled.axes import find_space, space_beside_time
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS
 
@@ -44,18 +44,17 @@ def choose_variable(file: netCDF4.Dataset, stated: str | None, known: set[str], 
         )
     coordinates = _coordinate_names(group)
     corners = {c: _coordinate(variables[c], _CORNER) for c in coordinates if variables[c].size}
-    placed = [
-        candidate
+    samples = {
+        candidate: _labelled(variable, np.zeros(np.minimum(variable.shape, _CORNER)), corners)
         for candidate, variable in variables.items()
         if candidate not in coordinates and _holds_readings(variable)
-        if find_space(
-            _labelled(variable, np.zeros(np.minimum(variable.shape, _CORNER)), corners), known
-        )
-    ]
+    }
+    placed = [candidate for candidate, data in samples.items() if find_space(data, known)]
+    placed = placed or [c for c, data in samples.items() if space_beside_time(data, ())]
     if not placed:
         raise ValueError(
             f"{path} has no variable on a grid or at stations: none has latitude and longitude, or "
-            "x and y"
+            "x and y, or a dimension of time"
         )
     links = (str(getattr(v, a, "")) for v in variables.values() for a in _DESCRIBED_BY)
     describing = " ".join(links).split()

@@ -15,8 +15,7 @@ import scipy.ndimage
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.filling.model.autoregression import Autoregression, delayed, delays, filtered, past
 from gsp_jax.filling.model.chain import Chain, leading, with_patterns
-from gsp_jax.priors.kriging import Graph
-from gsp_jax.priors.shrinkage import correlation, principal_whitener, shrunk
+from gsp_jax.priors.shrinkage import Columns, correlation, principal_whitener, shrunk
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
 _VOLATILITY_ROWS, _CALMEST = 7, 0.25  # Without a floor, a dry spell would count without end.
@@ -27,7 +26,7 @@ _LEAST_INNOVATION = 1e-4  # As a share of a series' variance. It bounds Q's cond
 class Setting(NamedTuple):
     """What stays the same along one path of EM."""
 
-    graph: Graph
+    columns: Columns
     counts: np.ndarray  # Of each station's readings.
     lags: tuple[int, ...]
     own_past: bool = False  # Whether each station has a filter of its own.
@@ -39,7 +38,7 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
 
     def covariance(x: np.ndarray) -> np.ndarray:
         scatter = steadied(second_moment(x, x), setting.counts)
-        return shrunk(setting.graph, scatter, weight, len(x))
+        return shrunk(setting.columns, scatter, weight, len(x))
 
     marginal = covariance(tables)
     if not lags:

@@ -7,11 +7,14 @@ measurement of a smooth graph signal, and a station that was never read is one o
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
+import scipy.linalg
 
 from gsp_jax.filling.fitting.transform import Latent
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.priors.kriging import Graph, krige
+from gsp_jax.priors.shrinkage import Columns
 
 _CAUTION = 4  # On the variance of a correction, since part of the neighbours' record is guessed.
 _LEAST_VARIANCE = 1e-3  # As a share of a station's own. A dry spell has none at all.
@@ -33,9 +36,26 @@ class _Departure(NamedTuple):
 
 
 def estimate_levels(
-    graph: Graph, latent: Latent, guess: np.ndarray, weights: np.ndarray
+    columns: Columns, latent: Latent, guess: np.ndarray, weights: np.ndarray
 ) -> LevelEstimate:
     """`guess` is the table with its gaps filled, on any scale; `weights` are its neighbours'."""
+    return joined(
+        [
+            of_one_series(graph, latent.only(part), guess[:, part], weights[part, part])
+            for part, graph in columns.series()
+        ]
+    )
+
+
+def joined(estimates: list[LevelEstimate]) -> LevelEstimate:
+    levels, roots, variances = zip(*estimates, strict=True)
+    side_by_side = jax.tree.map(lambda *parts: np.hstack(parts), *levels)
+    return LevelEstimate(side_by_side, scipy.linalg.block_diag(*roots), np.hstack(variances))
+
+
+def of_one_series(
+    graph: Graph, latent: Latent, guess: np.ndarray, weights: np.ndarray
+) -> LevelEstimate:
     table, seen = latent.table.astype(np.float64), 1.0 * ~np.isnan(latent.table)
     counts = seen.sum(0)
     own_mean = np.nansum(table, 0) / counts.clip(1)

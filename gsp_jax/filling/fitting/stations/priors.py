@@ -26,7 +26,8 @@ from gsp_jax.filling.fitting.transform import Latent
 from gsp_jax.filling.model.autoregression import SHORT_LAGS, Autoregression
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.model import Member
-from gsp_jax.priors.kriging import Graph, likeliest_covariance
+from gsp_jax.priors.kriging import likeliest_joint_covariance
+from gsp_jax.priors.shrinkage import Columns
 
 SHORT_RECORD = 12
 """With no more readings than this for a typical station, a Matérn prior competes."""
@@ -52,16 +53,25 @@ class Trial(NamedTuple):
     is_learned: bool = False  # Whether the covariance is a shrunk sample covariance.
 
 
-def matern_trial(graph: Graph, latent: Latent, held: np.ndarray, ordered: bool) -> Trial:
-    """One level for all, and a stationary covariance."""
-    spread = np.nanstd(latent.common) or latent.factor.mean()
+def matern_trial(columns: Columns, latent: Latent, held: np.ndarray, ordered: bool) -> Trial:
+    """One level for all stations, and a stationary covariance."""
+    parts = [part for part, _ in columns.series()]
+
+    def pooled(statistic: Callable[[np.ndarray], np.floating], latent: Latent) -> np.ndarray:
+        return np.hstack([np.full(p.stop - p.start, statistic(latent.common[:, p])) for p in parts])
+
+    spread = pooled(np.nanstd, latent)
+    spread = np.where(spread > 0, spread, latent.factor)
 
     def fit(latent: Latent) -> Fitted:
-        levels = latent.levels(np.nanmean(latent.common), spread)
+        levels = latent.levels(pooled(np.nanmean, latent), spread)
         z = em.standardised(latent.table, levels)
+        whole = np.full((len(z), len(parts), len(columns.graph.U)), np.nan)
+        whole.reshape(len(z), -1)[:, columns.numbers] = z
+        covariance = likeliest_joint_covariance(columns.graph, whole.swapaxes(0, 1))
+        covariance = covariance[np.ix_(columns.numbers, columns.numbers)]
         lags = SHORT_LAGS if ordered else ()
-        persistence = memory(z) if ordered else 0.0
-        prior = with_memory(likeliest_covariance(graph, z), persistence, lags, z.dtype)
+        prior = with_memory(covariance, memory(z) if ordered else 0.0, lags, z.dtype)
         start = em.Completion(levels, np.nan_to_num(z), np.zeros_like(z))
         return Fitted((Member(prior, levels),), em.complete(prior, start, np.isnan(z), 0))
 
@@ -71,7 +81,7 @@ def matern_trial(graph: Graph, latent: Latent, held: np.ndarray, ordered: bool) 
 class _Recipe(NamedTuple):
     """What the trial has chosen so far."""
 
-    graph: Graph
+    columns: Columns
     ordered: bool
     periods: tuple[int, ...]
     shrinkage: float = np.inf
@@ -85,7 +95,7 @@ class _Recipe(NamedTuple):
             return self.autoregression_path(start, gaps, shrinkages)
         estimate = functools.partial(
             estimate_spectrum,
-            graph=self.graph,
+            columns=self.columns,
             period=min(self.periods, default=1),
             level_root=levels.level_root,
         )
@@ -96,7 +106,7 @@ class _Recipe(NamedTuple):
     ) -> Iterator[em.Step]:
         lags = {*SHORT_LAGS, *self.periods, *(period + 1 for period in self.periods)}
         in_order = tuple(sorted(lags)) if self.ordered else ()
-        setting = Setting(self.graph, np.sum(~gaps, 0), in_order, self.own_past)
+        setting = Setting(self.columns, np.sum(~gaps, 0), in_order, self.own_past)
 
         def estimate(tables: np.ndarray, shrinkage: float) -> Autoregression:
             weight = stationary_weight(shrinkage, gaps.shape[1], len(gaps))
@@ -121,7 +131,7 @@ class _Strand(NamedTuple):
 
 
 def learned_trial(
-    graph: Graph,
+    columns: Columns,
     latent: Latent,
     linear: Latent,
     held: np.ndarray,
@@ -130,11 +140,11 @@ def learned_trial(
 ) -> Trial:
     """By EM, which the `tuning` readings stop. `linear` is `latent` itself if there is no root."""
     ordered = ordered and len(held) >= _FEWEST_ROWS_IN_TIME
-    start = find_start(graph, latent.without(held), ordered)
+    start = find_start(columns, latent.without(held), ordered)
     gaps, first = np.isnan(start.table), start.completion(1)
     if ordered:
         first = with_best_cycle(first, start.completion, gaps, latent.table, tuning)
-    recipe, ladder = _Recipe(graph, ordered, _periods(first, gaps)), em.shrinkages(*gaps.shape)
+    recipe, ladder = _Recipe(columns, ordered, _periods(first, gaps)), em.shrinkages(*gaps.shape)
     first = em.last_step(recipe.path(first, start.estimate, gaps, _BURN_IN)).completion
     steps = recipe.path(first, start.estimate, gaps, ladder)
     count, leader = em.best_step(steps, latent.table, tuning)
@@ -144,8 +154,10 @@ def learned_trial(
     if ordered and (linear is not latent or recipe.periods):
         training, levels = linear.without(held), start.estimate
         if linear is not latent:
-            levels = estimate_levels(graph, training, leader.completion.latent**2, start.weights)
-        first = Start(training.table, levels, start.weights, ordered).completion(1)
+            guess = leader.completion.latent
+            guess = np.where(latent.rooted, guess * abs(guess), guess)
+            levels = estimate_levels(columns, training, guess, start.weights)
+        first = Start(columns, training.table, levels, start.weights, ordered).completion(1)
         steps = recipe.path(first, levels, gaps, [*_BURN_IN[:1], *recipe.further])
         strands.append(_Strand(linear, levels, em.last_step(steps)))
     if ordered:
@@ -167,7 +179,7 @@ def _refit(recipe: _Recipe, strands: list[_Strand], weights: np.ndarray) -> Fitt
         mean = np.where(gaps, last.mean, em.standardised(view.table, last.levels))
         last = em.Completion(last.levels, mean, gaps * last.error)
         guess = last.latent + last.levels.spread * last.error
-        levels = estimate_levels(recipe.graph, view, guess, weights)
+        levels = estimate_levels(recipe.columns, view, guess, weights)
         first = em.recentred(last.on(levels.levels), len(last.levels.profile))
         return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
 
@@ -185,7 +197,8 @@ def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
     z = leader.completion.mean
     time = np.arange(len(z), dtype=z.dtype) - (len(z) - 1) / 2
     trend = time @ z / (time @ time or 1)
-    doubt = Doubt(np.sum(levels.level_root**2, 0), levels.log_spread_variance, trend**2)
+    of_level = np.sum(levels.level_root**2, 0)
+    doubt = Doubt(of_level, levels.log_spread_variance, trend**2, len(z) * trend**2)
     return Fitted(tuple(members), leader.completion, doubt)
 
 

@@ -21,8 +21,7 @@ from gsp_jax.filling.model.spectrum import (
     log_windows,
     windows,
 )
-from gsp_jax.priors.kriging import Graph
-from gsp_jax.priors.shrinkage import principal_whitener, shrunk
+from gsp_jax.priors.shrinkage import Columns, principal_whitener, shrunk
 
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a PSD.
 _BAND_PRIOR = 3  # A band's covariance is drawn toward the whole's, as by so many cosines a station.
@@ -40,13 +39,13 @@ def stationary_weight(shrinkage: float, size: int, rows: int) -> float:
 
 
 def estimate_spectrum(
-    tables: np.ndarray, shrinkage: float, graph: Graph, period: int, level_root: np.ndarray
+    tables: np.ndarray, shrinkage: float, columns: Columns, period: int, level_root: np.ndarray
 ) -> JointSpectrum:
     rows, size = len(tables), tables.shape[-1]
     waves = scipy.fft.dct(tables, axis=0, norm="ortho")
     waves[0] = 0
     weight = stationary_weight(shrinkage, size, rows)
-    whitener = principal_whitener(shrunk(graph, second_moment(waves, waves), weight, rows))
+    whitener = principal_whitener(shrunk(columns, second_moment(waves, waves), weight, rows))
     components = times(waves, whitener)
 
     power = np.sum(components**2, 1)
@@ -63,7 +62,7 @@ def estimate_spectrum(
     spectrum = (in_time.smooth @ smooth) * (in_time.comb @ comb)
 
     whiteners = [
-        _band_whitener(graph, whitener, components[first:end], spectrum[first:end], shrinkage)
+        _band_whitener(columns, whitener, components[first:end], spectrum[first:end], shrinkage)
         for first, end in itertools.pairwise(band_edges(rows, band_count(rows)))
     ]
     prior = JointSpectrum(np.stack(whiteners), smooth, comb, level_root, rows, period)
@@ -98,7 +97,7 @@ def _with_drift(smooth: np.ndarray) -> np.ndarray:
 
 
 def _band_whitener(
-    graph: Graph,
+    columns: Columns,
     whitener: np.ndarray,
     components: np.ndarray,
     spectrum: np.ndarray,
@@ -115,6 +114,6 @@ def _band_whitener(
     to_white = whitener / sizes
     to_stations = np.linalg.inv(to_white)
     weight = stationary_weight(shrinkage * _BAND_SHRINKAGE, size, cosines)
-    covariance = shrunk(graph, to_stations.T @ scatter @ to_stations, weight, cosines)
+    covariance = shrunk(columns, to_stations.T @ scatter @ to_stations, weight, cosines)
     powers, axes = np.linalg.eigh(to_white.T @ covariance @ to_white)
     return to_white @ (axes / np.sqrt(powers)) @ axes.T * sizes

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from gsp_jax.filling.fitting.cycles import cycle_profile
 from gsp_jax.filling.fitting.levels import bridged, first_fill, memory, station_levels
 from gsp_jax.filling.fitting.stations.em import Completion, recentred, standardised
-from gsp_jax.filling.fitting.stations.levels import LevelEstimate, estimate_levels
+from gsp_jax.filling.fitting.stations.levels import LevelEstimate, joined, of_one_series
 from gsp_jax.filling.fitting.table import distance_to_reading, mean_of_readings
 from gsp_jax.filling.fitting.transform import Latent
 from gsp_jax.priors.kriging import Graph, neighbour_weights
+from gsp_jax.priors.shrinkage import Columns
 
 _ROUNDS = 2  # Of guessing the gaps from the levels, and the levels from the gaps.
 _NEAR = 0.1  # Of a cycle: so far into a gap, its ends count as much as the turns beside it.
@@ -18,6 +20,7 @@ _SWEEPS = 8  # Each carries the readings one edge farther into a region without 
 
 
 class Start(NamedTuple):
+    columns: Columns
     table: np.ndarray
     estimate: LevelEstimate
     weights: np.ndarray  # rows·weights predicts each station from its neighbours.
@@ -25,36 +28,56 @@ class Start(NamedTuple):
 
     def completion(self, period: int) -> Completion:
         z = standardised(self.table, self.estimate.levels)
-        gaps, phase = np.isnan(z), np.arange(len(z)) % period
-
-        def cycle(series: np.ndarray) -> np.ndarray:
-            profile = cycle_profile(series, period)
-            return (profile - profile.mean(0))[phase]
-
-        shared = cycle(np.where(gaps.all(1), np.nan, mean_of_readings(z, 1))[:, None])
-        around = shared + _spread_out(z - shared, self.weights, self.ordered) @ self.weights
-        around += cycle(z - around)
-        if self.ordered:
-            around += _across_gaps(z - around, period)
-        # A row without a reading has no neighbours to go by.
-        filled = np.where(gaps & ~gaps.all(1, keepdims=True), around, z)
-        profile = cycle(filled)
-        anomalies = first_fill(filled - profile, self.ordered)
-        error = _in_empty_rows(anomalies, gaps.all(1), self.ordered)
-        tables = (a.astype(z.dtype) for a in (profile + anomalies, error))
+        parts = [
+            _first_guess(z[:, part], self.weights[part, part], period, self.ordered)
+            for part, _ in self.columns.series()
+        ]
+        tables = (np.hstack(a, dtype=z.dtype) for a in zip(*parts, strict=True))
         return recentred(Completion(self.estimate.levels, *tables), period)
 
 
-def find_start(graph: Graph, latent: Latent, ordered: bool) -> Start:
+def find_start(columns: Columns, latent: Latent, ordered: bool) -> Start:
+    parts = [_settled(graph, latent.only(part), ordered) for part, graph in columns.series()]
+    estimate, weights = (
+        joined([a for a, _ in parts]),
+        scipy.linalg.block_diag(*(b for _, b in parts)),
+    )
+    return Start(columns, latent.table, estimate, weights, ordered)
+
+
+def _settled(graph: Graph, latent: Latent, ordered: bool) -> tuple[LevelEstimate, np.ndarray]:
+    """One series' levels, and its neighbours' weights."""
     table, read = latent.table, ~np.isnan(latent.table).all(0)
     z = np.full_like(table, np.nan)
     z[:, read] = standardised(table[:, read], station_levels(table[:, read]))
     guess = first_fill(z, ordered)
     for _ in range(_ROUNDS):
         weights = neighbour_weights(graph, guess, read).astype(table.dtype)
-        estimate = estimate_levels(graph, latent, guess, weights)
+        estimate = of_one_series(graph, latent, guess, weights)
         guess = _spread_out(standardised(table, estimate.levels), weights, ordered)
-    return Start(table, estimate, weights, ordered)
+    return estimate, weights
+
+
+def _first_guess(
+    z: np.ndarray, weights: np.ndarray, period: int, ordered: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """One series with its gaps filled, and an error of that."""
+    gaps, phase = np.isnan(z), np.arange(len(z)) % period
+
+    def cycle(series: np.ndarray) -> np.ndarray:
+        profile = cycle_profile(series, period)
+        return (profile - profile.mean(0))[phase]
+
+    shared = cycle(np.where(gaps.all(1), np.nan, mean_of_readings(z, 1))[:, None])
+    around = shared + _spread_out(z - shared, weights, ordered) @ weights
+    around += cycle(z - around)
+    if ordered:
+        around += _across_gaps(z - around, period)
+    # A row without a reading has no neighbours to go by.
+    filled = np.where(gaps & ~gaps.all(1, keepdims=True), around, z)
+    profile = cycle(filled)
+    anomalies = first_fill(filled - profile, ordered)
+    return profile + anomalies, _in_empty_rows(anomalies, gaps.all(1), ordered)
 
 
 def _across_gaps(z: np.ndarray, period: int) -> np.ndarray:

@@ -1,0 +1,135 @@
+"""From checked and trusted readings to a `Model`: series, their groups, and their components."""
+
+import numpy as np
+
+from gsp_jax.filling.fitting import grouping
+from gsp_jax.filling.fitting.component import TrialFill, fit_component
+from gsp_jax.filling.fitting.regression import FEWEST_EXAMPLES, fit_regressor, forgetting_rows
+from gsp_jax.filling.fitting.scoring import score
+from gsp_jax.filling.fitting.selection import (
+    LARGEST_LEARNED,
+    choose_field,
+    choose_station_priors,
+    host_graph,
+    is_large,
+)
+from gsp_jax.filling.fitting.series import Series, prepare_series
+from gsp_jax.filling.fitting.table import canonical_order
+from gsp_jax.filling.fitting.transform import Quantity, circle_of
+from gsp_jax.filling.model.model import Model, as_series, by_variable
+from gsp_jax.filling.model.regression import Regressor
+from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics.threads import serial_lapack
+from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.priors import kriging
+
+_NEARLY_WHOLE = 0.05  # The share of gaps up to which a series may serve as a covariate,
+_FAR_MORE = 3  # if another has so many times as many.
+_MOST_WITHOUT_A_GRAPH = 3000  # Stations, whose covariance is then a full matrix.
+
+
+@own_settings
+def learn(
+    L: Graph | None,
+    table: np.ndarray,
+    ordered: bool,
+    quantities: list[Quantity],
+    covariates: np.ndarray | None = None,
+) -> Model:
+    """The table is (T, N, V), and the covariates are (T, N, C)."""
+    length, size, _ = table.shape
+    covariates = table[..., :0] if covariates is None else covariates
+    if not (ordered := bool(ordered) and length > 1):
+        order = row_order(table, covariates)
+        table, covariates = table[order], covariates[order]
+    circles = tuple(
+        None if turn is None else circle_of(table[..., v], turn)
+        for v, (_, turn) in enumerate(quantities)
+    )
+    tables = [np.asarray(series) for series in as_series(table, circles)]
+    bounds = [b for q in quantities for b in ([q.bounds] if q.circular is None else [None, None])]
+
+    groups: list[tuple[int, ...]]
+    with serial_lapack():
+        if isinstance(L, SparseLaplacian) and is_large(L):
+            if covariates.size:
+                raise ValueError(
+                    f"covariates need a full covariance, and a sparse graph of over "
+                    f"{LARGEST_LEARNED} stations gets none: split the stations by region"
+                )
+            regressor, groups = None, [(number,) for number in range(len(tables))]
+            choices = (choose_field(L, a, ordered, b) for a, b in zip(tables, bounds, strict=True))
+        else:
+            graph = _everyone(size) if L is None else host_graph(L)
+            series = prepare_series(graph, tables, bounds)
+            regressor, guesses = _guesses(series, covariates, ordered)
+            numbers = {target: len(series) + j for j, target in enumerate(guesses)}
+            series += guesses.values()
+            groups = grouping.grouped(series, numbers, ordered)
+            choices = (
+                choose_station_priors(graph, [series[n] for n in group], ordered)
+                for group in groups
+            )
+        fits = [
+            fit_component(choice, sum(number >= len(tables) for number in group))
+            for choice, group in zip(choices, groups, strict=True)
+        ]
+
+    tried: dict[int, TrialFill] = {}
+    for group, (_, trials) in zip(groups, fits, strict=True):
+        tried |= zip(group, trials, strict=True)
+    trials_by_variable = by_variable([tried[number] for number in range(len(tables))], circles)
+    return Model(
+        components=tuple(component for component, _ in fits),
+        circles=circles,
+        scores=tuple(
+            score(table[..., v], trials, circles[v], ordered)
+            for v, trials in enumerate(trials_by_variable)
+        ),
+        size=size,
+        groups=tuple(groups),
+        regressor=regressor,
+        covariate_count=covariates.shape[-1],
+    )
+
+
+def row_order(table: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
+    """For unordered rows."""
+    both = table if covariates is None else np.concatenate([table, covariates], -1)
+    return canonical_order(both.reshape(len(table), -1))
+
+
+def _everyone(size: int) -> kriging.Graph:
+    """The complete graph, on which no two stations are nearer than any others."""
+    if size > _MOST_WITHOUT_A_GRAPH:
+        raise ValueError(
+            f"over {_MOST_WITHOUT_A_GRAPH:,} stations need a graph, and there are {size:,}"
+        )
+    return kriging.Graph(*np.linalg.eigh(size * np.eye(size) - 1))
+
+
+def _guesses(
+    series: list[Series], covariates: np.ndarray, ordered: bool
+) -> tuple[Regressor | None, dict[int, Series]]:
+    """For each series that the covariates help, their guess at it."""
+    missing = np.array([np.isnan(one.table).mean() for one in series])
+    is_helper = (missing < _NEARLY_WHOLE) & (_FAR_MORE * missing < missing.max())
+    helpers = tuple(np.flatnonzero(is_helper & (missing.max() > _NEARLY_WHOLE)).tolist())
+    targets = [
+        number
+        for number, one in enumerate(series)
+        if number not in helpers and np.sum(~np.isnan(one.table[:, one.inside])) >= FEWEST_EXAMPLES
+    ]
+    inputs = np.dstack([covariates, *(series[number].table for number in helpers)])
+    if not (targets and inputs.size):
+        return None, {}
+    latent = np.dstack([series[number].latent() for number in targets])
+    regressor = fit_regressor(inputs, latent, helpers, ordered)
+    guessed = np.moveaxis(np.asarray(regressor(inputs, 0)), -1, 0)
+    guesses = {n: series[n].with_guess(guess) for n, guess in zip(targets, guessed, strict=True)}
+    useful = [grouping.helps(series[n], guess, ordered) for n, guess in guesses.items()]
+    if not any(useful):
+        return None, {}
+    kept = {n: guess for (n, guess), helps in zip(guesses.items(), useful, strict=True) if helps}
+    return forgetting_rows(regressor.only(np.array(useful))), kept

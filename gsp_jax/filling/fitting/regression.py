@@ -1,0 +1,149 @@
+"""Trains the networks that guess each series from the covariates."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array
+
+from gsp_jax.filling.fitting.cycles import candidate_periods, cyclic_share
+from gsp_jax.filling.fitting.held_out import stretches_of
+from gsp_jax.filling.fitting.table import mean_of_readings
+from gsp_jax.filling.model.features import squashed, station_groups
+from gsp_jax.filling.model.regression import (
+    Regressor,
+    Scaling,
+    Weights,
+    inputs_of,
+    is_unseen,
+    lots,
+    standardised,
+)
+from gsp_jax.numerics import progress
+from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_by_size
+
+FEWEST_EXAMPLES = 100
+_NETWORKS, _HIDDEN = 8, (48, 24)
+_MOST_EXAMPLES, _CHECKED = 200_000, 8192
+_BATCH, _ROUNDS, _EPOCHS, _STEPS = 128, 10, 40, (20, 250)  # The last is a round's least and most.
+_RATE, _DECAY = 0.01, 0.05
+_STRETCHES = 64  # Of the record. Shorter ones would show a network most of each storm.
+_Carry = tuple[Weights, optax.OptState]
+
+
+def fit_regressor(
+    covariates: np.ndarray, targets: np.ndarray, helpers: tuple[int, ...], ordered: bool
+) -> Regressor:
+    """Both are (T, N, ·), and the targets are on the latent scale.
+
+    Its rows can be known again, even if they are unordered: see `forgetting_rows`.
+    """
+    progress.report("learning from the covariates", 0)
+    (length, size, _), dtype, rng = targets.shape, targets.dtype, np.random.default_rng(0)
+    is_long = length >= _STRETCHES
+    level, spread = _levels(targets if is_long else targets.reshape(-1, 1, targets.shape[-1]))
+    z, scaling = (targets - level) / spread, _scaling(covariates)
+    flat = z.reshape(length, -1)
+    period = _period(flat) if ordered else 1
+    stretch = max(np.sum(stretches_of(np.isnan(flat)) == 0), length // _STRETCHES) * is_long
+    stretch = int(min(stretch, length // _NETWORKS))
+
+    x, read = standardised(covariates, scaling, dtype), ~np.isnan(z).all(-1)
+    chosen = read & (rng.random(read.shape) < _MOST_EXAMPLES / read.sum())
+    parts = []
+    for stations in station_groups(length, size):
+        here = chosen[:, stations] & (stations >= stations[0])  # The last group wraps around.
+        row, column = np.nonzero(here)
+        parts.append((inputs_of(x, stations, 0, ordered, period)[here], row, stations[column]))
+    inputs, row, station = (np.concatenate(a) for a in zip(*parts, strict=True))
+    input_scaling = _scaling(inputs)
+    inputs = np.asarray(squashed(standardised(inputs, input_scaling, dtype)))
+
+    unseen = is_unseen(
+        lots(row, station, stretch, _NETWORKS), np.arange(_NETWORKS)[:, None], _NETWORKS
+    )
+    steps = int(np.clip(_EPOCHS * len(row) / (_BATCH * _ROUNDS), *_STEPS))
+    batches = [_some(rng, ~mask, (_ROUNDS, steps, _BATCH)) for mask in unseen]
+    checked = [_some(rng, mask, min(_CHECKED, len(row))) for mask in unseen]
+    start = _untrained(rng, inputs.shape[1], size, z.shape[-1], dtype)
+    examples = inputs, station, z[row, station]
+    weights = jax.device_get(_trained(start, examples, np.stack(batches, 2), np.stack(checked)))
+    level, spread = (np.broadcast_to(a, z.shape[1:]).copy() for a in (level, spread))
+    return Regressor(
+        scaling, input_scaling, weights, level, spread, helpers, ordered, period, length, stretch
+    )
+
+
+def forgetting_rows(regressor: Regressor) -> Regressor:
+    """For use on unordered rows, whose index says nothing."""
+    return regressor if regressor.ordered else dataclasses.replace(regressor, rows=0)
+
+
+def _some(rng: np.random.Generator, among: np.ndarray, shape: int | tuple[int, ...]) -> np.ndarray:
+    return rng.choice(np.flatnonzero(among | ~among.any()), shape).astype(np.int32)
+
+
+def _levels(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    level = mean_of_readings(targets, 0)
+    spread = np.sqrt(mean_of_readings((targets - level) ** 2, 0))
+    return level, np.where(spread > 0, spread, 1)
+
+
+def _scaling(table: np.ndarray) -> Scaling:
+    return Scaling(*_levels(table.reshape(-1, table.shape[-1]).astype(np.float64)))
+
+
+def _period(z: np.ndarray) -> int:
+    shares = {period: cyclic_share(z, period) for period in candidate_periods(z)}
+    return min((p for p, share in shares.items() if share > max(shares.values()) / 2), default=1)
+
+
+def _untrained(
+    rng: np.random.Generator, inputs: int, size: int, targets: int, dtype: np.dtype
+) -> Weights:
+    wide, narrow = _HIDDEN
+
+    def drawn(*shape: int, scale: float = 0) -> np.ndarray:
+        return rng.normal(0, scale, (_NETWORKS, *shape)).astype(dtype)
+
+    return Weights(
+        first=drawn(inputs, wide, scale=inputs**-0.5),
+        own_bias=drawn(size, wide),
+        second=drawn(wide, narrow, scale=wide**-0.5),
+        bias=drawn(1, narrow),
+        last=drawn(narrow, targets),
+        own_last=drawn(size, narrow, targets),
+    )
+
+
+@compiled_by_size(RUN_OFTEN)
+def _trained(
+    start: Weights, examples: tuple[Table, ...], batches: Table, checked: Table
+) -> Weights:
+    """As they were when they did best on the examples that each had not seen."""
+    schedule = optax.cosine_decay_schedule(_RATE, batches.shape[0] * batches.shape[1])
+    optimiser = optax.adamw(schedule, weight_decay=_DECAY)
+
+    def loss(weights: Weights, chosen: Table) -> Array:
+        def of_one(weights: Weights, chosen: Table) -> Array:
+            inputs, station, truth = (a[chosen] for a in examples)
+            errors = weights(inputs, station) - jnp.nan_to_num(truth)
+            return jnp.mean(~jnp.isnan(truth) * errors**2)
+
+        return jax.vmap(of_one)(weights, chosen).sum()
+
+    def step(carry: _Carry, batch: Table) -> tuple[_Carry, None]:
+        weights, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(weights, batch), state, weights)
+        return (optax.apply_updates(weights, updates), state), None
+
+    def a_round(carry: _Carry, batches: Table) -> tuple[_Carry, tuple[Weights, Array]]:
+        carry, _ = lax.scan(step, carry, batches)
+        return carry, (carry[0], loss(carry[0], checked))
+
+    history, losses = lax.scan(a_round, (start, optimiser.init(start)), batches)[1]
+    return jax.tree.map(lambda a: a[jnp.nanargmin(losses)], history)

@@ -1,0 +1,90 @@
+"""A series is one real quantity at all stations: a variable, an angle's cosine, or a guess."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gsp_jax.filling.fitting.held_out import Split, hold_out_together, split
+from gsp_jax.filling.fitting.stations.roles import constant_stations, strongest_neighbours
+from gsp_jax.filling.fitting.transform import (
+    Bounds,
+    choose_units,
+    declared_range,
+    plain_units,
+    working_type,
+)
+from gsp_jax.filling.model.units import Units
+from gsp_jax.priors import kriging
+
+_FEWEST_FOR_OWN_UNITS = 4  # Readings of a typical station.
+
+
+class Series(NamedTuple):
+    table: np.ndarray
+    units: Units
+    constant: np.ndarray  # For every station, whether it never changes.
+    inside: np.ndarray  # The stations that get a prior.
+    split: Split  # Of those alone.
+
+    def latent(self) -> np.ndarray:
+        latent = self.units.to_latent(self.units.centre(self.table))
+        return latent.astype(working_type(self.table))
+
+    def everywhere(self, mask: np.ndarray) -> np.ndarray:
+        """One of the split's, for all stations."""
+        whole = np.zeros(self.table.shape, mask.dtype)
+        whole[:, self.inside] = mask
+        return whole
+
+    def with_guess(self, latent: np.ndarray) -> "Series":
+        """The series that is a guess at this one's latent values, and has no gap."""
+        zeros = np.zeros(len(self.constant))
+        units = Units(zeros, zeros + 1, zeros - np.inf, zeros + np.inf, self.units.rooted)
+        nothing = Split(*(np.zeros_like(part) for part in self.split))
+        return Series(units.from_latent(latent), units, zeros > 0, self.inside, nothing)
+
+
+def prepare_series(
+    graph: kriging.Graph, tables: list[np.ndarray], bounds: list[Bounds | None]
+) -> list[Series]:
+    """With no `bounds`, a table's readings are taken for Gaussian as they are."""
+    neighbours = strongest_neighbours(graph.laplacian(), working_type(tables[0]))
+    constants = [constant_stations(table, neighbours) for table in tables]
+    seen = [~np.isnan(table) for table in tables]
+    changing = [~c & (s & ~c).any() for c, s in zip(constants, seen, strict=True)]
+    prepared = []
+    for number, held in enumerate(hold_out_together(seen, changing)):
+        table, inside = tables[number], np.flatnonzero(changing[number]).astype(np.int32)
+        parts = split(held[:, inside], seen[number][:, inside])
+        units = _station_units(graph, table, inside, parts, bounds[number])
+        prepared.append(Series(table, units, constants[number], inside, parts))
+    return prepared
+
+
+def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: bool) -> Units:
+    if bounds is None:
+        return plain_units(table, shared)
+    return choose_units(table, parts, bounds, shared)
+
+
+def _station_units(
+    graph: kriging.Graph, table: np.ndarray, inside: np.ndarray, parts: Split, bounds: Bounds | None
+) -> Units:
+    """For a station with no prior, the origin is its value, and the unit is the doubt about it."""
+    units = plain_units(table, False, *declared_range(bounds or (None, None), None))
+    counts = np.sum(~np.isnan(table), 0)
+    # That n readings agree leaves a chance of about 1/n that the next will not.
+    units = dataclasses.replace(units, unit=units.unit / counts.clip(1))
+    if not len(inside):
+        noise = np.where(counts > 0, units.unit**2, np.inf)
+        mean, covariance = kriging.krige(graph, units.origin, noise, units.unit.max() ** 2)
+        origin = np.where(counts > 0, units.origin, mean)
+        return dataclasses.replace(units, origin=origin, unit=np.sqrt(covariance.diagonal()))
+    is_short = np.median(counts[counts > 0]) < _FEWEST_FOR_OWN_UNITS
+    own = units_of(table[:, inside], parts, bounds, shared=bool(is_short))
+    for whole, part in zip(jax.tree.leaves(units), jax.tree.leaves(own), strict=True):
+        whole[inside] = part
+    units.low[:] = np.where(units.origin >= own.low[0], own.low[0], units.low)
+    return units
