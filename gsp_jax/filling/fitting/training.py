@@ -44,7 +44,7 @@ _PRIORS = {
     "disagreement": (0.7, 0.4),
     "log_factor": (0.05, 0.3),
     "volatility_power": (0.3, 0.3),
-    "surprise_power": (1.0, 0.15),
+    "surprise_power": (1.15, 0.15),
     "height_slope": (0.0, 0.2),
     "depth_power": (0.1, 0.2),
     "bound_push": (0.0, 1.5),

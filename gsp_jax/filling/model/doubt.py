@@ -9,7 +9,6 @@ from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.exporting import serialisable
 
 _REACH = 0.125  # A station's readings tell of its level for this share of their number, in rows.
-_GUESSED_COVARIANCE = 0.3  # Far from its readings, how it follows the others is in doubt as well.
 
 
 class Variance(NamedTuple):
@@ -23,6 +22,7 @@ class Doubt(NamedTuple):
 
     level: Float[Table, " N"]
     log_spread: Float[Table, " N"]
+    covariance: Float[Table, " N"]  # Of how it follows the others, as a share of its variance.
     # The history's trend may go on, or may have been a random walk. Each is for one row ahead.
     trend: Float[Table, " N"]
     walk: Float[Table, " N"]
@@ -40,7 +40,7 @@ class Doubt(NamedTuple):
             drift = (self.trend * ahead**2 + self.walk * ahead) / 2
         lasting = gaps * (remoteness * self.level + self.log_spread * change**2 + drift)
         # A lognormal spread's mean square is exp(2·variance) times its median's.
-        wider = remoteness * (2 * self.log_spread + ordered * _GUESSED_COVARIANCE)
+        wider = remoteness * (2 * self.log_spread + self.covariance)
         return Variance(variance * (1 + wider) + lasting, lasting)
 
 

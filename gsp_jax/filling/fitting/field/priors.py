@@ -159,7 +159,7 @@ def _level_variance(attempt: Attempt, training: np.ndarray, table: np.ndarray) -
 
 def _fitted(attempt: Attempt, table: np.ndarray, level_variance: float) -> Fitted:
     level = np.asarray(np.isnan(table).all(0) * level_variance, table.dtype)
-    doubt = Doubt(level, *3 * [0 * level]) if level.any() else None
+    doubt = Doubt(level, *4 * [0 * level]) if level.any() else None
     return Fitted((Member(attempt.prior, attempt.completion.levels),), attempt.completion, doubt)
 
 

@@ -36,6 +36,7 @@ _FEWEST_ROWS_IN_TIME = 8
 _FURTHER_STEPS = 2  # Of EM, from a completion that is nearly right already.
 # EM keeps what a first guess made of a station that was seldom read, unless the graph overrules it.
 _BURN_IN = [np.inf, np.inf]
+_GUESSED_COVARIANCE = 0.4  # What guessing its covariances adds to an unread station's variance.
 _WEAK_CYCLE, _STRONG_CYCLE = 0.02, 0.2  # As shares of the variance.
 _CYCLE_GAIN = 0.01  # The share of the first guess's error that a longer cycle must save.
 
@@ -189,7 +190,7 @@ def _refit(recipe: _Recipe, strands: list[_Strand], weights: np.ndarray) -> Fitt
 
 
 def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
-    (_, levels, leader), *linear = strands
+    (view, levels, leader), *linear = strands
     members = [Member(leader.prior, leader.completion.levels)]
     members += [Member(step.prior, step.completion.levels, is_linear=True) for *_, step in linear]
     if lagged is not None:
@@ -198,7 +199,8 @@ def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
     time = np.arange(len(z), dtype=z.dtype) - (len(z) - 1) / 2
     trend = time @ z / (time @ time or 1)
     of_level = np.sum(levels.level_root**2, 0)
-    doubt = Doubt(of_level, levels.log_spread_variance, trend**2, len(z) * trend**2)
+    guessed = _GUESSED_COVARIANCE * np.isnan(view.table).mean(0, dtype=z.dtype) ** 2
+    doubt = Doubt(of_level, levels.log_spread_variance, guessed, trend**2, len(z) * trend**2)
     return Fitted(tuple(members), leader.completion, doubt)
 
 
