@@ -63,7 +63,7 @@ def iterative(case: Case) -> np.ndarray:
     flat = columns.reshape(len(columns), -1)
     if case.places is not None:
         flat = np.c_[columns[0], case.places]
-    filled = IterativeImputer().fit_transform(flat)
+    filled = IterativeImputer().fit_transform(flat.astype(float))
     filled = filled if case.places is None else filled[:, : columns.shape[-1]]
     return filled.reshape(columns.shape)[..., : case.table.shape[-1]]
 
@@ -98,6 +98,9 @@ def measure(name: str, case: Case, with_peers: bool) -> None:
     if with_peers:
         tables = np.moveaxis(case.table, -1, 0)
         alone, one_by_one = once(lambda: [gsp.fill(case.L, table).values for table in tables])
+        together = seconds
+        if case.covariates is not None:
+            together = once(lambda: gsp.fill(case.L, case.table))[1]
         noise = np.random.default_rng(0).normal(size=case.table[..., :1].shape)
         noise[np.roll(np.isnan(case.table[..., :1]), 1, 1)[::-1]] = np.nan
         covariates = noise if case.covariates is None else np.dstack([case.covariates, noise])
@@ -116,7 +119,7 @@ def measure(name: str, case: Case, with_peers: bool) -> None:
             f"{name}, {case.names[v]}{' (MAE)' * (name == 'jura')}",
             f"{figure(ours):.4g}",
             f"{np.mean(abs(ours) <= 1.96 * std[..., v][scored]):.1%}",
-            f"{seconds:.0f} / {one_by_one:.0f}" if with_peers else seconds,
+            f"{seconds:.0f}; {together:.0f} / {one_by_one:.0f}" if with_peers else seconds,
             *(f"{figure(errors):.4g}" for errors in rest),
         )
 
@@ -130,6 +133,13 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     noisy = "with a variable of noise", "with a covariate of noise"
     peers = "one by one", "IterativeImputer", "trees"
-    header("set", "RMSE", "coverage", "seconds, together / one by one", *noisy, *peers)
+    header(
+        "set",
+        "RMSE",
+        "coverage",
+        "seconds; with no covariates, together / one by one",
+        *noisy,
+        *peers,
+    )
     for name in options.only:
         measure(name, load(options.data, name), not options.alone)

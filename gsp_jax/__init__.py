@@ -24,6 +24,7 @@ from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.graphs.products import product_basis
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.labelled.filling import fill_labelled, fit_labelled
+from gsp_jax.labelled.interpolation import interpolate
 from gsp_jax.labelled.models import draw_fills, fill_quantiles, fill_with
 from gsp_jax.priors.likelihood import fit_psd
 from gsp_jax.recovery.comparison.classical import classical_recovery, classical_response
@@ -118,6 +119,7 @@ __all__ = [
     "fourier_transform",
     "geographic_graph",
     "grid_graph",
+    "interpolate",
     "inverse_fourier_transform",
     "is_stationary",
     "iterative_lowpass_recovery",

@@ -84,7 +84,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=metadata.version("gsp-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
-    for add in (_add_fill, _add_place, _add_demo, _add_reproduce):
+    for add in (_add_fill, _add_map, _add_place, _add_demo, _add_reproduce):
         add(commands)
     return parser
 
@@ -113,6 +113,42 @@ def _add_fill(commands: _Commands) -> None:
     _reading(fill)
 
 
+def _add_map(commands: _Commands) -> None:
+    chart = _command(
+        commands,
+        "map",
+        "Estimate the readings at any places, with standard deviations.",
+        "map rain.csv --stations gauges.csv --resolution 0.01 --out rain.nc --plot rain.png",
+        "map soils.csv --value-column zinc --places dem.tif --covariate elevation --out zinc.tif",
+    )
+    add = chart.add_argument
+    add("--out", type=Path, required=True, metavar="FILE", help="NetCDF, GeoTIFF or a table")
+    add(
+        "--places", type=Path, metavar="FILE", help="a table of points, or a NetCDF or GeoTIFF grid"
+    )
+    add(
+        "--resolution",
+        type=float,
+        metavar="SIZE",
+        help="of a grid around the stations, in their unit",
+    )
+    _places(chart)
+    add("--bounds", type=_bounds, default=(None, None), metavar="LOW,HIGH", help="such as 0,100")
+    chart.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None, inside=False)
+    _reading(chart)
+
+
+def _places(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--covariate",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column or a raster of the places, which may explain the readings; repeatable",
+    )
+    parser.add_argument("--crs", metavar="NAME", help="of the stations' x and y, such as EPSG:2056")
+
+
 def _add_place(commands: _Commands) -> None:
     place = _command(
         commands,
@@ -135,8 +171,17 @@ def _add_place(commands: _Commands) -> None:
         place.add_argument(
             flag, action="extend", nargs="+", default=[], metavar="NAME", help=meaning
         )
+    place.add_argument(
+        "--candidates",
+        type=Path,
+        metavar="FILE",
+        help="choose new sites among these places, as map takes them",
+    )
+    _places(place)
     place.add_argument("--out", type=Path, metavar="FILE", help="write the plan as a table")
-    place.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None, covariate=[])
+    place.set_defaults(
+        model=None, add_times=False, all_cells=False, flag_column=None, bounds=(None, None)
+    )
     _reading(place)
 
 

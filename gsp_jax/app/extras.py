@@ -3,7 +3,7 @@
 import shlex
 from importlib import metadata
 
-_EXTRAS = {"matplotlib": "plot"} | dict.fromkeys(
+_EXTRAS = {"matplotlib": "plot", "pyproj": "geo", "rioxarray": "geo"} | dict.fromkeys(
     ("cf_xarray", "charset_normalizer", "netCDF4", "openpyxl", "pandas", "pyarrow", "xarray"),
     "data",
 )

@@ -54,14 +54,20 @@ def from_stations(readings: Readings, stations: pd.DataFrame, column: str) -> np
     return values[~values.index.duplicated()].reindex(map(key, readings.names)).to_numpy()[None]
 
 
-def require(readings: Readings, names: Sequence[object], stations: pd.DataFrame | None) -> None:
+def require(
+    readings: Readings,
+    names: Sequence[object],
+    stations: pd.DataFrame | None,
+    may_lack: Sequence[str] = (),
+) -> None:
     """Looks among the stations' columns for those that the table did not have."""
     for name in names:
         if key(name) in map(key, readings.covariates):
             continue
-        if stations is None or name not in stations.columns:
+        if stations is not None and name in stations.columns:
+            readings.covariates[str(name)] = from_stations(readings, stations, str(name))
+        elif name not in may_lack:
             raise ValueError(f"the covariate {name!r} is no column or variable of the table")
-        readings.covariates[str(name)] = from_stations(readings, stations, str(name))
 
 
 def stacked(readings: Readings, order: Sequence[str]) -> np.ndarray | None:

@@ -94,7 +94,12 @@ class Treatment(NamedTuple):
         return quantities_of(bounds, circular, readings.variable_count)
 
 
-def lay_out(table: object, layout: Layout, others: Mapping[str, object] | None = None) -> Readings:
+def lay_out(
+    table: object,
+    layout: Layout,
+    others: Mapping[str, object] | None = None,
+    may_lack: Sequence[str] = (),
+) -> Readings:
     """A DataFrame, a DataArray or a Dataset as readings on a graph. `others` hold covariates."""
     layout = layout._replace(
         stations=_as_frame(layout.stations, "stations"), edges=_as_frame(layout.edges, "edges")
@@ -104,7 +109,7 @@ def lay_out(table: object, layout: Layout, others: Mapping[str, object] | None =
         other = other.to_frame() if isinstance(other, pd.Series) else other
         beside = _read(other, for_covariates(readings, layout), f"the covariate {name!r}")
         readings.covariates |= covariates.from_table(readings, beside, name)
-    covariates.require(readings, layout.stated.covariates, layout.stations)
+    covariates.require(readings, layout.stated.covariates, layout.stations, may_lack)
     return readings
 
 
@@ -142,6 +147,10 @@ def on_graph(readings: Readings, layout: Layout) -> Readings:
         raise ValueError(f"the table holds no readings{of}: every value is missing")
     connect(readings, layout)
     return readings
+
+
+def as_frame_if_arrow(table: Any) -> Any:
+    return to_pandas(table) if is_arrow(table) and not isinstance(table, pd.DataFrame) else table
 
 
 def _as_frame(given: object, name: str) -> pd.DataFrame | None:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 RUN_ONCE, RUN_OFTEN = 2**19, 2**13
 """The array sizes at which optimising pays, for one pass and for thousands of a solver's steps."""
 
-_IN_NUMPY = 2**19  # On arrays of this size, a fit in NumPy takes as long as compiling and running.
+_IN_NUMPY = 300_000  # At this size, a fit in NumPy takes as long as compiling and running.
 
 
 def static(**options: Any) -> Any:

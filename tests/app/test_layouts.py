@@ -149,7 +149,7 @@ def relabelled(long, form, step="h"):
 
 
 REFUSED = {
-    "two quantities at once": lambda t: interleaved(t, "element"),
+    "two units at once": lambda t: interleaved(t, "unit"),
     "under a strange heading": lambda t: interleaved(t, "suure"),
     "two quantities in turn": lambda t: interleaved(t, "unit", "12h"),
     "two columns of numbers": lambda t: t.rename(columns={"value": "t, in °C"}).assign(u=-t.value),

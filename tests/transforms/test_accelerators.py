@@ -20,6 +20,7 @@ key, M, x, B = jax.random.key(0), np.arange(K), np.ones(N, np.float32), A[:, :K]
 HOST = {"knn_graph", "geographic_graph", "grid_graph", "ring_graph", "fill", "fit_prior"}
 HOST |= {
     "fill_labelled",
+    "interpolate",
     "fit_labelled",
     "fit_model",
     "find_suspects",

@@ -19,7 +19,7 @@ from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.job import Treatment
 from gsp_jax.labelled.names import key
-from gsp_jax.labelled.readings import Readings
+from gsp_jax.labelled.readings import Places
 
 MOST_CANDIDATES = 200_000
 _PLAN_FORMAT = 1
@@ -27,8 +27,11 @@ _PLAN_FORMAT = 1
 
 def run(options: argparse.Namespace) -> None:
     _check_limits(options)
-    check_outputs([options.plot, options.out], inputs(options))
+    check_outputs([options.plot, options.out], [*inputs(options), options.candidates])
     check_picture(options.plot)
+    if options.candidates:
+        _new_sites(options)
+        return
     _, readings, faults, sheet = load(
         options, Treatment(not options.unordered, genuine=options.genuine)
     )
@@ -75,7 +78,7 @@ def run(options: argparse.Namespace) -> None:
     if written := [path for path in (options.out, options.plot) if path]:
         with drafts(*written) as paths:
             if options.out:
-                _write_plan(paths[0], readings, chosen, rmse)
+                _write_plan(paths[0], names, readings.places, chosen, rmse)
             if options.plot:
                 from gsp_jax.app.reading_plots import plan_figure
 
@@ -83,9 +86,23 @@ def run(options: argparse.Namespace) -> None:
         print("Wrote", ", ".join(map(str, written)))
 
 
+def _new_sites(options: argparse.Namespace) -> None:
+    from gsp_jax.app.commands import candidates  # Only it needs xarray.
+
+    names, places, rmse = candidates.plan(options)
+    everyone = np.arange(len(names))
+    _print_plan(names, everyone[:0], everyone, rmse, "the map")
+    if options.out:
+        with drafts(options.out) as (path,):
+            _write_plan(path, names, places, everyone, rmse)
+        print("Wrote", options.out)
+
+
 def _check_limits(options: argparse.Namespace) -> None:
     if options.count is None and options.budget is None:
         raise ValueError("say how many stations to add: give --count, or --budget")
+    if (options.covariate or options.crs) and not options.candidates:
+        raise ValueError("--covariate and --crs are for --candidates")
     if (options.budget is None) != (options.cost_column is None):
         raise ValueError("--budget and --cost-column go together: give both")
     if options.budget is not None and not 0 <= options.budget < np.inf:
@@ -110,24 +127,30 @@ def _most_affordable(costs: np.ndarray, budget: float) -> int:
 
 
 def _print_plan(
-    names: Sequence[str], keep: np.ndarray, chosen: np.ndarray, rmse: np.ndarray
+    names: Sequence[str],
+    keep: np.ndarray,
+    chosen: np.ndarray,
+    rmse: np.ndarray,
+    over: str = "all stations",
 ) -> None:
     if len(keep):
         print("Kept:", ", ".join(names[i] for i in keep))
     width = max(len("station"), *(len(names[i]) for i in chosen))
-    print(f"order  {'station':{width}}  expected RMSE over all stations")
+    print(f"order  {'station':{width}}  expected RMSE over {over}")
     for number, (station, error) in enumerate(zip(chosen, rmse, strict=True), 1):
         print(f"{number:5}  {names[station]:{width}}  {error:.4g}")
 
 
-def _write_plan(path: Path, readings: Readings, chosen: np.ndarray, rmse: np.ndarray) -> None:
+def _write_plan(
+    path: Path, names: Sequence[str], places: Places | None, chosen: np.ndarray, rmse: np.ndarray
+) -> None:
     plan: dict[str, object] = {
         "order": 1 + np.arange(len(chosen)),
-        "station": [readings.names[i] for i in chosen],
+        "station": [names[i] for i in chosen],
     }
-    if readings.places is not None:
-        axes = ("longitude", "latitude") if readings.places.geographic else ("x", "y")
-        plan |= dict(zip(axes, readings.places.xy[chosen].T, strict=True))
+    if places is not None:
+        axes = ("longitude", "latitude") if places.geographic else ("x", "y")
+        plan |= dict(zip(axes, places.xy[chosen].T, strict=True))
     plan |= {"expected_rmse": [float(f"{e:.4g}") for e in rmse], "gsp_jax_format": _PLAN_FORMAT}
     cells = pd.DataFrame(plan).to_numpy(object)
     numbers = {column: np.zeros(0) for column, heading in enumerate(plan) if heading != "station"}

@@ -13,9 +13,10 @@ from gsp_jax.app.files.sheet import Page, Rows
 
 _UNPACK = "an archive or an old .xls workbook: unpack it, or save it as .xlsx"
 _CONVERT = "which is not read: convert it to NetCDF, as gdal_translate -of netCDF does"
+_TIFF = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _FOREIGN = {  # By how a file begins.
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): _UNPACK,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): f"a TIFF or GeoTIFF image, {_CONVERT}",
+    _TIFF: f"a TIFF or GeoTIFF image, {_CONVERT}",
     (b"GRIB",): f"GRIB, {_CONVERT}",
     (b"\x0e\x03\x13\x01",): f"HDF4, {_CONVERT}",
 }
@@ -56,6 +57,11 @@ def format_of(path: Path) -> Format:
         if start.startswith(starts):
             raise ValueError(f"{path} is {what}")
     return Format.TEXT
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _TIFF
 
 
 def format_for(path: Path) -> Format:

@@ -1,6 +1,7 @@
 """From a command's options to readings on a graph, which then take `fill_labelled`'s path."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,7 +53,10 @@ def _covariate_files(options: argparse.Namespace) -> list[Path]:
 
 
 def load(
-    options: argparse.Namespace, treatment: job.Treatment, model: Model | None = None
+    options: argparse.Namespace,
+    treatment: job.Treatment,
+    model: Model | None = None,
+    may_lack: Sequence[str] = (),
 ) -> Loaded:
     """Reads the files, and prints what they hold and how they were understood."""
     labels = None if model is None else model.labels
@@ -83,8 +87,8 @@ def load(
         labels=labels,
     )
     readings = job.on_graph(source.lay_out(layout), layout)
-    _add_covariates(readings, layout, options, places)
-    _refuse_fill_codes(readings, treatment)
+    _add_covariates(readings, layout, options, places, may_lack)
+    refuse_fill_codes(readings, treatment)
     faults = job.screen(readings, treatment, model)
 
     gaps = np.isnan(readings.values[readings.given | options.add_times])
@@ -111,7 +115,11 @@ def _knowing(options: argparse.Namespace, labels: Labels | None) -> argparse.Nam
 
 
 def _add_covariates(
-    readings: Readings, layout: Layout, options: argparse.Namespace, places: Sheet | None
+    readings: Readings,
+    layout: Layout,
+    options: argparse.Namespace,
+    places: Sheet | None,
+    may_lack: Sequence[str],
 ) -> None:
     """Those that the readings' own files do not hold: other files, and the stations' columns."""
     files, known = _covariate_files(options), set(map(key, readings.names))
@@ -123,12 +131,12 @@ def _add_covariates(
         )
         source = _source(own, known)
         beside = source.lay_out(job.for_covariates(readings, layout))
-        _refuse_fill_codes(beside, job.Treatment(genuine=options.genuine))
+        refuse_fill_codes(beside, job.Treatment(genuine=options.genuine))
         print_notes([f"{path}: {note}" for note in source.notes])
         readings.covariates |= covariates.from_table(readings, beside, path.stem)
     names = [name for name in options.covariate if Path(name) not in files]
     columns = stations.columns_of(places, names, known, options) if places and names else None
-    covariates.require(readings, names, columns)
+    covariates.require(readings, names, columns, may_lack)
 
 
 def print_notes(notes: list[str]) -> None:
@@ -162,7 +170,7 @@ def _source(options: argparse.Namespace, known: set[str]) -> Source:
     return TableSource(options, known)
 
 
-def _refuse_fill_codes(readings: Readings, treatment: job.Treatment) -> None:
+def refuse_fill_codes(readings: Readings, treatment: job.Treatment) -> None:
     """A code would be written back as if it were a reading, so the user must say what it is."""
     for v, values in enumerate(np.moveaxis(readings.stacked(readings.values), -1, 0)):
         for code in [*values[np.isinf(values)][:1], *find_fill_codes(values)]:

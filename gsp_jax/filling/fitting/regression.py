@@ -32,6 +32,8 @@ _MOST_EXAMPLES, _CHECKED = 200_000, 8192
 _BATCH, _ROUNDS, _EPOCHS, _STEPS = 128, 10, 40, (20, 250)  # The last is a round's least and most.
 _RATE, _DECAY = 0.01, 0.05
 _STRETCHES = 64  # Of the record. Shorter ones would show a network most of each storm.
+_ELSEWHERE = 0.382  # Of the record: a shift that no cycle is likely to divide.
+_CLEAR_LOSS = 0.02  # In some target's squared error, for a covariate to matter.
 _Carry = tuple[Weights, optax.OptState]
 
 
@@ -40,8 +42,38 @@ def fit_regressor(
 ) -> Regressor:
     """Both are (T, N, ·), and the targets are on the latent scale.
 
-    Its rows can be known again, even if they are unordered: see `forgetting_rows`.
+    A covariate that may as well be from other times and stations is only noise to learn by heart,
+    so the networks are trained again without it. The result knows the history's rows, even if they
+    are unordered: see `forgetting_rows`.
     """
+    everything = tuple(range(covariates.shape[-1]))
+    regressor = _trained_on(covariates, everything, targets, helpers, ordered)
+
+    def errors(covariates: np.ndarray) -> np.ndarray:
+        return np.nansum((np.asarray(regressor(covariates, 0)) - targets) ** 2, (0, 1), float)
+
+    def matters(number: int, usual: np.ndarray) -> bool:
+        moved = covariates.copy()
+        moved[..., number] = np.roll(
+            covariates[..., number], (int(_ELSEWHERE * len(moved)), 1), (0, 1)
+        )
+        return bool(np.any(errors(moved) > (1 + _CLEAR_LOSS) * usual))
+
+    usual = errors(covariates)
+    used = tuple(number for number in everything if matters(number, usual))
+    if used in ((), everything):
+        return regressor
+    return _trained_on(covariates, used, targets, helpers, ordered)
+
+
+def _trained_on(
+    given: np.ndarray,
+    used: tuple[int, ...],
+    targets: np.ndarray,
+    helpers: tuple[int, ...],
+    ordered: bool,
+) -> Regressor:
+    covariates = given[..., list(used)]
     progress.report("learning from the covariates", 0)
     (length, size, _), dtype, rng = targets.shape, targets.dtype, np.random.default_rng(0)
     is_long = length >= _STRETCHES
@@ -74,7 +106,17 @@ def fit_regressor(
     weights = jax.device_get(_trained(start, examples, np.stack(batches, 2), np.stack(checked)))
     level, spread = (np.broadcast_to(a, z.shape[1:]).copy() for a in (level, spread))
     return Regressor(
-        scaling, input_scaling, weights, level, spread, helpers, ordered, period, length, stretch
+        scaling,
+        input_scaling,
+        weights,
+        level,
+        spread,
+        helpers,
+        used,
+        ordered,
+        period,
+        length,
+        stretch,
     )
 
 

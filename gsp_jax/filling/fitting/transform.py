@@ -191,22 +191,25 @@ def _units(
 def choose_units(table: np.ndarray, split: Split, bounds: Bounds, shared: bool) -> Units:
     """Box and Cox's choice, by the held-out errors of a quick predictor.
 
-    A root is measured from the lower bound, or else from the lowest readings. A bound that was not
-    given needs evidence: the readings rest on it, or it is 0 and they are skewed against it.
+    A root is measured from the lower bound, or else from the lowest readings.
     """
     low, high = declared_range(bounds, None)
     floor = lowest_usual(table) if bounds[0] is None else low
     plain = plain_units(table, shared)
     skewed = _units(table, floor, np.maximum(plain.unit, plain.origin - floor), low, high, True)
     rooted = np.isfinite(floor) and _root_helps(table, split, plain, skewed)
-    if bounds[0] is None:
-        least, top = np.nanmin(table), np.nanquantile(table, _HIGH)
-        if least < top and rests_on(table, least):
-            low = float(least)
-        elif least >= 0 and (crowds(table, 0) or (rooted and least < _NEAR_THE_FLOOR * top)):
-            low = 0.0
+    low = assumed_floor(table, rooted) if bounds[0] is None else low
     chosen = skewed if rooted else plain
     return _units(table, chosen.origin, chosen.unit, low, high, rooted)
+
+
+def assumed_floor(table: np.ndarray, is_skewed: bool) -> float:
+    """A lower bound needs evidence: readings rest on it, or it is 0 and they lean against it."""
+    least, top = np.nanmin(table), np.nanquantile(table, _HIGH)
+    if least < top and rests_on(table, least):
+        return float(least)
+    is_near = crowds(table, 0) or (is_skewed and least < _NEAR_THE_FLOOR * top)
+    return 0.0 if least >= 0 and is_near else -np.inf
 
 
 def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) -> bool:

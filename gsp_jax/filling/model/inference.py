@@ -35,7 +35,7 @@ _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
 _HORIZON, _CYCLE_HORIZON = 5, 0.05  # In rows, and in cycles: where half of a share is gone.
 # The variance is estimated from draws. A large table gets fewer, since each costs a solve.
-_FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ENTRIES = 8, 48, 1_500_000
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ENTRIES = 8, 48, 600_000
 _FOR_TOTALS = 10  # A total's error is in the slow modes, which a solve reaches last.
 
 

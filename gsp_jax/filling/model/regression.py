@@ -49,12 +49,13 @@ class Scaling(NamedTuple):
 
 @pytree
 class Regressor:
-    covariates: Scaling  # Those that were given, and then the helpers.
+    covariates: Scaling  # Of those that are used.
     inputs: Scaling
     weights: Weights
     level: Float[Table, "N targets"]  # With the spread, this gives each target's latent scale.
     spread: Float[Table, "N targets"]
     helpers: tuple[int, ...] = static()  # Series that are nearly whole, and serve as covariates.
+    used: tuple[int, ...] = static()  # Among the covariates that were given, and then the helpers.
     ordered: bool = static()
     period: int = static()
     rows: int = static()  # Of the history, if its rows can be known again; else 0.
@@ -62,7 +63,7 @@ class Regressor:
 
     def __call__(self, covariates: Float[Table, "T N C"], start: ArrayLike) -> Table:
         """Each target's guess, (T, N, targets)."""
-        x = standardised(covariates, self.covariates, self.level.dtype)
+        x = standardised(covariates[..., list(self.used)], self.covariates, self.level.dtype)
         groups, (length, size, _) = station_groups(*x.shape[:2]), x.shape
         parts = mapped(
             lambda group: _guesses(self, x, group, start), groups, is_traced((self, x, start))

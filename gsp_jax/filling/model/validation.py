@@ -115,7 +115,7 @@ def _(model: Model) -> _Rules:
     yield (
         "the regressor must fit the covariates",
         regressor is None
-        or len(regressor.covariates.centre) == model.covariate_count + len(regressor.helpers),
+        or _are_below(np.array(regressor.used), model.covariate_count + len(regressor.helpers)),
     )
     yield (
         "each helper must be a series",
@@ -201,6 +201,10 @@ def _(regressor: Regressor) -> _Rules:
     yield (
         "each input needs its weights",
         inputs == len(regressor.inputs.centre) == weights.first.shape[1],
+    )
+    yield (
+        "each covariate needs its scaling",
+        len(regressor.used) == len(regressor.covariates.centre),
     )
     yield "each target needs its weights", weights.last.shape[-1] == regressor.level.shape[1]
 

@@ -1,0 +1,202 @@
+"""A map's places as an xarray grid: its coordinates, its CRS, and its rasters at the stations."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gsp_jax.labelled.axes import Space, find_space
+from gsp_jax.labelled.names import listed
+from gsp_jax.labelled.readings import Places
+from gsp_jax.mapping.model import Map
+
+if TYPE_CHECKING:
+    import pyproj
+
+_DEGREES = "EPSG:4326"
+_MOST_CELLS = 10**8  # Of a grid that is made from a resolution.
+
+
+class Grid(NamedTuple):
+    data: xr.Dataset
+    space: Space
+    crs: str | None  # The name of its grid mapping.
+    template: xr.DataArray | None  # Its cells without data stay empty.
+
+    @classmethod
+    def of(cls, places: xr.Dataset | xr.DataArray) -> "Grid":
+        template = places if isinstance(places, xr.DataArray) else None
+        data = (
+            places
+            if isinstance(places, xr.Dataset)
+            else places.to_dataset(name=places.name or "grid")
+        )
+        described = (
+            str(n)
+            for n, a in data.variables.items()
+            if {"crs_wkt", "grid_mapping_name"} & set(a.attrs)
+        )
+        crs = next(described, None)
+        data = data.set_coords([crs] if crs else [])
+        shape = [data.sizes[dimension] for dimension in data.coords.dims]
+        bare = xr.DataArray(np.broadcast_to(np.int8(0), shape), data.coords, list(data.coords.dims))
+        if (space := find_space(bare, set())) is None or space.x is None:
+            raise ValueError(
+                "places needs latitude and longitude, or x and y, among "
+                + listed(list(data.coords))
+            )
+        grid = cls(data, space, crs, template)
+        if crs and not space.geographic and grid.system().is_geographic:
+            return grid._replace(space=space._replace(geographic=True))
+        return grid
+
+    @classmethod
+    def around(cls, stations: Places, resolution: float) -> "Grid":
+        """It covers the stations, with cells of this size in their coordinates."""
+        if not 0 < resolution < np.inf:
+            raise ValueError(f"a resolution must be a positive number, not {resolution:g}")
+        xy = stations.xy.copy()
+        if stations.geographic and np.ptp(xy[:, 0] % 360) < np.ptp(xy[:, 0]) - resolution:
+            xy[:, 0] %= 360  # They lie across the date line.
+        low, high = np.floor(xy.min(0) / resolution), np.ceil(xy.max(0) / resolution)
+        if (cells := np.prod(high - low + 1)) > _MOST_CELLS:
+            raise ValueError(
+                f"a resolution of {resolution:g} makes {cells:.2g} cells: is its unit right?"
+            )
+        x, y = (resolution * np.arange(a, b + 1) for a, b in zip(low, high, strict=True))
+        if not stations.geographic:
+            return cls.of(xr.Dataset(coords={"y": y, "x": x}))
+        north = "latitude", y[abs(y) <= 90], {"units": "degrees_north"}
+        east = "longitude", x, {"units": "degrees_east"}
+        return cls.of(xr.Dataset(coords={"latitude": north, "longitude": east}))
+
+    def system(self) -> "pyproj.CRS":
+        import pyproj
+
+        return pyproj.CRS.from_cf(self.data[self.crs].attrs)
+
+    def in_own_system(self, stations: Places, their_crs: object) -> Places:
+        """Stations in x and y that state no CRS are taken to share the grid's."""
+        if stations.geographic == self.space.geographic and (stations.geographic or not their_crs):
+            return stations
+        if not (self.crs or self.space.geographic) or not (their_crs or stations.geographic):
+            if stations.geographic == self.space.geographic:
+                return stations
+            raise ValueError(
+                "of the stations and the places, one is in degrees and the other in an x and y of "
+                "no stated CRS: convert one of them"
+            )
+        import pyproj
+
+        source = _DEGREES if stations.geographic else their_crs
+        target = _DEGREES if self.space.geographic else self.system()
+        moved = pyproj.Transformer.from_crs(source, target, always_xy=True).transform(
+            *stations.xy.T
+        )
+        return Places(np.stack(moved, 1), self.space.geographic)
+
+    def raster(self, name: str, times: pd.Index) -> xr.DataArray:
+        """With the dimension `time` first, if it varies."""
+        if name not in self.data:
+            raise ValueError(
+                f"the covariate {name!r} is not among the grid's {listed(list(self.data))}"
+            )
+        raster = self.data[name]
+        others = [d for d in raster.dims if d not in self.space.dimensions]
+        raster = raster.squeeze([d for d in others if raster.sizes[d] == 1], drop=True)
+        if not (varying := [d for d in others if d in raster.dims]):
+            return raster
+        if (
+            len(varying) > 1
+            or varying[0] not in raster.indexes
+            or not times.isin(raster.indexes[varying[0]]).all()
+        ):
+            raise ValueError(
+                f"the covariate {name!r} varies along {listed(varying)}, and lacks some of the "
+                "readings' times"
+            )
+        return (
+            raster.sel({varying[0]: times.to_numpy()})
+            .drop_vars(varying)
+            .rename({varying[0]: "time"})
+            .transpose("time", ...)
+        )
+
+    def at_stations(self, raster: xr.DataArray, stations: Places) -> np.ndarray:
+        """The cell that each lies in, (N,) or (T, N); NaN for one outside the grid."""
+        x, y = self.space.x, self.space.y
+        assert x is not None and y is not None
+        if x.ndim > 1 or x.dims == y.dims:
+            raise ValueError(
+                f"{raster.name} is on no regular grid: give the stations a column of it"
+            )
+        cells, inside = {}, np.ones(len(stations.xy), bool)
+        for axis, wanted, turn in zip(
+            (x, y), stations.xy.T, (stations.geographic, False), strict=True
+        ):
+            offsets = axis.values - wanted[:, None]
+            distances = abs((offsets + 180) % 360 - 180 if turn else offsets)
+            inside &= distances.min(1) <= abs(np.diff(axis.values)).max(initial=0)
+            cells[axis.dims[0]] = xr.DataArray(distances.argmin(1), dims="station")
+        return np.where(inside, raster.isel(cells).transpose(..., "station").values, np.nan)
+
+    def mapped(
+        self, fitted: Map, rasters: list[xr.DataArray], dtype: np.dtype
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Each is (time, y, x), and lazy if the grid is."""
+        x, y = self.space.x, self.space.y
+        assert x is not None and y is not None
+        axes, dimensions = (
+            [x.variable.to_base_variable(), y.variable.to_base_variable()],
+            self.space.dimensions,
+        )
+        if chunks := {d: c for d, c in self.data.chunksizes.items() if d in dimensions}:
+            axes = [axis.chunk({d: chunks[d] for d in axis.dims}) for axis in axes]
+        if self.template is not None:
+            others = [d for d in self.template.dims if d not in dimensions]
+            axes[0] = axes[0].where(self.template.notnull().any(others).variable)
+        is_varying = ["time" in raster.dims for raster in rasters]
+        values, std = xr.apply_ufunc(
+            _on_block(fitted, is_varying, dtype),
+            *axes,
+            *(raster.variable for raster in rasters),
+            input_core_dims=[[], [], *(["time"] * varies for varies in is_varying)],
+            output_core_dims=[["time"], ["time"]],
+            dask="parallelized",
+            output_dtypes=[dtype, dtype],
+            dask_gufunc_kwargs={
+                "output_sizes": {"time": len(fitted.varying)},
+                "allow_rechunk": True,
+            },
+        )
+        coordinates = {
+            n: c
+            for n, c in self.data.coords.items()
+            if set(c.dims) <= set(dimensions) and n != "time"
+        }
+        values, std = (
+            xr.DataArray(a.transpose("time", *dimensions), coordinates) for a in (values, std)
+        )
+        if self.crs:
+            values.encoding["grid_mapping"] = std.encoding["grid_mapping"] = self.crs
+        return values, std
+
+
+def _on_block(
+    fitted: Map, is_varying: list[bool], dtype: np.dtype
+) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    def of_block(
+        x: np.ndarray, y: np.ndarray, *rasters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        pairs, times = list(zip(rasters, is_varying, strict=True)), len(fitted.varying)
+        plain = np.broadcast_arrays(x, y, *(raster for raster, varies in pairs if not varies))
+        shape, columns = plain[0].shape, np.stack(plain, -1).reshape(plain[0].size, -1)
+        varying = np.zeros((times, len(columns), sum(is_varying)), np.float32)
+        for place, raster in enumerate(raster for raster, varies in pairs if varies):
+            varying[..., place] = np.broadcast_to(raster, (*shape, times)).reshape(-1, times).T
+        values, std = fitted.at(columns[:, :2], columns[:, 2:], varying, dtype)
+        return values.T.reshape(*shape, times), std.T.reshape(*shape, times)
+
+    return of_block

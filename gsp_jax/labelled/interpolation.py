@@ -1,0 +1,71 @@
+"""From stations to a map."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.model.filling import Filled
+from gsp_jax.labelled.advice import as_argument
+from gsp_jax.labelled.filling import Labelled
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def interpolate(
+    table: "Labelled | pd.Series",
+    stations: "pd.DataFrame | None",
+    places: "pd.DataFrame | xr.Dataset | xr.DataArray | float",
+    covariates: str | Sequence[str] | None = None,
+    *,
+    bounds: Bounds = (None, None),
+    value: str | None = None,
+) -> Filled:
+    """Estimates the readings at any places, by kriging with a prior that it learns.
+
+    The range, the smoothness, the anisotropy, the nugget, a square root and each covariate's worth
+    come from the readings. A place's result does not depend on which others are asked for.
+
+    Args:
+        table: The readings, as in `fill_labelled`; or for one time, a Series by station.
+        stations: Their names with `latitude` and `longitude`, or `x` and `y`, and any covariates.
+            `attrs["crs"]` may state the CRS of x and y. A table that holds its own needs none.
+        places: A DataFrame like `stations`; a grid, whose variables are the covariates and whose
+            cells without data stay empty; or the size of the cells of a grid around the stations.
+        covariates: Their names. One that only the grid has is read from it at the stations, and
+            may vary in time.
+        bounds: As in `fit_model`.
+        value: As in `fill_labelled`, for one variable.
+
+    Returns:
+        The values, and the deviations of a new reading from them: DataFrames of times × places, or
+        for a grid DataArrays, which are lazy if it is. A Series gives results with no time.
+    """
+    import pandas as pd
+
+    from gsp_jax.labelled import job
+    from gsp_jax.labelled.columns import Stated
+    from gsp_jax.labelled.survey import survey
+
+    names = [covariates] if isinstance(covariates, str) else list(covariates or ())
+    is_one_time = isinstance(table, pd.Series)
+    if isinstance(table, pd.Series):
+        table = table.to_frame().T.reset_index(drop=True)
+    stated = Stated(values=[] if value is None else [value], covariates=names)
+    readings = job.lay_out(table, job.Layout(stations, stated=stated), may_lack=names)
+    treatment = job.Treatment(bounds=bounds)
+    faults = job.screen(readings, treatment)
+    trusted = np.where(faults.any_kind, np.nan, readings.values)
+    crs = getattr(stations, "attrs", {}).get("crs")
+    result = survey(readings, trusted, job.as_frame_if_arrow(places), names, bounds, crs)
+    if lines := [*job.remarks(readings, treatment, faults, as_argument), *result.notes]:
+        warnings.warn("\n".join(lines), stacklevel=2)
+    return Filled(*map(_only_time, result.filled)) if is_one_time else result.filled
+
+
+def _only_time(result: Any) -> Any:
+    return result.iloc[0] if hasattr(result, "iloc") else result[0].drop_vars("time")

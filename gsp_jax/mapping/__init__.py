@@ -1,0 +1,1 @@
+"""From readings at stations to values at any place."""

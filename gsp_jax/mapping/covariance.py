@@ -1,0 +1,69 @@
+"""A Matérn prior on places, whose covariates act both as slopes and as distances."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gsp_jax.graphs.neighbors import on_sphere
+from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.linalg import sqrt_or_zero
+
+
+class Frame(NamedTuple):
+    """Coordinates in which the stations lie about 0, in a plane, with a spread of 1."""
+
+    geographic: bool
+    centre: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def around(cls, xy: np.ndarray, geographic: bool) -> "Frame":
+        points = _embedded(xy, geographic)
+        centred = points - points.mean(0)
+        axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+        return cls(geographic, points.mean(0), axes / (centred.std() * len(axes) ** 0.5 or 1))
+
+    def points(self, xy: Float[np.ndarray, "P 2"]) -> Float[np.ndarray, "P 3"]:
+        return (_embedded(xy, self.geographic) - self.centre) @ self.axes
+
+
+def _embedded(xy: np.ndarray, geographic: bool) -> np.ndarray:
+    """On the sphere a distance is a chord, so the date line and the poles are no barrier."""
+    return on_sphere(xy[:, ::-1]) if geographic else np.c_[xy, np.zeros(len(xy))]
+
+
+class Sites(NamedTuple):
+    points: Float[Table, "P 3"]
+    fixed: Float[Table, "P C"]  # Covariates that never change, standardised.
+
+
+class Parameters(NamedTuple):
+    """All but the stretch are logs. The Matérn part has a variance of 1."""
+
+    reach: Float[Table, ""]
+    nugget: Float[Table, ""]
+    stretch: Float[Table, " 2"]  # Along the axes, and along the diagonals.
+    distances: Float[Table, " C"]  # What a unit of each fixed covariate counts for, in reaches.
+    slopes: Float[Table, " C"]  # The variances of their coefficients,
+    varying_slopes: Float[Table, " D"]  # and of those of the covariates that change in time.
+
+    def scaled(self, sites: Sites) -> Array:
+        """Coordinates in which the prior is isotropic, with a reach of 1."""
+        along, across = self.stretch
+        metric = jnp.array([[jnp.exp(along), across, 0], [0, jnp.exp(-along), 0], [0, 0, 1]])
+        in_space = sites.points @ metric * jnp.exp(-self.reach)
+        return jnp.hstack([in_space, sites.fixed * jnp.exp(self.distances)])
+
+    def covariance(self, a: Sites, b: Sites, is_smooth: Table | bool) -> Float[Array, "P Q"]:
+        """With ν = 3/2 if it is smooth, and else 1/2. The nugget is not in it."""
+        pairs = zip(self.scaled(a).T, self.scaled(b).T, strict=True)
+        squares = jnp.asarray(sum((p[:, None] - q) ** 2 for p, q in pairs))
+        distance = sqrt_or_zero(squares) * jnp.where(is_smooth, 3**0.5, 1)
+        matern = (1 + is_smooth * distance) * jnp.exp(-distance)
+        return matern + (a.fixed * jnp.exp(self.slopes)) @ b.fixed.T
+
+    def variance(self, sites: Sites) -> Float[Array, " P"]:
+        """Of a reading, and so with the nugget."""
+        return 1 + jnp.exp(self.nugget) + sites.fixed**2 @ jnp.exp(self.slopes)

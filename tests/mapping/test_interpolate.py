@@ -1,0 +1,199 @@
+"""Maps from stations, against kriging's formulas and against fields whose law is known."""
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import rioxarray
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+import gsp_jax as gsp
+from gsp_jax.app.main import main
+from gsp_jax.mapping.fitting import fit_map
+
+pytestmark = pytest.mark.usefixtures("float32")
+N = 60  # One size keeps compilation short.
+XY = np.random.default_rng(0).random((N + 200, 2))
+COV = np.exp(-cdist(XY, XY) / 0.4) + 0.02 * np.eye(len(XY))
+
+
+def hill(x, y):
+    return np.sin(9 * x) * np.cos(7 * y)
+
+
+SITES = pd.DataFrame({"x": XY[:, 0], "y": XY[:, 1], "height": hill(*XY.T)}).rename(
+    index="s{}".format
+)
+STATIONS, PLACES = SITES[:N], SITES[N:]
+
+
+def draw(rng, times=6, slope=3):
+    field = rng.normal(size=(times, len(XY))) @ np.linalg.cholesky(COV).T
+    days = pd.date_range("2024", periods=times)
+    return pd.DataFrame(20 + field + slope * hill(*XY.T), days, SITES.index)
+
+
+def kriged(cov, drift, y, seen, new):
+    """Universal kriging, by its saddle-point system."""
+    count = drift.shape[1]
+    system = np.block(
+        [[cov[np.ix_(seen, seen)], drift[seen]], [drift[seen].T, np.zeros((count, count))]]
+    )
+    right = np.vstack([cov[np.ix_(seen, new)], drift[new].T])
+    weights = np.linalg.solve(system, right)
+    return y[seen] @ weights[:-count], cov.diagonal()[new] - np.sum(weights * right, 0)
+
+
+def test_gaps_and_covariates_in_time_are_kriged_as_the_formula_says(rng):
+    radar = rng.normal(size=(6, len(XY), 1))
+    truth = -np.exp(draw(rng).to_numpy() / 9) + radar[..., 0]  # Skewed to the left: no root.
+    table, fixed = np.where(rng.random((6, N)) < 0.2, np.nan, truth[:, :N]), hill(*XY.T)[:, None]
+    fitted, _ = fit_map(XY[:N], False, table, fixed[:N], radar[:, :N], (-np.inf, np.inf))
+    member = fitted.members[-1]
+    alone = fitted._replace(members=(member,), weights=np.ones(1))
+    values, std = alone.at(XY[N:], fixed[N:], radar[:, N:], np.dtype(float))
+
+    reach, nugget, (along, across), distance, slope, radar_slope = member.parameters
+    height, metric = fitted.fixed_scaling(fixed), [[np.exp(along), across], [0, np.exp(-along)]]
+    points = np.c_[
+        fitted.frame.points(XY)[:, :2] @ metric / np.exp(reach), height * np.exp(distance)
+    ]
+    r = cdist(points, points) * (3**0.5 if member.is_smooth else 1)
+    cov = (1 + member.is_smooth * r) * np.exp(-r) + np.exp(nugget) * np.eye(len(r))
+    for time, (row, g) in enumerate(zip(table, fitted.varying_scaling(radar), strict=True)):
+        own = cov + np.exp(slope) * height @ height.T + np.exp(radar_slope) * g @ g.T
+        seen, new = np.flatnonzero(~np.isnan(row)), np.arange(N, len(XY))
+        mean, variance = kriged(own, np.ones((len(r), 1)), row, seen, new)
+        np.testing.assert_allclose(values[time], mean, atol=2e-3 * member.scale.unit)
+        want = member.scale.unit * np.sqrt(member.times.power[time] * variance)
+        np.testing.assert_allclose(std[time], want, rtol=5e-3)
+
+
+def test_near_the_ideal_with_honest_bars_whatever_else_is_asked_for(rng):
+    truth = draw(rng, 30)
+    table = truth.iloc[:, :N].mask(rng.random((30, N)) < 0.1)
+    values, std = gsp.interpolate(table, STATIONS, PLACES, ["height"])
+    drift, new = np.c_[np.ones(len(XY)), hill(*XY.T)], np.arange(N, len(XY))
+    ideal = [kriged(COV, drift, y, np.flatnonzero(~np.isnan(y)), new)[0] for y in table.to_numpy()]
+    errors = (values - truth.iloc[:, N:]).to_numpy()
+    assert errors.std() < 1.05 * (ideal - truth.to_numpy()[:, N:]).std()
+    assert 0.92 < np.mean(abs(errors) <= 1.96 * std.to_numpy()) < 0.98
+    few = gsp.interpolate(table, STATIONS, PLACES[::-7], ["height"]).values
+    np.testing.assert_allclose(few, values[few.columns], rtol=1e-6)
+
+
+def test_a_useless_covariate_costs_nothing_and_a_far_place_is_named(rng):
+    truth, places = draw(rng, slope=0), PLACES.copy()
+    places.iloc[3, 2] = 40
+    with pytest.warns(UserWarning, match="'height' is far outside.*40 at position 3"):
+        with_it = gsp.interpolate(truth.iloc[:, :N], STATIONS, places, "height").values
+    without = gsp.interpolate(truth.iloc[:, :N], STATIONS, places).values
+    errors = [(a - truth)[places.index[4:]].to_numpy().std() for a in (with_it, without)]
+    assert errors[0] < 1.02 * errors[1]
+
+
+def test_rain_twins_an_empty_time_and_very_few_stations(rng):
+    rain = (draw(rng, slope=0) - 20).clip(lower=0).iloc[:, :N] ** 2
+    twins = STATIONS.copy()
+    twins.iloc[1], rain.iloc[2], rain.iloc[3] = twins.iloc[0], 0, np.nan
+    with pytest.warns(UserWarning, match="no reading, whose maps are empty: 1"):
+        values, std = gsp.interpolate(rain, twins, PLACES)
+    assert values.min(axis=None) >= 0 and values.isna().sum(axis=1).tolist() == [0, 0, 0, 200, 0, 0]
+    assert values.iloc[2].max() < 0.05 * rain.max(axis=None)
+    values, std = gsp.interpolate(pd.Series({"s0": 1.0, "s1": 3.0}), STATIONS, PLACES)
+    assert values.between(0.9, 3.1).all() and (std > 0.3).all()
+
+
+def test_the_date_line_is_no_barrier(rng):
+    truth, results = draw(rng, slope=0), []
+    for east in (10, 179.5):
+        sites = pd.DataFrame({"lat": 40 + SITES.y, "lon": (east + SITES.x + 180) % 360 - 180})
+        results.append(gsp.interpolate(truth.iloc[:, :N], sites[:N], sites[N:]).values)
+    np.testing.assert_allclose(*results, atol=0.05)
+
+
+def terrain():
+    """In metres of UTM zone 32, north at the top, with a corner that has no data."""
+    axis = np.linspace(0, 1, 101)
+    coordinates = {"y": 5.2e6 + 5e4 * axis[::-1], "x": 4.5e5 + 5e4 * axis}
+    height = xr.DataArray(hill(axis, axis[::-1, None]), coordinates, name="height")
+    height[:1, :1] = np.nan
+    to_degrees = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform
+    lon, lat = to_degrees(4.5e5 + 5e4 * SITES.x, 5.2e6 + 5e4 * SITES.y)
+    return height.rio.write_crs(32632), pd.DataFrame({"lat": lat, "lon": lon}, SITES.index)
+
+
+def assert_follows(values, truth):
+    """A map on the terrain, at the places' cells."""
+    cells = {"x": 4.5e5 + 5e4 * PLACES.x, "y": 5.2e6 + 5e4 * PLACES.y}
+    found = values.sel(
+        {axis: xr.DataArray(a.to_numpy()) for axis, a in cells.items()}, method="nearest"
+    )
+    assert (found.to_numpy() - truth.to_numpy()[..., N:]).std() < 0.65  # With no height, 0.85.
+
+
+def test_a_projected_raster_is_read_at_the_stations_and_may_be_lazy(rng):
+    (height, degrees), truth = terrain(), draw(rng)
+    values, std = gsp.interpolate(truth.iloc[:, :N], degrees[:N], height.chunk(60), "height")
+    assert values.chunks and values.dims == ("time", "y", "x") and values.rio.crs == 32632
+    assert_follows(values := values.compute(), truth)
+    assert values.isnull().sum() == std[:1].isnull().sum() * 6 == 6
+    with pytest.raises(ValueError, match="no stated CRS"):
+        gsp.interpolate(truth.iloc[:, :N], degrees[:N], height.drop_vars("spatial_ref"))
+
+
+def test_the_command_writes_a_geotiff_netcdf_and_a_table(rng, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (height, degrees), truth = terrain(), draw(rng)
+    height.rio.to_raster("dem.tif")
+    degrees[:N].join(SITES.height).rename_axis("station").to_csv("stations.csv")
+    degrees[N:].join(SITES.height).rename_axis("name").to_csv("places.csv")
+    truth.iloc[:, :N].rename_axis("date").to_csv("readings.csv")
+    degrees[:N].assign(zinc=truth.iloc[0]).to_csv("soils.csv", index=False)
+    common = "map readings.csv --stations stations.csv --covariate height"
+
+    assert main(f"{common} --places dem.tif --out map.tif --plot map.png".split()) == 0
+    assert "by inverse distance" in capsys.readouterr().out
+    with rioxarray.open_rasterio("map.tif") as image:
+        assert image.rio.crs == 32632 and image.attrs["gsp_jax_format"] == 1
+        assert_follows(image, truth)
+
+    assert main(f"{common} --places places.csv --out map.csv --plot map.png".split()) == 0
+    lines = pd.read_csv("map.csv", parse_dates=["time"])
+    assert (lines.pivot(index="time", columns="place", values="value") - truth).std(
+        axis=1
+    ).mean() < 0.65
+
+    flags = "map soils.csv --value-column zinc --places dem.tif --covariate height --out map.nc"
+    assert main(flags.split()) == 0
+    with xr.open_dataset("map.nc", decode_coords="all") as data:
+        assert data.zinc_std.rio.crs == 32632 and data.gsp_jax_format == 1
+        assert_follows(data.zinc, truth.iloc[0])
+    assert main("map soils.csv --value-column zinc --resolution 0.05 --out map.nc".split()) == 0
+    assert main("map soils.csv --value-column zinc --resolution 1e-7 --out map.nc".split()) == 1
+
+
+def test_new_sites_lower_the_whole_maps_error_as_much_as_promised(rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    STATIONS.rename_axis("station").to_csv("stations.csv")
+    (PLACES * [2, 1, 1]).rename_axis("name").to_csv("places.csv")  # Half lie east of all stations.
+    draw(rng, 30, slope=0).iloc[:, :N].rename_axis("date").to_csv("readings.csv")
+    flags = "place readings.csv --stations stations.csv --candidates places.csv --count 6"
+    assert main([*flags.split(), "--out", "plan.csv"]) == 0
+    plan, xy = pd.read_csv("plan.csv"), np.vstack([XY[:N], XY[N:] * [2, 1]])
+    cov, picks = (
+        np.exp(-cdist(xy, xy) / 0.4) + 0.02 * np.eye(len(xy)),
+        SITES.index.get_indexer(plan.station),
+    )
+
+    def rmse(new):
+        seen, zeros = np.r_[:N, new], np.zeros(len(xy))
+        return (
+            kriged(cov, np.ones((len(xy), 1)), zeros, seen, np.arange(N, len(xy)))[1].mean() ** 0.5
+        )
+
+    assert rmse(picks) < min(
+        rmse(rng.choice(range(N, len(xy)), 6, replace=False)) for _ in range(30)
+    )
+    assert plan.expected_rmse.iloc[-1] == pytest.approx(rmse(picks), rel=0.1)
