@@ -42,6 +42,7 @@ nav:
       - transforms.md
       - real-data.md
       - labelled.md
+      - maps.md
       - large-graphs.md
       - command-line.md
   - Reference:
