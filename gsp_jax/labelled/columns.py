@@ -67,10 +67,9 @@ def settle(cells: Cells, stated: Stated, known: Collection[str], indexed: bool) 
     covariates = [cells.position(name) for name in stated.covariates if key(name) in headings]
     ignored = [*(cells.position(name) for name in stated.ignored), *covariates]
     stated = stated._replace(ignored=[cells.header[c] for c in ignored])
-    parameter = _headed(
-        cells, [c for c in range(len(cells.header)) if c not in ignored], usual.PARAMETER
-    )
-    if parameter is not None and not headings & set(map(key, stated.values)) and stated.values:
+    unspoken = [c for c in range(len(cells.header)) if c not in ignored]
+    parameter = _headed(cells, unspoken, usual.PARAMETER)
+    if parameter is not None and stated.values and not headings & set(map(key, stated.values)):
         stated = stated._replace(values=(), parameters=stated.values)
     station = station_columns(cells, stated, known)
     if station is None:

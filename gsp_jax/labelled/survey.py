@@ -54,12 +54,8 @@ def survey(
         raise Unsettled("a map is of one variable, and the readings hold several", *ways)
     if readings.places is None:
         raise ValueError("a map needs the stations' coordinates")
-    rows, notes = np.flatnonzero(readings.given), list[str]()
-    times, table, stations = (
-        readings.clock.times[rows],
-        trusted[rows].astype(float),
-        readings.places,
-    )
+    rows, stations = np.flatnonzero(readings.given), readings.places
+    times, table = readings.clock.times[rows], trusted[rows].astype(float)
     at_stations = {name: a[rows] if len(a) > 1 else a for name, a in readings.covariates.items()}
 
     grid = None if isinstance(places, pd.DataFrame) else _as_grid(places, stations)
@@ -68,68 +64,69 @@ def survey(
     else:
         stations = grid.in_own_system(stations, crs)
         at_places = {name: grid.raster(name, times) for name in covariates}
-        for name, raster in at_places.items():
-            if name not in at_stations:
-                at_stations[name] = np.atleast_2d(grid.at_stations(raster, stations))
-    if lacking := [name for name in covariates if name not in at_stations]:
-        raise ValueError(f"the stations have no column {listed(lacking)}, which is a covariate")
+        for name in set(covariates) - set(at_stations):
+            at_stations[name] = np.atleast_2d(grid.at_stations(at_places[name], stations))
     varying = [name for name in covariates if "time" in getattr(at_places[name], "dims", ())]
     fixed = [name for name in covariates if name not in varying]
+    columns = _stacked(at_stations, fixed, varying, table.shape)
+    table, notes = _with_covariates(table, columns, fixed + varying, readings.names)
 
-    for name in covariates:
-        own = at_stations[name]
-        if name in fixed and np.any(np.fmax.reduce(own) > np.fmin.reduce(own)):
-            raise ValueError(f"{name!r} changes in time at the stations, and not at the places")
-        own = at_stations[name] = np.fmax.reduce(own)[None] if name in fixed else own
-        if (unknown := np.isnan(own) & ~np.isnan(table)).any():
-            names = [readings.names[i] for i in np.flatnonzero(unknown.any(0)).tolist()]
-            notes.append(
-                f"Readings left out for want of {name!r}: {unknown.sum():,}, at {listed(names)}."
-            )
-            table[unknown] = np.nan
-    if np.isnan(table).all():
-        raise ValueError("no reading is left to make a map from: do the places cover the stations?")
     read, used = ~np.isnan(table).all(1), ~np.isnan(table).all(0)
-    table, stations = table[read][:, used], Places(stations.xy[used], stations.geographic)
     if not read.all():
         notes.append(f"Times with no reading, whose maps are empty: {np.sum(~read):,}.")
-
-    def stacked(names: list[str], length: int) -> np.ndarray:
-        parts = [
-            np.broadcast_to(at_stations[name], (len(read), len(used)))[read][:, used]
-            for name in names
-        ]
-        parts = [np.where(np.isnan(part), np.nanmean(part), part)[:length] for part in parts]
-        return np.dstack(parts) if parts else np.zeros((length, used.sum(), 0))
-
-    low, high = declared_range(bounds, None)
-    low = (
-        assumed_floor(table, np.nanmean(table) > np.nanmedian(table)) if bounds[0] is None else low
-    )
-    fitted, left_out = fit_map(
-        *stations, table, stacked(fixed, 1)[0], stacked(varying, len(table)), (low, high)
-    )
+    table, columns = table[read][:, used], columns[read][:, used]
+    stations = stations._replace(xy=stations.xy[used])
+    columns = np.where(np.isnan(columns), np.nanmean(columns, (0, 1)), columns)  # In gaps alone.
+    of_fixed, of_varying = np.dsplit(columns, [len(fixed)])
+    fitted, left_out = fit_map(*stations, table, of_fixed[0], of_varying, _range(table, bounds))
     notes += _beyond_the_stations(fitted, fixed + varying, at_places)
 
-    dtype = readings.values.dtype
+    dtype, mapped_rows, all_rows = readings.values.dtype, np.flatnonzero(read), range(len(read))
     if grid is None:
-        columns = np.reshape([at_places[name] for name in fixed], (len(fixed), len(xy))).T
-        tables = fitted.at(xy, columns, np.zeros((len(table), len(xy), 0)), dtype)
-        parts = [
-            pd.DataFrame(a, np.flatnonzero(read), places.index)
-            .reindex(range(len(read)))
-            .set_axis(times)
-            for a in tables
-        ]
+        there = np.reshape([at_places[name] for name in fixed], (len(fixed), len(xy))).T
+        tables = fitted.at(xy, there, np.zeros((len(table), len(xy), 0)), dtype)
+        frames = (pd.DataFrame(a, mapped_rows, places.index).reindex(all_rows) for a in tables)
+        parts = [frame.set_axis(times) for frame in frames]
     else:
         rasters = [at_places[name] for name in fixed] + [at_places[name][read] for name in varying]
-        parts = [
-            a.assign_coords(time=np.flatnonzero(read))
-            .reindex(time=range(len(read)))
-            .assign_coords(time=times.rename("time"))
-            for a in grid.mapped(fitted, rasters, dtype)
-        ]
+        arrays = (a.assign_coords(time=mapped_rows) for a in grid.mapped(fitted, rasters, dtype))
+        parts = [a.reindex(time=all_rows).assign_coords(time=times.rename("time")) for a in arrays]
     return Survey(Filled(*parts), stations, table, fitted, left_out, notes)
+
+
+def _stacked(
+    at_stations: dict[str, np.ndarray], fixed: list[str], varying: list[str], shape: tuple[int, ...]
+) -> np.ndarray:
+    """The covariates, (T, N, fixed and then varying)."""
+    if lacking := [name for name in fixed + varying if name not in at_stations]:
+        raise ValueError(f"the stations have no column {listed(lacking)}, which is a covariate")
+    for name in fixed:
+        if np.any(np.fmax.reduce(at_stations[name]) > np.fmin.reduce(at_stations[name])):
+            raise ValueError(f"{name!r} changes in time at the stations, and not at the places")
+    tables = [np.fmax.reduce(at_stations[name]) for name in fixed]
+    tables += [at_stations[name] for name in varying]
+    return np.dstack([np.zeros((*shape, 0)), *(np.broadcast_to(a, shape) for a in tables)])
+
+
+def _with_covariates(
+    table: np.ndarray, columns: np.ndarray, covariates: list[str], stations: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """The readings that have them all, and notes on the others."""
+    unknown, notes = np.isnan(columns) & ~np.isnan(table)[..., None], []
+    for name, lost in zip(covariates, np.moveaxis(unknown, -1, 0), strict=True):
+        if names := [stations[i] for i in np.flatnonzero(lost.any(0)).tolist()]:
+            notes.append(
+                f"Readings left out for want of {name!r}: {lost.sum():,}, at {listed(names)}."
+            )
+    if np.isnan(table := np.where(unknown.any(-1), np.nan, table)).all():
+        raise ValueError("no reading is left to make a map from: do the places cover the stations?")
+    return table, notes
+
+
+def _range(table: np.ndarray, bounds: Bounds) -> tuple[float, float]:
+    low, high = declared_range(bounds, None)
+    is_skewed = np.nanmean(table) > np.nanmedian(table)
+    return assumed_floor(table, is_skewed) if bounds[0] is None else low, high
 
 
 def _as_grid(places: Any, stations: Places) -> "Grid":

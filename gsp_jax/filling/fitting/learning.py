@@ -26,6 +26,7 @@ from gsp_jax.priors import kriging
 
 _NEARLY_WHOLE = 0.05  # The share of gaps up to which a series may serve as a covariate,
 _FAR_MORE = 3  # if another has so many times as many.
+_FEWEST_FOR_HELPERS = 5000  # Entries. In fewer, what a series says linearly is about all there is.
 _MOST_WITHOUT_A_GRAPH = 3000  # Stations, whose covariance is then a full matrix.
 
 
@@ -115,7 +116,8 @@ def _guesses(
     """For each series that the covariates help, their guess at it."""
     missing = np.array([np.isnan(one.table).mean() for one in series])
     is_helper = (missing < _NEARLY_WHOLE) & (_FAR_MORE * missing < missing.max())
-    helpers = tuple(np.flatnonzero(is_helper & (missing.max() > _NEARLY_WHOLE)).tolist())
+    is_worth_it = missing.max() > _NEARLY_WHOLE and series[0].table.size >= _FEWEST_FOR_HELPERS
+    helpers = tuple(np.flatnonzero(is_helper & is_worth_it).tolist())
     targets = [
         number
         for number, one in enumerate(series)
