@@ -102,8 +102,8 @@ def measure(name: str, case: Case, with_peers: bool) -> None:
         if case.covariates is not None:
             together = once(lambda: gsp.fill(case.L, case.table))[1]
         noise = np.random.default_rng(0).normal(size=case.table[..., :1].shape)
-        noise[np.roll(np.isnan(case.table[..., :1]), 1, 1)[::-1]] = np.nan
         covariates = noise if case.covariates is None else np.dstack([case.covariates, noise])
+        noise = np.where(np.roll(np.isnan(case.table[..., :1]), 1, 1)[::-1], np.nan, noise)
         others = [
             gsp.fill(case.L, np.dstack([case.table, noise]), case.covariates).values,
             gsp.fill(case.L, case.table, covariates).values,

@@ -39,7 +39,7 @@ class TrialFill(NamedTuple):
 
 
 def fit_component(choice: Choice, guesses: int) -> tuple[Component, list[TrialFill]]:
-    """The last `guesses` of the series are guesses at the others."""
+    """The last `guesses` of the series are the covariates' guesses, whose gain is measured."""
     table, core, gains = choice.table, None, [0.0] * len(choice.ends)
     unknown = np.full_like(table, np.nan)
     tried = TrialFill(held=np.zeros(table.shape, bool), mean=unknown, std=unknown.copy())

@@ -73,7 +73,7 @@ def learn(
                 for group in groups
             )
         fits = [
-            fit_component(choice, sum(number >= len(tables) for number in group))
+            fit_component(choice, sum(n >= len(tables) for n in group) if covariates.size else 0)
             for choice, group in zip(choices, groups, strict=True)
         ]
 
