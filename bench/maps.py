@@ -2,17 +2,20 @@
 
     python bench/maps.py DATA
 
-sets.py describes DATA. Needs PyKrige, whose variogram is picked by its score.
+sets.py describes DATA. Needs dask.distributed; and PyKrige, whose variogram is picked by its score.
 """
 
 import argparse
+import resource
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pykrige import OrdinaryKriging, UniversalKriging
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from sets import rmse
 from timing import header, once, row
@@ -67,14 +70,22 @@ def accuracy(data: Path) -> None:
         )
 
 
+def field(x: np.ndarray, y: np.ndarray, time: np.ndarray | int) -> np.ndarray:
+    return np.sin(7 * x + time) * np.cos(5 * y - time)
+
+
+def on_grid(
+    x: np.ndarray, y: np.ndarray, table: np.ndarray, axis: np.ndarray, backend: str
+) -> list:
+    models = (OrdinaryKriging(x, y, readings, "spherical") for readings in table)
+    return [model.execute("grid", axis, axis, backend=backend)[0] for model in models]
+
+
 def speed(data: Path) -> None:
     """With the fit and compiling counted, beside the fastest of PyKrige's backends."""
     header("times", "cells", "speed-up", "ours, s", "PyKrige, s", "RMSE, ours / PyKrige")
     rng = np.random.default_rng(0)
     stations = pd.DataFrame(rng.random((300, 2)), [f"s{i}" for i in range(300)], ["x", "y"])
-
-    def field(x: np.ndarray, y: np.ndarray, time: np.ndarray | int) -> np.ndarray:
-        return np.sin(7 * x + time) * np.cos(5 * y - time)
 
     for times, side in ((1, 1000), (365, 316)):
         x, y, axis = *stations.to_numpy().T, np.linspace(0, 1, side)
@@ -83,20 +94,12 @@ def speed(data: Path) -> None:
             pd.DataFrame(table, columns=stations.index),
             xr.Dataset(coords={"y": axis, "x": axis}),
         )
-        (ours, _), seconds = once(lambda f=frame, g=grid: gsp.interpolate(f, stations, g))
-
-        def peer(
-            backend: str,
-            rows: np.ndarray,
-            x: np.ndarray = x,
-            y: np.ndarray = y,
-            axis: np.ndarray = axis,
-        ) -> list:
-            models = (OrdinaryKriging(x, y, readings, "spherical") for readings in rows)
-            return [model.execute("grid", axis, axis, backend=backend)[0] for model in models]
+        (ours, _), seconds = once(partial(gsp.interpolate, frame, stations, grid))
 
         some = table[:_PEER_TIMES]
-        runs = [once(lambda b=backend, s=some: peer(b, s)) for backend in ("vectorized", "C")]
+        runs = [
+            once(partial(on_grid, x, y, some, axis, backend)) for backend in ("vectorized", "C")
+        ]
         theirs, fastest = min(runs, key=lambda run: run[1])
         fastest *= times / len(some)
         errors = (rmse(np.asarray(a[0]) - field(axis, axis[:, None], 0)) for a in (ours, theirs))
@@ -110,8 +113,51 @@ def speed(data: Path) -> None:
         )
 
 
+def many_stations(data: Path) -> None:
+    """Pixels of a real image as stations, and others as places. PyKrige cannot hold so many."""
+    header("stations", "seconds", "RMSE", "coverage", "inverse distance, 8 nearest")
+    image = np.load(data / "benchmarks" / "modis_image.npz")["values"].reshape(300, 500)
+    rows, columns = np.random.default_rng(0).permutation(np.argwhere(~np.isnan(image))).T
+    sites, truth = pd.DataFrame({"x": columns, "y": rows}), pd.Series(image[rows, columns])
+    for count in (3000, 5000, 50_000):
+        known, new = sites[:count], sites[-50_000:]
+        (values, std), seconds = once(partial(gsp.interpolate, truth[:count], known, new))
+        distances, nearest = KDTree(known).query(new, 8)
+        simple = np.average(truth.to_numpy()[nearest], 1, distances**-2.0)
+        errors = values - truth[new.index]
+        covered = f"{np.mean(abs(errors) <= 1.96 * std):.1%}"
+        row(
+            count, seconds, f"{rmse(errors):.4g}", covered, f"{rmse(simple - truth[new.index]):.4g}"
+        )
+
+
+def lazy(data: Path) -> None:
+    """A hundred stations onto 10⁸ cells, on a local cluster. Every cell's result is summed."""
+    import dask.array
+    from dask.distributed import Client
+
+    header("cells", "seconds", "RMSE", "mean deviation", "peak memory of all processes, GB")
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, 10_000)
+    stations = pd.DataFrame(rng.random((100, 2)), columns=["x", "y"])
+    readings = field(stations.x, stations.y, 0) + 0.1 * rng.normal(size=100)
+    cells = dask.array.zeros(2 * axis.shape, chunks=1000, dtype=np.float32)
+    grid = xr.DataArray(cells, {"y": axis, "x": axis})
+
+    def peak() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+    def summary() -> tuple[xr.DataArray, ...]:
+        values, std = gsp.interpolate(readings, stations, grid)
+        x, y = (grid[name].drop_vars(name).chunk(1000) for name in "xy")
+        return dask.compute(((values - field(x, y, 0)) ** 2).mean() ** 0.5, std.mean())
+
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        results, seconds = once(summary)
+        row(grid.size, seconds, *map(float, results), peak() + sum(client.run(peak).values()))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, speed)}
+    parts = {part.__name__: part for part in (lazy, accuracy, speed, many_stations)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))

@@ -134,6 +134,7 @@ def _add_map(commands: _Commands) -> None:
     )
     _places(chart)
     add("--bounds", type=_bounds, default=(None, None), metavar="LOW,HIGH", help="such as 0,100")
+    _extras(chart)
     chart.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None, inside=False)
     _reading(chart)
 
@@ -303,6 +304,19 @@ def _filling(parser: argparse.ArgumentParser) -> None:
     add("--flag-column", metavar="NAME", help="of a long table: it says 'filled' beside estimates")
     add("--all-cells", action="store_true", help="fill a grid's never measured cells too")
     add("--replace-suspect", action="store_true", help="fill spikes and stuck runs too")
+    _extras(parser)
+    add = parser.add_argument_group("the model").add_argument
+    add("--save-model", type=Path, metavar="FILE", help="keep what was learned")
+    add(
+        "--model",
+        type=Path,
+        metavar="FILE",
+        help="use a saved model, in place of a fit and a graph",
+    )
+
+
+def _extras(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("more than the mean").add_argument
     add(
         "--quantiles",
         type=_probabilities,
@@ -315,17 +329,9 @@ def _filling(parser: argparse.ArgumentParser) -> None:
         type=_integer(0, 1000),
         default=0,
         metavar="COUNT",
-        help="also write plausible tables, FILE_draw1 and so on",
+        help="also write plausible results, FILE_draw1 and so on",
     )
     _seed(parser)
-    add = parser.add_argument_group("the model").add_argument
-    add("--save-model", type=Path, metavar="FILE", help="keep what was learned")
-    add(
-        "--model",
-        type=Path,
-        metavar="FILE",
-        help="use a saved model, in place of a fit and a graph",
-    )
 
 
 def _of_variable(parse: Callable[[str], T]) -> Callable[[str], tuple[str, T]]:

@@ -1,5 +1,6 @@
 """Checks where output may go before the work starts, and writes it all or none."""
 
+import argparse
 import contextlib
 import os
 import tempfile
@@ -61,3 +62,9 @@ def _writing(paths: Sequence[Path]) -> Iterator[None]:
         raise
     except OSError as error:
         raise OSError(f"cannot write {paths[0]}: {error.strerror or error}") from error
+
+
+def extra_names(options: argparse.Namespace) -> list[str]:
+    """Of the tables that are written beside the values."""
+    quantiles = [f"q{q:g}" for q in options.quantiles]
+    return ["std", *quantiles, *(f"draw{i + 1}" for i in range(options.draws))]

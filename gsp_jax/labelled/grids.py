@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from gsp_jax.labelled.axes import Space, find_space
 from gsp_jax.labelled.names import listed
@@ -17,6 +18,12 @@ if TYPE_CHECKING:
 
 _DEGREES = "EPSG:4326"
 _MOST_CELLS = 10**8  # Of a grid that is made from a resolution.
+
+
+def grid_mapping(data: xr.Dataset) -> str | None:
+    """The name of the variable that describes the CRS."""
+    marks = {"crs_wkt", "grid_mapping_name"}
+    return next((str(name) for name, a in data.variables.items() if marks & set(a.attrs)), None)
 
 
 class Grid(NamedTuple):
@@ -33,12 +40,7 @@ class Grid(NamedTuple):
             if isinstance(places, xr.Dataset)
             else places.to_dataset(name=places.name or "grid")
         )
-        described = (
-            str(n)
-            for n, a in data.variables.items()
-            if {"crs_wkt", "grid_mapping_name"} & set(a.attrs)
-        )
-        crs = next(described, None)
+        crs = grid_mapping(data)
         data = data.set_coords([crs] if crs else [])
         shape = [data.sizes[dimension] for dimension in data.coords.dims]
         bare = xr.DataArray(np.broadcast_to(np.int8(0), shape), data.coords, list(data.coords.dims))
@@ -132,20 +134,22 @@ class Grid(NamedTuple):
             raise ValueError(
                 f"{raster.name} is on no regular grid: give the stations a column of it"
             )
-        cells, inside = {}, np.ones(len(stations.xy), bool)
-        for axis, wanted, turn in zip(
-            (x, y), stations.xy.T, (stations.geographic, False), strict=True
-        ):
-            offsets = axis.values - wanted[:, None]
-            distances = abs((offsets + 180) % 360 - 180 if turn else offsets)
-            inside &= distances.min(1) <= abs(np.diff(axis.values)).max(initial=0)
-            cells[axis.dims[0]] = xr.DataArray(distances.argmin(1), dims="station")
+        cells, inside = {}, np.isfinite(stations.xy).all(1)  # A projection may not reach them all.
+        xy = np.where(inside[:, None], stations.xy, 0)
+        for axis, wanted, turn in zip((x, y), xy.T, (stations.geographic, False), strict=True):
+            line = axis.values.astype(float)
+            if turn:  # To the stations' longitudes, the turn that brings them nearest.
+                middle = (line.min() + line.max()) / 2
+                wanted = (wanted - middle + 180) % 360 - 180 + middle
+            distances, nearest = KDTree(line[:, None]).query(wanted[:, None])
+            inside &= distances <= abs(np.diff(line)).max(initial=0)
+            cells[axis.dims[0]] = xr.DataArray(nearest, dims="station")
         return np.where(inside, raster.isel(cells).transpose(..., "station").values, np.nan)
 
     def mapped(
         self, fitted: Map, rasters: list[xr.DataArray], dtype: np.dtype
-    ) -> tuple[xr.DataArray, xr.DataArray]:
-        """Each is (time, y, x), and lazy if the grid is."""
+    ) -> list[xr.DataArray]:
+        """The map's layers. Each is (time, y, x), and lazy if the grid is."""
         x, y = self.space.x, self.space.y
         assert x is not None and y is not None
         axes, dimensions = (
@@ -158,16 +162,16 @@ class Grid(NamedTuple):
             others = [d for d in self.template.dims if d not in dimensions]
             axes[0] = axes[0].where(self.template.notnull().any(others).variable)
         is_varying = ["time" in raster.dims for raster in rasters]
-        values, std = xr.apply_ufunc(
+        layers = xr.apply_ufunc(
             _on_block(fitted, is_varying, dtype),
             *axes,
             *(raster.variable for raster in rasters),
             input_core_dims=[[], [], *(["time"] * varies for varies in is_varying)],
-            output_core_dims=[["time"], ["time"]],
+            output_core_dims=fitted.layers * [["time"]],
             dask="parallelized",
-            output_dtypes=[dtype, dtype],
+            output_dtypes=fitted.layers * [dtype],
             dask_gufunc_kwargs={
-                "output_sizes": {"time": len(fitted.varying)},
+                "output_sizes": {"time": fitted.length},
                 "allow_rechunk": True,
             },
         )
@@ -176,27 +180,23 @@ class Grid(NamedTuple):
             for n, c in self.data.coords.items()
             if set(c.dims) <= set(dimensions) and n != "time"
         }
-        values, std = (
-            xr.DataArray(a.transpose("time", *dimensions), coordinates) for a in (values, std)
-        )
-        if self.crs:
-            values.encoding["grid_mapping"] = std.encoding["grid_mapping"] = self.crs
-        return values, std
+        arrays = [xr.DataArray(a.transpose("time", *dimensions), coordinates) for a in layers]
+        for array in arrays if self.crs else ():
+            array.encoding["grid_mapping"] = self.crs
+        return arrays
 
 
 def _on_block(
     fitted: Map, is_varying: list[bool], dtype: np.dtype
-) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    def of_block(
-        x: np.ndarray, y: np.ndarray, *rasters: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        pairs, times = list(zip(rasters, is_varying, strict=True)), len(fitted.varying)
+) -> Callable[..., tuple[np.ndarray, ...]]:
+    def of_block(x: np.ndarray, y: np.ndarray, *rasters: np.ndarray) -> tuple[np.ndarray, ...]:
+        pairs, times = list(zip(rasters, is_varying, strict=True)), fitted.length
         plain = np.broadcast_arrays(x, y, *(raster for raster, varies in pairs if not varies))
         shape, columns = plain[0].shape, np.stack(plain, -1).reshape(plain[0].size, -1)
         varying = np.zeros((times, len(columns), sum(is_varying)), np.float32)
         for place, raster in enumerate(raster for raster, varies in pairs if varies):
             varying[..., place] = np.broadcast_to(raster, (*shape, times)).reshape(-1, times).T
-        values, std = fitted.at(columns[:, :2], columns[:, 2:], varying, dtype)
-        return values.T.reshape(*shape, times), std.T.reshape(*shape, times)
+        layers = fitted.at(columns[:, :2], columns[:, 2:], varying, dtype)
+        return tuple(layer.T.reshape(*shape, times) for layer in layers)
 
     return of_block

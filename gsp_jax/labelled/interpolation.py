@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from gsp_jax.filling.fitting.transform import Bounds
 from gsp_jax.filling.model.filling import Filled
 from gsp_jax.labelled.advice import as_argument
 from gsp_jax.labelled.filling import Labelled
+from gsp_jax.numerics import checks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +26,9 @@ def interpolate(
     *,
     bounds: Bounds = (None, None),
     value: str | None = None,
+    quantiles: Sequence[float] = (),
+    draws: int = 0,
+    key: Array | None = None,
 ) -> Filled:
     """Estimates the readings at any places, by kriging with a prior that it learns.
 
@@ -40,17 +45,26 @@ def interpolate(
             may vary in time.
         bounds: As in `fit_model`.
         value: As in `fill_labelled`, for one variable.
+        quantiles: Probabilities. The values are then these quantiles, in place of the mean.
+        draws: A count. The values are then so many plausible maps, each joint over its places.
+        key: A random key, for the draws.
 
     Returns:
         The values, and the deviations of a new reading from them: DataFrames of times × places, or
         for a grid DataArrays, which are lazy if it is. A Series gives results with no time.
+        Quantiles or draws add a first dimension or index level, called `quantile` or `draw`.
     """
     import pandas as pd
 
     from gsp_jax.labelled import job
     from gsp_jax.labelled.columns import Stated
-    from gsp_jax.labelled.survey import survey
+    from gsp_jax.labelled.survey import Extras, survey
 
+    extras = Extras(np.ravel(quantiles).tolist(), checks.integer(draws, "draws", 0), key)
+    if not all(0 < q < 1 for q in extras.quantiles):
+        raise ValueError("quantiles must lie strictly between 0 and 1: 0.975, not 97.5")
+    if draws and (key is None or extras.quantiles):
+        raise ValueError("draws need key=jax.random.key(...), and a call without quantiles")
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())
     is_one_time = isinstance(table, pd.Series)
     if isinstance(table, pd.Series):
@@ -61,10 +75,32 @@ def interpolate(
     faults = job.screen(readings, treatment)
     trusted = np.where(faults.any_kind, np.nan, readings.values)
     crs = getattr(stations, "attrs", {}).get("crs")
-    result = survey(readings, trusted, job.as_frame_if_arrow(places), names, bounds, crs)
+    result = survey(readings, trusted, job.as_frame_if_arrow(places), names, bounds, crs, extras)
     if lines := [*job.remarks(readings, treatment, faults, as_argument), *result.notes]:
         warnings.warn("\n".join(lines), stacklevel=2)
-    return Filled(*map(_only_time, result.filled)) if is_one_time else result.filled
+    values, std, *layers = (
+        _only_time(a) if is_one_time else a for a in (*result.filled, *result.extras)
+    )
+    if layers:
+        labels = (
+            pd.RangeIndex(draws, name="draw")
+            if draws
+            else pd.Index(extras.quantiles, name="quantile")
+        )
+        values = _stacked(layers, labels)
+    return Filled(values, std)
+
+
+def _stacked(layers: list[Any], labels: "pd.Index") -> Any:
+    import pandas as pd
+
+    if isinstance(layers[0], pd.Series):
+        return pd.DataFrame(layers, labels)
+    if isinstance(layers[0], pd.DataFrame):
+        return pd.concat(layers, keys=labels, names=[labels.name])
+    import xarray as xr
+
+    return xr.concat(layers, labels)
 
 
 def _only_time(result: Any) -> Any:

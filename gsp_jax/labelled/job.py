@@ -25,7 +25,6 @@ from gsp_jax.filling.model.filling import Posterior, condition
 from gsp_jax.filling.model.model import Labels, Model
 from gsp_jax.filling.screening.faults import Faults, faults_by_variable, kind_at
 from gsp_jax.filling.screening.fill_codes import covariate_codes
-from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled import covariates
 from gsp_jax.labelled.advice import Option, Unsettled, Wording
 from gsp_jax.labelled.alignment import first_row, model_columns
@@ -33,7 +32,7 @@ from gsp_jax.labelled.arrow import from_pandas, is_arrow, to_pandas
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.frames import from_frame
 from gsp_jax.labelled.names import key, listed
-from gsp_jax.labelled.network import connect
+from gsp_jax.labelled.network import connect, graph_to_fit
 from gsp_jax.labelled.readings import Layout, Readings, within_record
 from gsp_jax.numerics import checks, progress
 from gsp_jax.numerics.arrays import Table
@@ -217,7 +216,7 @@ def remarks(
 
 def fit(readings: Readings, treatment: Treatment, faults: Faults) -> Model:
     trusted = readings.stacked(np.where(faults.any_kind, np.nan, readings.values))
-    L = None if readings.adjacency is None else laplacian(readings.adjacency)
+    L = graph_to_fit(readings)
     given = covariates.stacked(readings, list(readings.covariates))
     model = learn(L, trusted, treatment.ordered, treatment.quantities(readings), given)
     clock, places = readings.clock, readings.places

@@ -6,11 +6,16 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from gsp_jax.filling.fitting.selection import LARGEST_LEARNED
+from gsp_jax.graphs.basis import FourierBasis
+from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
 from gsp_jax.labelled.readings import Layout, Places, Readings
+from gsp_jax.mapping.covariance import coordinate_laplacian
 
 _FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.
 _MOST_TO_LEAVE_OUT = 20  # Advice to leave out more columns than this would fill the screen.
@@ -26,12 +31,20 @@ def connect(readings: Readings, layout: Layout) -> None:
         readings.adjacency = _from_edges(layout.edges, readings)
     elif readings.places is not None and readings.adjacency is None:
         (xy, geographic), size = readings.places, len(readings.names)
+        readings.by_distance = size > 1
         if size == 1:
             readings.adjacency = scipy.sparse.csr_array((1, 1))
         elif geographic:
             readings.adjacency = geographic_graph(xy[:, ::-1], layout.neighbors, sparse=True)
         else:
             readings.adjacency = knn_graph(xy, layout.neighbors, sparse=True)
+
+
+def graph_to_fit(readings: Readings) -> Graph | None:
+    """Stations that get a full covariance have the map's prior, unless edges were given."""
+    if readings.by_distance and readings.places and len(readings.names) <= LARGEST_LEARNED:
+        return FourierBasis(*np.linalg.eigh(coordinate_laplacian(*readings.places)))
+    return None if readings.adjacency is None else laplacian(readings.adjacency)
 
 
 def known_names(layout: Layout) -> set[str]:

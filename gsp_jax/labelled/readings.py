@@ -83,6 +83,7 @@ class Readings(Generic[Labelled]):
     valid: Sequence[ValidRange] = (ValidRange(),)  # Each variable's. Estimates are held to it.
     restore_deviation: Callable[[np.ndarray], Labelled] | None = None  # If `restore` will not do.
     adjacency: scipy.sparse.csr_array | None = None
+    by_distance: bool = False  # Whether that only stands for the places.
     places: Places | None = None
     image: Image | None = None
     variables: Sequence[str] = ()  # Their names, if the table tells them.

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.spatial.distance
+from jaxtyping import Array
+from scipy.spatial.distance import cdist
 
 from gsp_jax.filling.fitting.transform import Bounds, assumed_floor, declared_range
 from gsp_jax.filling.model.filling import Filled
@@ -20,12 +21,22 @@ if TYPE_CHECKING:
     from gsp_jax.labelled.grids import Grid
 
 _FAR_OUTSIDE = 0.5  # Of a covariate's range at the stations.
+_PAIRS_AT_ONCE = 2**22
+
+
+class Extras(NamedTuple):
+    """What is wanted beside the values and their deviations."""
+
+    quantiles: Sequence[float] = ()
+    draws: int = 0
+    key: Array | None = None
 
 
 class Survey(NamedTuple):
     """A map, and what it was made from."""
 
     filled: Filled
+    extras: list[Any]  # Like its values: each quantile, and then each draw.
     stations: Places  # In the places' coordinates.
     table: np.ndarray  # (T, N): the readings that were used.
     fitted: Map
@@ -33,11 +44,18 @@ class Survey(NamedTuple):
     notes: list[str]
 
     def by_inverse_distance(self) -> np.ndarray:
-        """Each reading from the other stations, weighted by 1/distance²."""
-        squares = scipy.spatial.distance.cdist(*2 * [self.fitted.stations.points], "sqeuclidean")
-        weights = (1 - np.eye(len(squares))) / squares.clip(np.finfo(np.float32).eps)
-        total = ~np.isnan(self.table) @ weights
-        return np.nan_to_num(self.table) @ weights / np.where(total > 0, total, np.nan)
+        """The readings that were left out, from the other stations, weighted by 1/distance²."""
+        points, seen = self.fitted.frame.points(self.stations.xy), ~np.isnan(self.table)
+        estimates = np.full_like(self.table, np.nan)
+        tried = np.flatnonzero(~np.isnan(self.left_out.mean).all(0))
+        for some in np.array_split(tried, 1 + len(tried) * len(points) // _PAIRS_AT_ONCE):
+            weights = 1 / cdist(points, points[some], "sqeuclidean").clip(np.finfo(np.float32).eps)
+            weights[some, np.arange(len(some))] = 0
+            total = seen @ weights
+            estimates[:, some] = (
+                np.nan_to_num(self.table) @ weights / np.where(total, total, np.nan)
+            )
+        return estimates
 
 
 def survey(
@@ -46,7 +64,8 @@ def survey(
     places: Any,
     covariates: Sequence[str],
     bounds: Bounds,
-    crs: object = None,
+    crs: object,
+    extras: Extras,
 ) -> Survey:
     """`places` is a DataFrame, a grid or a resolution; `crs` is that of the stations' x and y."""
     if readings.variable_count > 1:
@@ -79,6 +98,9 @@ def survey(
     columns = np.where(np.isnan(columns), np.nanmean(columns, (0, 1)), columns)  # In gaps alone.
     of_fixed, of_varying = np.dsplit(columns, [len(fixed)])
     fitted, left_out = fit_map(*stations, table, of_fixed[0], of_varying, _range(table, bounds))
+    fitted = fitted._replace(quantiles=tuple(extras.quantiles))
+    if extras.draws and extras.key is not None:
+        fitted = fitted.with_draws(extras.key, extras.draws)
     notes += _beyond_the_stations(fitted, fixed + varying, at_places)
 
     dtype, mapped_rows, all_rows = readings.values.dtype, np.flatnonzero(read), range(len(read))
@@ -91,7 +113,7 @@ def survey(
         rasters = [at_places[name] for name in fixed] + [at_places[name][read] for name in varying]
         arrays = (a.assign_coords(time=mapped_rows) for a in grid.mapped(fitted, rasters, dtype))
         parts = [a.reindex(time=all_rows).assign_coords(time=times.rename("time")) for a in arrays]
-    return Survey(Filled(*parts), stations, table, fitted, left_out, notes)
+    return Survey(Filled(*parts[:2]), parts[2:], stations, table, fitted, left_out, notes)
 
 
 def _stacked(

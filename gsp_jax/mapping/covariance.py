@@ -5,10 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.spatial.distance import cdist
 
 from gsp_jax.graphs.neighbors import on_sphere
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.linalg import sqrt_or_zero
+
+_LONG_REACH, _SMALL_NUGGET = 3, 0.01  # A third of the one, or 8 times the other, costs under 1%.
 
 
 class Frame(NamedTuple):
@@ -35,7 +38,7 @@ def _embedded(xy: np.ndarray, geographic: bool) -> np.ndarray:
 
 
 class Sites(NamedTuple):
-    points: Float[Table, "P 3"]
+    points: Float[np.ndarray, "P 3"]
     fixed: Float[Table, "P C"]  # Covariates that never change, standardised.
 
 
@@ -49,12 +52,14 @@ class Parameters(NamedTuple):
     slopes: Float[Table, " C"]  # The variances of their coefficients,
     varying_slopes: Float[Table, " D"]  # and of those of the covariates that change in time.
 
-    def scaled(self, sites: Sites) -> Array:
-        """Coordinates in which the prior is isotropic, with a reach of 1."""
+    def metric(self) -> Float[Array, "3 3"]:
+        """It turns points into coordinates in which the prior is isotropic, with a reach of 1."""
         along, across = self.stretch
-        metric = jnp.array([[jnp.exp(along), across, 0], [0, jnp.exp(-along), 0], [0, 0, 1]])
-        in_space = sites.points @ metric * jnp.exp(-self.reach)
-        return jnp.hstack([in_space, sites.fixed * jnp.exp(self.distances)])
+        stretch = jnp.array([[jnp.exp(along), across, 0], [0, jnp.exp(-along), 0], [0, 0, 1]])
+        return stretch * jnp.exp(-self.reach)
+
+    def scaled(self, sites: Sites) -> Array:
+        return jnp.hstack([sites.points @ self.metric(), sites.fixed * jnp.exp(self.distances)])
 
     def covariance(self, a: Sites, b: Sites, is_smooth: Table | bool) -> Float[Array, "P Q"]:
         """With ν = 3/2 if it is smooth, and else 1/2. The nugget is not in it."""
@@ -67,3 +72,15 @@ class Parameters(NamedTuple):
     def variance(self, sites: Sites) -> Float[Array, " P"]:
         """Of a reading, and so with the nugget."""
         return 1 + jnp.exp(self.nugget) + sites.fixed**2 @ jnp.exp(self.slopes)
+
+
+def coordinate_laplacian(xy: np.ndarray, geographic: bool) -> Float[np.ndarray, "N N"]:
+    """The precision of a rough prior with an unknown mean: a Laplacian that knows the distances.
+
+    It is only a start, as any graph is. A PSD on it learns the smoothness and the nugget.
+    """
+    points = Frame.around(xy, geographic).points(xy)
+    covariance = np.exp(-cdist(points, points) / _LONG_REACH) + _SMALL_NUGGET * np.eye(len(xy))
+    precision = np.linalg.inv(covariance)
+    of_mean = precision.sum(0)
+    return precision - np.outer(of_mean, of_mean) / of_mean.sum()

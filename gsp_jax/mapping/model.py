@@ -1,138 +1,135 @@
-"""A fitted map, which gives values and deviations at any places, a chunk at a time."""
+"""A fitted map, which answers at any places, a chunk at a time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
-from jaxtyping import Array, Float, Int
+import scipy.special
+from jaxtyping import Array, Float
 
-from gsp_jax.mapping.covariance import Frame, Parameters, Sites
+from gsp_jax.mapping.covariance import Frame, Sites
+from gsp_jax.mapping.member import ErrorField, Member, Moments
+from gsp_jax.mapping.scales import Scale, Scaling
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import compiled
+from gsp_jax.numerics.tracing import compiled_for
 
 _CHUNK = 2048  # Places. It is always the same, so that a place's result is too, to the last digit.
-_TINY = 1e-12
+_BISECTIONS = 12  # Between the parts' own quantiles, which lie within a deviation or so.
 
 
-class Scaling(NamedTuple):
-    """Of covariates, by their values at the stations."""
-
-    centre: np.ndarray
-    spread: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def of(cls, covariates: np.ndarray) -> "Scaling":
-        axes = tuple(range(covariates.ndim - 1))
-        spread = np.where(np.ptp(covariates, axis=axes) > 0, covariates.std(axes), np.inf)
-        return cls(covariates.mean(axes), spread, covariates.min(axes), covariates.max(axes))
-
-    def __call__(self, covariates: np.ndarray) -> np.ndarray:
-        return (covariates - self.centre) / self.spread
-
-
-class Scale(NamedTuple):
-    """The one on which a prior is Gaussian."""
-
-    origin: float
-    unit: float
-    rooted: bool
-
-    def to_latent(self, readings: np.ndarray) -> np.ndarray:
-        centred = (readings - self.origin) / self.unit
-        return np.sqrt(centred) if self.rooted else centred
-
-    def moments(self, mean: Table, variance: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of a reading, in the user's units and in float64."""
-        moments = _of_square(mean, variance) if self.rooted else (mean, variance)
-        mean, variance = (np.asarray(a, np.float64) for a in moments)
-        return self.origin + self.unit * mean, self.unit**2 * variance
-
-
-@compiled
-def _of_square(mean: Table, variance: Table) -> tuple[Array, Array]:
-    """Of a Gaussian's positive part. The variance is a bound, which is exact far from 0."""
-    std = jnp.sqrt(variance + _TINY)
-    above, edge = norm.cdf(mean / std), std * norm.pdf(mean / std)
-    square = (mean**2 + variance) * above + mean * edge
-    return square.clip(0), (4 * mean.clip(0) ** 2 + 2.5 * variance) * variance * above
-
-
-class Times(NamedTuple):
-    """What each time adds: columns of unknown coefficient, for its gaps and then its covariates."""
-
-    readings: Float[Table, "T N"]  # On the latent scale, with 0 in the gaps.
-    missing: Int[Table, "T M"]
-    shifts: Float[Table, "T M+D"]  # The coefficients' estimates,
-    roots: Float[Table, "T M+D M+D"]  # and a root of their covariance.
-    power: Float[Table, " T"]  # The factor on the prior.
-
-
-class Member(NamedTuple):
-    parameters: Parameters
-    is_smooth: Table
+class Part(NamedTuple):
+    weight: float
     scale: Scale
-    H: Float[Table, "N N"]
-    of_mean: Float[Table, " N"]  # The stations' weights in the estimate of the mean.
-    mean_variance: Float[Table, ""]
-    times: Times
+    member: Member
+
+
+class _Draw(NamedTuple):
+    part: int
+    field: ErrorField
+    nugget_seed: np.ndarray
 
 
 class Map(NamedTuple):
     frame: Frame
     fixed_scaling: Scaling
     varying_scaling: Scaling
-    stations: Sites
-    varying: Float[np.ndarray, "T N D"]
-    members: tuple[Member, ...]
-    weights: np.ndarray
+    parts: tuple[Part, ...]
+    length: int
     bounds: tuple[float, float]
+    quantiles: tuple[float, ...] = ()
+    draws: tuple[_Draw, ...] = ()
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.array([part.weight for part in self.parts])
+
+    @property
+    def layers(self) -> int:
+        """The values, the deviations, each quantile and each draw."""
+        return 2 + len(self.quantiles) + len(self.draws)
+
+    def with_draws(self, key: Array, count: int) -> "Map":
+        """Each comes from one part, which is chosen by its weight."""
+        rng, draws = np.random.default_rng(jax.random.key_data(key).tolist()), []
+        for own_key in jax.random.split(key, count):
+            part = int(rng.choice(len(self.parts), p=self.weights))
+            field = self.parts[part].member.error_field(own_key)
+            draws.append(_Draw(part, field, rng.integers(2**32, size=2, dtype=np.uint32)))
+        return self._replace(draws=tuple(draws))
+
+    def sites(self, xy: np.ndarray, fixed: np.ndarray) -> Sites:
+        return Sites(self.frame.points(xy), self.fixed_scaling(fixed))
 
     def at(
         self, xy: np.ndarray, fixed: np.ndarray, varying: np.ndarray, dtype: np.dtype
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Values and deviations, (T, P). They are NaN where a coordinate or a covariate is."""
-        values, std = np.full((2, len(self.varying), len(xy)), np.nan, dtype)
+    ) -> Float[np.ndarray, "layers T P"]:
+        """NaN where a coordinate or a covariate is."""
+        layers = np.full((self.layers, self.length, len(xy)), np.nan, dtype)
         known = np.flatnonzero(np.isfinite(xy).all(1) & np.isfinite(fixed).all(1))
-        members, stations, at_stations = jax.device_put((self.members, self.stations, self.varying))
         for first in range(0, len(known), _CHUNK):
             chunk = known[first : first + _CHUNK]
             padded = np.resize(chunk, _CHUNK)
-            places = Sites(self.frame.points(xy[padded]), self.fixed_scaling(fixed[padded]))
-            there = self.varying_scaling(varying[:, padded])
-            latent = [_latent(member, stations, at_stations, places, there) for member in members]
-            parts = [
-                own.scale.moments(*pair) for own, pair in zip(self.members, latent, strict=True)
+            tables = self._of_chunk(xy[padded], fixed[padded], varying[:, padded])
+            for layer, table in zip(layers, tables, strict=True):
+                layer[:, chunk] = table[:, : len(chunk)]
+        return layers
+
+    def _of_chunk(self, xy: np.ndarray, fixed: np.ndarray, varying: np.ndarray) -> list[np.ndarray]:
+        places, varying = self.sites(xy, fixed), self.varying_scaling(varying)
+        latent = jax.device_get([part.member.at(places, varying) for part in self.parts])
+        pairs = zip(self.parts, latent, strict=True)
+        mean, std = mixed(self.weights, [part.scale.moments(*law) for part, law in pairs])
+
+        def drawn(draw: _Draw) -> np.ndarray:
+            name = np.ascontiguousarray(np.c_[xy, fixed], np.float64).view(np.uint32)
+            white = np.asarray(_white_at(draw.nugget_seed, name, self.length))
+            error = np.sqrt(draw.field.nugget)[:, None] * white + np.asarray(
+                draw.field.at(places, varying)
+            )
+            return self.parts[draw.part].scale.from_latent(latent[draw.part].mean + error)
+
+        others = [*(self._quantile(latent, q) for q in self.quantiles), *map(drawn, self.draws)]
+        return [mean.clip(*self.bounds), std, *(table.clip(*self.bounds) for table in others)]
+
+    def _quantile(self, latent: list[Moments], q: float) -> np.ndarray:
+        """Of the mixture. It lies between the parts' own."""
+        laws = [
+            (part.scale, np.float64(mean), np.sqrt(variance) + np.finfo(np.float32).tiny)
+            for part, (mean, variance) in zip(self.parts, latent, strict=True)
+        ]
+        own = [scale.from_latent(mean + scipy.special.ndtri(q) * std) for scale, mean, std in laws]
+        low, high = np.min(own, 0), np.max(own, 0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = [
+                scipy.special.ndtr((scale.to_latent(middle) - mean) / std)
+                * (middle >= scale.from_latent(np.array(-np.inf)))
+                for scale, mean, std in laws
             ]
-            means, variances = np.stack(parts, 1)[..., : len(chunk)]
-            mean = np.tensordot(self.weights, means, 1)
-            values[:, chunk] = mean.clip(*self.bounds)
-            std[:, chunk] = np.sqrt(np.tensordot(self.weights, variances + (means - mean) ** 2, 1))
-        return values, std
+            is_short = np.tensordot(self.weights, below, 1) < q
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        return low
 
 
-@jax.jit
-def _latent(
-    member: Member, stations: Sites, at_stations: Table, places: Sites, at_places: Table
-) -> tuple[Table, Table]:
-    """The mean and the variance, (T, P). The places' rows of ΓxS are the W of Theorem 2."""
-    with jax.default_matmul_precision("highest"):
-        W = member.parameters.covariance(places, stations, member.is_smooth)
-        gain = W @ member.H + member.of_mean
-        explained = jnp.sum(W * (gain + member.of_mean), 1) - member.mean_variance
-        variance = jnp.maximum(
-            member.parameters.variance(places) - explained, jnp.exp(member.parameters.nugget)
-        )
-        by_station = gain.T
+def mixed(
+    weights: np.ndarray, moments: np.ndarray | Sequence[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the deviation of a mixture, which its parts' disagreement widens."""
+    parts = list(zip(weights, moments, strict=True))
+    mean = np.asarray(sum(weight * own for weight, (own, _) in parts))
+    return mean, np.sqrt(sum(weight * (var + (own - mean) ** 2) for weight, (own, var) in parts))
 
-        def correction(time: tuple[Times, Array, Array]) -> tuple[Array, Array]:
-            own, here, there = time
-            unexplained = jnp.vstack([-by_station[own.missing], there.T - here.T @ by_station])
-            return own.shifts @ unexplained, jnp.sum((own.roots.T @ unexplained) ** 2, 0)
 
-        shift, doubt = jax.lax.map(correction, (member.times, at_stations, at_places))
-        mean = member.times.readings @ by_station + shift
-        return mean, member.times.power[:, None] * (variance + doubt)
+@compiled_for("length")
+def _white_at(seed: Table, names: Table, length: int) -> Float[Array, "T P"]:
+    """Noise that is a function of the bits that name each place."""
+
+    def of_place(name: Table) -> Array:
+        key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+        for word in name:
+            key = jax.random.fold_in(key, word)
+        return jax.random.normal(key, (length,))
+
+    return jax.vmap(of_place)(names).T

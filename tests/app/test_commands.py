@@ -205,7 +205,7 @@ def test_the_manuals_commands(truth):
         "utf-8"
     )
     commands = re.findall(r"^gsp-jax (.*)", text, re.MULTILINE)
-    assert [main(command.split()) for command in commands] == [0, 0, 0]
+    assert [main(command.split()) for command in commands] == [0, 0, 0, 0]
 
 
 def test_a_saved_model_finds_its_stations_by_name(truth, capsys):

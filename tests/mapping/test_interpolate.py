@@ -1,5 +1,6 @@
 """Maps from stations, against kriging's formulas and against fields whose law is known."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pyproj
@@ -10,7 +11,9 @@ from scipy.spatial.distance import cdist
 
 import gsp_jax as gsp
 from gsp_jax.app.main import main
+from gsp_jax.mapping.covariance import Frame, Parameters
 from gsp_jax.mapping.fitting import fit_map
+from gsp_jax.mapping.lattice import Lattice
 
 pytestmark = pytest.mark.usefixtures("float32")
 N = 60  # One size keeps compilation short.
@@ -50,8 +53,8 @@ def test_gaps_and_covariates_in_time_are_kriged_as_the_formula_says(rng):
     truth = -np.exp(draw(rng).to_numpy() / 9) + radar[..., 0]  # Skewed to the left: no root.
     table, fixed = np.where(rng.random((6, N)) < 0.2, np.nan, truth[:, :N]), hill(*XY.T)[:, None]
     fitted, _ = fit_map(XY[:N], False, table, fixed[:N], radar[:, :N], (-np.inf, np.inf))
-    member = fitted.members[-1]
-    alone = fitted._replace(members=(member,), weights=np.ones(1))
+    _, scale, member = part = fitted.parts[-1]
+    alone = fitted._replace(parts=(part._replace(weight=1.0),))
     values, std = alone.at(XY[N:], fixed[N:], radar[:, N:], np.dtype(float))
 
     reach, nugget, (along, across), distance, slope, radar_slope = member.parameters
@@ -65,8 +68,8 @@ def test_gaps_and_covariates_in_time_are_kriged_as_the_formula_says(rng):
         own = cov + np.exp(slope) * height @ height.T + np.exp(radar_slope) * g @ g.T
         seen, new = np.flatnonzero(~np.isnan(row)), np.arange(N, len(XY))
         mean, variance = kriged(own, np.ones((len(r), 1)), row, seen, new)
-        np.testing.assert_allclose(values[time], mean, atol=2e-3 * member.scale.unit)
-        want = member.scale.unit * np.sqrt(member.times.power[time] * variance)
+        np.testing.assert_allclose(values[time], mean, atol=2e-3 * scale.unit)
+        want = scale.unit * np.sqrt(member.times.power[time] * variance)
         np.testing.assert_allclose(std[time], want, rtol=5e-3)
 
 
@@ -103,6 +106,69 @@ def test_rain_twins_an_empty_time_and_very_few_stations(rng):
     assert values.iloc[2].max() < 0.05 * rain.max(axis=None)
     values, std = gsp.interpolate(pd.Series({"s0": 1.0, "s1": 3.0}), STATIONS, PLACES)
     assert values.between(0.9, 3.1).all() and (std > 0.3).all()
+
+
+def test_draws_and_quantiles_follow_the_kriged_law_whatever_else_is_asked_for(rng, monkeypatch):
+    monkeypatch.setattr("gsp_jax.mapping.model._CHUNK", 32)
+    truth, key = -np.exp(draw(rng) / 9), jax.random.key(0)
+    table, near = truth.iloc[:, :N].mask(rng.random((6, N)) < 0.3), PLACES[:40] / 4
+    arguments = table, STATIONS, near, "height"
+    mean, std = gsp.interpolate(*arguments)
+    drawn = gsp.interpolate(*arguments, draws=300, key=key).values
+    z = ((drawn.to_numpy().reshape(300, 6, -1)) - mean.to_numpy()) / std.to_numpy()
+    assert abs(z.mean()) < 0.05 and z.std() == pytest.approx(1, abs=0.04)
+    low, high = (
+        gsp.interpolate(*arguments, quantiles=[0.1, 0.9]).values.to_numpy().reshape(2, 6, -1)
+    )
+    tables = drawn.to_numpy().reshape(300, 6, -1)
+    assert [np.mean(tables < a) for a in (low, high)] == pytest.approx([0.1, 0.9], abs=0.02)
+    assert z.mean(-1).std() > 2 / 40**0.5  # Neighbours err together.
+    few = gsp.interpolate(table, STATIONS, near[::-7], "height", draws=300, key=key).values
+    np.testing.assert_allclose(few, drawn[few.columns], rtol=1e-5)
+    with pytest.raises(ValueError, match="need key="):
+        gsp.interpolate(*arguments, draws=2)
+
+
+def test_quantiles_and_draws_of_rain_are_never_negative(rng):
+    rain = (draw(rng, slope=0) - 20).clip(lower=0).iloc[:, :N] ** 2
+    low, median = gsp.interpolate(rain, STATIONS, 0.1, quantiles=[0.05, 0.5]).values
+    assert low.min() == 0 and (low <= median).all() and median.max() > 0
+    drawn = gsp.interpolate(rain, STATIONS, 0.1, draws=3, key=jax.random.key(0)).values
+    assert drawn.dims == ("draw", "time", "y", "x") and drawn.min() == 0
+
+
+def test_many_stations_go_by_a_lattice_and_do_as_well_as_kriging(rng, monkeypatch):
+    monkeypatch.setattr("gsp_jax.mapping.fitting.LARGEST_DENSE", 100)
+    points = rng.normal(size=(1500, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    x, y, z = points.T
+    sites = pd.DataFrame({"lat": np.degrees(np.arcsin(z)), "lon": np.degrees(np.arctan2(y, x))})
+    sites["height"], r = rng.normal(size=1500), cdist(points, points) / 0.3
+    cov = (1 + r) * np.exp(-r) + 0.05 * np.eye(1500)
+    truth = -np.linalg.cholesky(cov) @ rng.normal(size=1500) + 2 * sites.height
+    seen, new = np.arange(1000), np.arange(1000, 1500)
+    arguments = truth[:1000], sites[:1000], sites[1000:], "height"
+    drawn, std = gsp.interpolate(*arguments, draws=20, key=jax.random.key(0))
+    ideal = kriged(cov, np.c_[np.ones(1500), sites.height], truth.to_numpy(), seen, new)[0]
+    errors = drawn.mean() - truth[1000:]
+    assert errors.std() < 1.1 * (ideal - truth[1000:]).std()
+    assert 0.9 < np.mean(abs(errors) <= 1.96 * std) < 0.99
+    assert (drawn.std() / std).mean() == pytest.approx(1, abs=0.1)
+
+
+def test_a_flat_lattice_interpolates_planes_and_has_the_laplacian_of_the_priors_metric():
+    frame, none = Frame.around(XY, False), np.zeros(0)
+    prior = Parameters(-1.0, 0.0, np.array([0.4, 0.3]), none, none, none)
+    points = frame.points(XY)
+    lattice = Lattice.around(frame, points, prior, 10_000)
+    middles = lattice.low[:2] + lattice.steps * (np.indices(lattice.shape).reshape(2, -1).T + 0.5)
+    found, scaled = lattice.weights(points) @ middles, points @ np.asarray(prior.metric())
+    np.testing.assert_allclose(cdist(found, found), cdist(scaled, scaled), atol=1e-5)
+    A, bowl = lattice.adjacency(), np.sum(middles**2, 1)
+    np.testing.assert_allclose(
+        (A @ bowl - A.sum(1) * bowl).reshape(lattice.shape)[1:-1, 1:-1], 4, 1e-6
+    )
+    assert not lattice.distance_beyond(points).any() and lattice.distance_beyond(points + 9).all()
 
 
 def test_the_date_line_is_no_barrier(rng):
@@ -166,10 +232,12 @@ def test_the_command_writes_a_geotiff_netcdf_and_a_table(rng, tmp_path, monkeypa
     ).mean() < 0.65
 
     flags = "map soils.csv --value-column zinc --places dem.tif --covariate height --out map.nc"
-    assert main(flags.split()) == 0
+    assert main([*flags.split(), "--quantiles", "0.9", "--draws", "1"]) == 0
     with xr.open_dataset("map.nc", decode_coords="all") as data:
         assert data.zinc_std.rio.crs == 32632 and data.gsp_jax_format == 1
         assert_follows(data.zinc, truth.iloc[0])
+        assert ((data["zinc_q0.9"] - data.zinc) / data.zinc_std).mean() == pytest.approx(1.28, 0.05)
+        assert 0.7 < ((data.zinc_draw1 - data.zinc) / data.zinc_std).std() < 1.3
     assert main("map soils.csv --value-column zinc --resolution 0.05 --out map.nc".split()) == 0
     assert main("map soils.csv --value-column zinc --resolution 1e-7 --out map.nc".split()) == 1
 

@@ -11,6 +11,7 @@ from gsp_jax.app.files import maps
 from gsp_jax.labelled.grids import Grid
 from gsp_jax.labelled.names import coordinate_headings
 from gsp_jax.labelled.readings import Places
+from gsp_jax.labelled.survey import Extras
 from gsp_jax.mapping.sites import MOST_CANDIDATES, choose_sites
 
 
@@ -25,8 +26,8 @@ def plan(options: argparse.Namespace) -> Plan:
         if getattr(options, flag):
             raise ValueError(f"--{flag} is for a choice among stations, and not for --candidates")
     places = maps.read_places(options.candidates, options)
-    result, _ = surveyed(options, places)
-    if result.fitted.varying.shape[-1]:
+    result, _ = surveyed(options, places, Extras())
+    if result.fitted.varying_scaling.centre.size:
         raise ValueError("new sites are chosen with covariates that do not change in time")
     names, columns = _listed(places, result.filled.values, options.covariate)
     usable = np.flatnonzero(

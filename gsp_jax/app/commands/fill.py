@@ -9,7 +9,7 @@ import numpy as np
 from gsp_jax.app import progress
 from gsp_jax.app.files.loading import inputs, load, print_notes
 from gsp_jax.app.files.source import Result
-from gsp_jax.app.outputs import check_outputs, check_picture, drafts, scratch
+from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names, scratch
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.labelled import job
@@ -95,9 +95,7 @@ def _first_variable(
 
 
 def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
-    """The names of those that are written beside the values."""
-    quantiles = [f"q{q:g}" for q in options.quantiles]
-    names = ["std", *quantiles, *(f"draw{i + 1}" for i in range(options.draws))]
+    names = extra_names(options)
     if len(names) * readings.values.size > _MOST_EXTRA_VALUES:
         raise ValueError(
             f"--draws and --quantiles ask for over {_MOST_EXTRA_VALUES:,} values: ask for fewer"

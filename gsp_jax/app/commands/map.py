@@ -2,16 +2,17 @@
 
 import argparse
 
+import jax
 import numpy as np
 
 from gsp_jax.app.arguments import as_flag
 from gsp_jax.app.files import maps
 from gsp_jax.app.files.loading import inputs, load, print_notes, refuse_fill_codes
-from gsp_jax.app.outputs import check_outputs, check_picture, drafts
+from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names
 from gsp_jax.filling.fitting.training import Z95
 from gsp_jax.labelled import job
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.survey import Survey, survey
+from gsp_jax.labelled.survey import Extras, Survey, survey
 
 
 def run(options: argparse.Namespace) -> None:
@@ -19,13 +20,25 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("say where the map is wanted: give --places, or --resolution")
     check_picture(options.plot)
     places = maps.read_places(options.places, options) if options.places else options.resolution
-    tables = maps.outputs(options.out, places)
+    extras = extra_names(options)
+    tables = maps.outputs(options.out, places, extras)
     written = [*tables, *filter(None, [options.plot])]
     check_outputs(written, [*inputs(options), options.places])
 
-    result, name = surveyed(options, places)
+    result, name = surveyed(
+        options, places, Extras(options.quantiles, options.draws, jax.random.key(options.seed))
+    )
+    layers = {
+        f"_{extra}": a for extra, a in zip(extras, [result.filled.std, *result.extras], strict=True)
+    }
     with drafts(*written) as paths:
-        maps.write(paths[: len(tables)], options.out.suffix, result.filled, places, name)
+        maps.write(
+            paths[: len(tables)],
+            options.out.suffix,
+            {"": result.filled.values} | layers,
+            places,
+            name,
+        )
         if options.plot:
             from gsp_jax.app.map_plots import map_figure
 
@@ -34,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     print("Wrote", ", ".join(map(str, written)))
 
 
-def surveyed(options: argparse.Namespace, places: object) -> tuple[Survey, str]:
+def surveyed(options: argparse.Namespace, places: object, extras: Extras) -> tuple[Survey, str]:
     """The map, and the name of what it shows."""
     treatment = job.Treatment(not options.unordered, options.bounds, genuine=options.genuine)
     if (readings := maps.one_time(options)) is not None:
@@ -47,7 +60,9 @@ def surveyed(options: argparse.Namespace, places: object) -> tuple[Survey, str]:
     if readings.places is None:
         raise Unsettled("a map needs the stations' coordinates", Option("stations", ["FILE"]))
     trusted = np.where(faults.any_kind, np.nan, readings.values)
-    result = survey(readings, trusted, places, options.covariate, options.bounds, options.crs)
+    result = survey(
+        readings, trusted, places, options.covariate, options.bounds, options.crs, extras
+    )
     print_notes(result.notes)
     return result, readings.variables[0] if readings.variables else "value"
 

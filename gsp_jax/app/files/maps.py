@@ -16,10 +16,10 @@ from gsp_jax.app.files.numbers import parse_numbers, without_declared
 from gsp_jax.app.files.outline import Hints
 from gsp_jax.app.files.reading import read_sheet
 from gsp_jax.app.files.sheet import Page, Sheet
-from gsp_jax.filling.model.filling import Filled
 from gsp_jax.labelled import job
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.columns import Stated
+from gsp_jax.labelled.grids import grid_mapping
 from gsp_jax.labelled.names import find_heading, key
 from gsp_jax.labelled.readings import MOST_CELLS, Layout, Readings
 
@@ -88,25 +88,25 @@ def one_time(options: argparse.Namespace) -> Readings | None:
     return readings
 
 
-def outputs(out: Path, places: Any) -> list[Path]:
+def outputs(out: Path, places: Any, extras: list[str]) -> list[Path]:
     is_tiff = out.suffix.lower() in _TIFFS
     if isinstance(places, pd.DataFrame) and (is_tiff or out.suffix.lower() == ".nc"):
         raise ValueError(f"a table of places is written as a table, not as {out.suffix}")
     if is_tiff:
         import rioxarray  # noqa: F401  It adds the accessor `.rio`.
-    return [out, out.with_name(f"{out.stem}_std{out.suffix}")] if is_tiff else [out]
+    return [out, *(out.with_stem(f"{out.stem}_{extra}") for extra in extras if is_tiff)]
 
 
-def write(paths: list[Path], ending: str, filled: Any, places: Any, name: str) -> None:
-    """Writes, reads back, and raises unless the numbers are the same."""
-    if not isinstance(places, pd.DataFrame) and not _are_times(filled.values.indexes["time"]):
-        filled = Filled(*(a[0].drop_vars("time") for a in filled))
+def write(paths: list[Path], ending: str, layers: dict[str, Any], places: Any, name: str) -> None:
+    """Writes, reads back, and raises unless the numbers are the same. Layers are by suffix."""
+    if not isinstance(places, pd.DataFrame) and not _are_times(layers[""].indexes["time"]):
+        layers = {suffix: a[0].drop_vars("time") for suffix, a in layers.items()}
     if ending.lower() in _TIFFS:
-        is_same = all(map(_write_tiff, paths, filled))
+        is_same = all(map(_write_tiff, paths, layers.values()))
     elif ending.lower() == ".nc":
-        is_same = _write_netcdf(paths[0], filled, name.replace("/", "_"))
+        is_same = _write_netcdf(paths[0], layers, name.replace("/", "_"))
     else:
-        is_same = _write_table(paths[0], filled, places, name)
+        is_same = _write_table(paths[0], layers, places, name)
     if not is_same:
         raise ValueError("the map would not be the same in the output, so nothing is written")
 
@@ -116,22 +116,14 @@ def _are_times(times: pd.Index) -> bool:
     return len(times) > 1 or times.dtype.kind == "M"
 
 
-def _write_netcdf(path: Path, filled: Any, name: str) -> bool:
-    values = filled.values.assign_attrs(ancillary_variables=f"{name}_std")
-    std = filled.std.assign_attrs(long_name=f"standard deviation of {name}'s error")
-    data = xr.Dataset({name: values, f"{name}_std": std})
+def _write_netcdf(path: Path, layers: dict[str, Any], name: str) -> bool:
+    data = xr.Dataset({name + suffix: layer for suffix, layer in layers.items()})
+    data[name].attrs["ancillary_variables"] = " ".join(name + s for s in layers if s)
+    data[f"{name}_std"].attrs["long_name"] = f"standard deviation of {name}'s error"
     if getattr(data.indexes.get("time"), "tz", None) is not None:
         data = data.assign_coords(time=data.indexes["time"].tz_convert(None))
-    for variable in data.data_vars.values():
-        if crs := next(
-            (
-                n
-                for n, c in data.coords.items()
-                if "grid_mapping_name" in c.attrs or "crs_wkt" in c.attrs
-            ),
-            None,
-        ):
-            variable.encoding["grid_mapping"] = crs
+    for variable in data.data_vars.values() if (crs := grid_mapping(data)) else ():
+        variable.encoding["grid_mapping"] = crs
     data.assign_attrs({"Conventions": "CF-1.8", FORMAT_ATTRIBUTE: np.int32(FORMAT)}).to_netcdf(
         path, engine="netcdf4"
     )
@@ -158,17 +150,17 @@ def _write_tiff(path: Path, data: xr.DataArray) -> bool:
             return np.array_equal(np.asarray(back).reshape(image.shape), image, equal_nan=True)
 
 
-def _write_table(path: Path, filled: Any, places: Any, name: str) -> bool:
+def _write_table(path: Path, layers: dict[str, Any], places: Any, name: str) -> bool:
     """A line for each time and place."""
-    values, std = (np.asarray(a).ravel() for a in filled)
+    columns = {name + suffix: np.asarray(layer).ravel() for suffix, layer in layers.items()}
     if isinstance(places, pd.DataFrame):
-        times, lines = filled.values.index, places.reset_index()
+        times, lines = layers[""].index, places.reset_index()
         frame = lines.iloc[np.tile(np.arange(len(lines)), len(times))]
         if _are_times(times):
             frame.insert(0, "time", times.repeat(len(lines)))
     else:
-        frame = filled.values.to_dataframe(name).index.to_frame()
-    frame = frame.assign(**{name: values, f"{name}_std": std, FORMAT_ATTRIBUTE: FORMAT})
+        frame = layers[""].to_dataframe(name).index.to_frame()
+    frame = frame.assign(**columns, **{FORMAT_ATTRIBUTE: FORMAT})
     is_number = [dtype.kind in "iuf" for dtype in frame.dtypes]
     cells = frame.astype(object).where(frame.notna(), None).to_numpy()
     cells[:, ~np.array(is_number)] = cells[:, ~np.array(is_number)].astype(str)
@@ -176,5 +168,6 @@ def _write_table(path: Path, filled: Any, places: Any, name: str) -> bool:
     empty = Sheet(list(map(str, frame)), cells[:0], [], np.zeros((0, 2), int), numbers=numbers)
     format_for(path).module.write(path, Page(empty, np.full(cells.shape, -1), cells))
     back = read_sheet(path, Hints(None))
-    found = parse_numbers(back, [len(back.header) - 3, len(back.header) - 2], decimal=".").values
-    return found.shape == (len(values), 2) and np.allclose(found, np.c_[values, std], 1e-6, 0, True)
+    found = parse_numbers(back, list(map(list(frame).index, columns)), decimal=".").values
+    wanted = np.stack(list(columns.values()), 1)
+    return found.shape == wanted.shape and np.allclose(found, wanted, 1e-6, 0, equal_nan=True)
