@@ -2,7 +2,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import surface
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from gsp_jax.numerics.threads import serial_lapack
 
 PROMISED = set((Path(__file__).parent / "surface.txt").read_text().splitlines())
 
@@ -19,7 +23,7 @@ def test_importing_changes_and_loads_nothing():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import gsp_jax
+from gsp_jax import *
 assert before.items() <= jax.config.values.items()
 assert not jax._src.xla_bridge.backends_are_initialized()
 heavy = {"pandas", "matplotlib", "xarray", "networkx", "pygsp", "hypothesis", "gsp_jax.app"}
@@ -27,3 +31,29 @@ heavy |= {"sklearn", "pyamg"}
 assert not heavy & set(sys.modules)
 """
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
+
+
+@pytest.mark.parametrize(("words", "status"), [(["fill", "--help"], 0), (["map", "--oot"], 2)])
+def test_help_and_a_wrong_flag_need_no_jax(words, status):
+    code = f"""
+import sys
+sys.modules["jax"] = sys.modules["numpy"] = None  # Importing either now fails.
+from gsp_jax.app.main import main
+main({words})
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == status and "gsp-jax" in run.stdout + run.stderr
+
+
+def test_fits_that_overlap_in_threads_leave_blas_as_it_was():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), serial_lapack(), serial_lapack()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)  # The first to begin ends first, as threads may.
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == before == {2}

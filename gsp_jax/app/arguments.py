@@ -390,7 +390,10 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
     graph("--edges", type=Path, metavar="FILE", help="a table of two names and perhaps a weight")
     graph(
-        "--neighbors", type=_integer(1), default=5, help="of each station, by distance (default: 5)"
+        "--neighbors",
+        type=_integer(1),
+        default=5,
+        help="nearest stations, for screening and for graphs of over 500 (default: 5)",
     )
     add = parser.add_argument_group("reading the files (detected where that is safe)").add_argument
     add(

@@ -11,8 +11,8 @@ from gsp_jax.graphs.basis import FastBasis
 from gsp_jax.graphs.fourier import vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import eigh, rounding, rsqrt_or_zero
-from gsp_jax.numerics.tracing import compiled
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
@@ -43,14 +43,14 @@ def low_rank(L: SparseLaplacian | FastBasis, psd: Kernel, sensors: int) -> Facto
     return Factor(F, rest)
 
 
-@compiled
+@compiled()
 def _range_and_beyond(sketch: Array, probes: Array) -> Array:
     """An orthonormal basis of the sketch's rows, and then the probes without their part in it."""
     basis = jnp.linalg.qr(sketch.T)[0].T
     return jnp.vstack([basis, probes - probes @ basis.T @ basis])
 
 
-@compiled
+@compiled()
 def _nystrom(tests: Array, images: Array) -> Factor:
     (basis, probes), (image, of_probes) = (jnp.split(a, [len(a) - _BLOCK]) for a in (tests, images))
     powers, vectors = eigh(basis @ image.T)

@@ -13,9 +13,10 @@ from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks, loops
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled_for, is_traced
+from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.recovery.sampling import Indices
 from gsp_jax.signals.covariance import covariance_matrix, is_psd
@@ -118,7 +119,7 @@ def _covariance(L: Graph, cov_x: Kernel) -> Array:
     return cov
 
 
-@compiled_for("count", "refine")
+@compiled("count", "refine")
 def _search(
     prior: Factor | Array,
     noise: Array,

@@ -8,9 +8,9 @@ from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_basis, fourier_basis, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled_for
 from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.signals.covariance import is_psd
 from gsp_jax.signals.kernels import Kernel
@@ -52,7 +52,7 @@ def optimal_sampling(
     return _scaled_modes(modes, powers, noise, energy, count)
 
 
-@compiled_for("count")
+@compiled("count")
 def _scaled_modes(modes: Basis, powers: Array, noise: Array, energy: Array, count: int) -> Array:
     strongest = jnp.argsort(-powers)[:count]
     gains = sqrt_or_zero(_water_filled(powers[strongest], noise, energy)) + 0 * powers.sum()

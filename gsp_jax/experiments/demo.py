@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from gsp_jax.design.placement import select_vertices
 from gsp_jax.experiments.sea import SAMPLES, Sea, ostia
 from gsp_jax.filling.fitting.prior import fit_prior
-from gsp_jax.filling.model.filling import Filled
+from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, on_sphere

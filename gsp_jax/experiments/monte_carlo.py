@@ -16,7 +16,8 @@ from gsp_jax.experiments.methods import Design, Method, paper_methods
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.laplacian import takes_graph
-from gsp_jax.numerics import checks, effort
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import least_effort
 from gsp_jax.numerics.linalg import epsilon, power
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import nan_unless, own_settings
@@ -201,7 +202,7 @@ def _run_chunk(key: PRNGKeyArray, runs: Array, setting: Setting, plan: Plan) -> 
 
 @functools.cache
 def _chunk_program(optimise: bool) -> jax.stages.Wrapped:
-    options = None if optimise else effort.least()
+    options = None if optimise else least_effort()
     return jax.jit(_run_chunk, static_argnames="plan", compiler_options=options)
 
 

@@ -23,7 +23,7 @@ from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import compiled, compiled_for
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.recovery.operators import sample
 from gsp_jax.signals.kernels import CosineKernel
 from gsp_jax.signals.psd import estimate_psd
@@ -61,12 +61,12 @@ def sst_study(
     return Study(in_paper_order(rows), sea.latlon[:, ::-1], adjacency, eigenvalues, example)
 
 
-@compiled
+@compiled()
 def _psds(basis: Basis, years: Table) -> Array:
     return jax.vmap(lambda year: estimate_psd(basis, year)(basis.eigenvalues))(years)
 
 
-@compiled_for("domain")
+@compiled("domain")
 def _recover_all(
     key: PRNGKeyArray, basis: Basis, kernels: Array, psds: Array, x: Table, domain: str
 ) -> dict[str, Array]:

@@ -32,8 +32,8 @@ from gsp_jax.graphs.generators import (
     sensor_points,
 )
 from gsp_jax.graphs.laplacian import laplacian
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.threads import serial_lapack
-from gsp_jax.numerics.tracing import compiled_for
 from gsp_jax.signals.kernels import BandpassKernel, CosineKernel
 
 NOISES = ("noisy", "clean")
@@ -105,7 +105,7 @@ def _keys(seed: int) -> PRNGKeyArray:
     return jax.random.split(jax.random.key(seed), _SENSOR_GRAPHS + 2)
 
 
-@compiled_for("reading")
+@compiled("reading")
 def _setting(basis: Basis, reading: Reading) -> Setting:
     lam, noises = basis.eigenvalues, jnp.array([reading.noise, 0.0])
     kernels = band_kernels(lam, len(lam) // _VERTICES_PER_SAMPLE, reading.lowpass)

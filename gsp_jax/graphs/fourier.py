@@ -12,9 +12,10 @@ from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
 from gsp_jax.graphs.laplacian import NEGATIVE, takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, eigh, epsilon, rounding
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, own_settings
+from gsp_jax.numerics.tracing import own_settings
 
 _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
 
@@ -133,8 +134,8 @@ def inverse_fourier_transform(L: Graph, spectrum: ArrayLike) -> Inexact[Array, "
     return _backward(basis, checks.signals(spectrum, "spectrum", basis._size))
 
 
-_forward = compiled(lambda basis, x: basis._forward(x))
-_backward = compiled(lambda basis, spectrum: basis._backward(spectrum))
+_forward = compiled()(lambda basis, x: basis._forward(x))
+_backward = compiled()(lambda basis, spectrum: basis._backward(spectrum))
 
 
 def repeated(eigenvalues: Float[Array, " N"]) -> Bool[Array, "N N"]:
@@ -176,4 +177,4 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Eigenpair
     return (values, U), (moved.diagonal().real, dU)
 
 
-_decompose = compiled(lambda L: _eigh(L))
+_decompose = compiled()(lambda L: _eigh(L))

@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gsp_jax.graphs.neighbors import Adjacency, as_requested
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled_for, own_settings
+from gsp_jax.numerics.tracing import own_settings
 
 
 @own_settings
@@ -28,14 +29,14 @@ def sensor_graph(key: PRNGKeyArray, size: int, neighbors: int = 6) -> Float[Arra
     return _sensor_graph(key, size, min(checks.integer(neighbors, "neighbors"), size - 1))
 
 
-@compiled_for("size", "neighbors")
+@compiled("size", "neighbors")
 def _sensor_graph(key: PRNGKeyArray, size: int, neighbors: int) -> Array:
     lengths, chosen = _nearest(key, size, neighbors)
     A = jnp.where(chosen, jnp.exp(-((lengths / lengths.mean(where=chosen)) ** 2)), 0)
     return jnp.maximum(A, A.T)
 
 
-@compiled_for("size", "neighbors")
+@compiled("size", "neighbors")
 def gspbox_sensor_graph(key: PRNGKeyArray, size: int, neighbors: int = 6) -> Array:
     """`sensor_graph` with GSPBox's weights, which the paper's table fits.
 
@@ -76,7 +77,7 @@ def erdos_renyi_graph(key: PRNGKeyArray, size: int, probability: ArrayLike) -> F
     return checks.screen(A, (p >= 0) & (p <= 1), "probability must be between 0 and 1")
 
 
-@compiled_for("size")
+@compiled("size")
 def _random_edges(key: PRNGKeyArray, size: int, probability: Array) -> Array:
     upper = jnp.triu(jax.random.uniform(key, (size, size)) < probability, 1)
     return (upper | upper.T).astype(float)

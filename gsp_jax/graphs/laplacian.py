@@ -18,10 +18,11 @@ from gsp_jax.graphs.coarsening import SMALLEST_COARSENED, coarsened
 from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries, on_device
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import namespace
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, one_if_zero, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.meshes import concretely
-from gsp_jax.numerics.tracing import compiled_for, is_traced, own_settings
+from gsp_jax.numerics.tracing import is_traced, own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -90,7 +91,7 @@ def laplacian(
     return _dense_laplacian(checks.nonnegative(A, "adjacency", "edge weights"), bool(normalized))
 
 
-@compiled_for("normalized")
+@compiled("normalized")
 def _dense_laplacian(A: Array, normalized: bool) -> Array:
     A = (A + adjoint(A)) / 2
     degrees = (abs(A) if jnp.iscomplexobj(A) else A).sum(1)

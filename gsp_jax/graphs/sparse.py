@@ -21,10 +21,11 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import eigh, polynomial, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree, stored
+from gsp_jax.numerics.tracing import is_traced, own_settings, pytree, stored
 
 _MOST_SLOTS = 32  # Each is a term of the compiled product.
 _LIST_COST = 10  # An edge in the list takes about as long as ten slots.
@@ -174,7 +175,7 @@ def polynomial_diagonal(L: SparseLaplacian, q: Array) -> Float[Array, " N"]:
     return (polynomial(q, L.diagonal + tie) + polynomial(q, L.diagonal - tie)) / 2
 
 
-@compiled
+@compiled()
 def _product(L: SparseLaplacian, x: Array) -> Array:
     return multiply_add(L, x[L.order])[L.position]
 
@@ -271,7 +272,7 @@ def _layout(rows: np.ndarray, order: np.ndarray) -> _Layout:
     return _Layout(order, position, slots, by_row[~fits])
 
 
-@compiled
+@compiled()
 def _spectral_bound(L: SparseLaplacian) -> Array:
     """λmax(L) ≤ ρ(|L|) ≤ max (|L|v)ᵢ/vᵢ for any positive v; power steps tighten the last."""
     L = lax.stop_gradient(with_fields(L, **jax.tree.map(abs, weights(L))))
@@ -284,7 +285,7 @@ def _spectral_bound(L: SparseLaplacian) -> Array:
     return jnp.where(bound == 0, 1, bound * (1 + _MARGIN))
 
 
-@compiled
+@compiled()
 def largest_eigenvalue(L: SparseLaplacian) -> Array:
     """λmax itself, as the Rayleigh quotient of a LOBPCG vector, which makes it differentiable."""
     fixed = lax.stop_gradient(L)

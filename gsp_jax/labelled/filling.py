@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from gsp_jax.filling.fitting.transform import Bounds
 from gsp_jax.filling.model import remarks
-from gsp_jax.filling.model.filling import Filled
 from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import as_argument
 
 if TYPE_CHECKING:

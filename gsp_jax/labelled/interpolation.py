@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from gsp_jax.filling.fitting.transform import Bounds
-from gsp_jax.filling.model.filling import Filled
+from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import as_argument
 from gsp_jax.labelled.filling import Labelled
 from gsp_jax.numerics import checks

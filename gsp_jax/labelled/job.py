@@ -21,8 +21,8 @@ from gsp_jax.filling.fitting.transform import (
 )
 from gsp_jax.filling.model import remarks as model_remarks
 from gsp_jax.filling.model.brackets import brackets
-from gsp_jax.filling.model.filling import Posterior, condition
 from gsp_jax.filling.model.model import Labels, Model
+from gsp_jax.filling.model.posterior import Posterior, condition
 from gsp_jax.filling.screening.faults import Faults, faults_by_variable, kind_at
 from gsp_jax.filling.screening.fill_codes import covariate_codes
 from gsp_jax.labelled import covariates

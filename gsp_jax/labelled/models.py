@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.filling.model import remarks
-from gsp_jax.filling.model.filling import Filled, Posterior, condition
 from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.posterior import Filled, Posterior, condition
 from gsp_jax.filling.model.readings import checked_covariates, checked_readings, column_names
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import is_traced

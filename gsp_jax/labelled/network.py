@@ -16,6 +16,7 @@ from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
 from gsp_jax.labelled.readings import Layout, Places, Readings
 from gsp_jax.mapping.covariance import coordinate_laplacian
+from gsp_jax.numerics import checks
 
 _FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.
 _MOST_TO_LEAVE_OUT = 20  # Advice to leave out more columns than this would fill the screen.
@@ -43,7 +44,8 @@ def connect(readings: Readings, layout: Layout) -> None:
 def graph_to_fit(readings: Readings) -> Graph | None:
     """Stations that get a full covariance have the map's prior, unless edges were given."""
     if readings.by_distance and readings.places and len(readings.names) <= LARGEST_LEARNED:
-        return FourierBasis(*np.linalg.eigh(coordinate_laplacian(*readings.places)))
+        eigenvalues, U = map(checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places)))
+        return FourierBasis(eigenvalues, U)
     return None if readings.adjacency is None else laplacian(readings.adjacency)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from scipy.spatial.distance import cdist
 
 from gsp_jax.filling.fitting.transform import Bounds, assumed_floor, declared_range
-from gsp_jax.filling.model.filling import Filled
+from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import coordinate_headings, listed
 from gsp_jax.labelled.readings import Places, Readings

@@ -15,7 +15,8 @@ from gsp_jax.mapping.covariance import Parameters, Sites
 from gsp_jax.mapping.likelihood import likeliest, with_unknown_mean
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import compiled, own_settings
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.tracing import own_settings
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
 # Matérn's covariance is a mix of Gaussian ones, whose squared widths follow a gamma law. Each wave
@@ -148,7 +149,7 @@ def trials(samples: Samples) -> list[_Trial]:
     return [_conditioned(samples, likeliest(samples, smooth), smooth) for smooth in (False, True)]
 
 
-@compiled
+@compiled()
 def _gains(parameters: Parameters, sites: Sites, is_smooth: Table) -> tuple[Array, Array, Array]:
     """H's rows for the signal and for the mean, and the variance of that mean."""
     covariance, nugget = parameters.covariance(sites, sites, is_smooth), jnp.exp(parameters.nugget)

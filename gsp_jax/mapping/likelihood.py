@@ -15,7 +15,7 @@ from jaxtyping import Array
 from gsp_jax.mapping.covariance import Parameters
 from gsp_jax.mapping.member import UNREAD, Samples
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import compiled
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.recovery.result import Recovery, log_likelihood
 from gsp_jax.recovery.sampling import VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
@@ -76,13 +76,13 @@ def likeliest(samples: Samples, is_smooth: bool) -> Parameters:
     return jax.device_get(_stepped(usual, widths, found.x))
 
 
-@compiled
+@compiled()
 def _stepped(usual: Parameters, widths: Parameters, steps: Table) -> Parameters:
     (centre, unravel), (width, _) = ravel_pytree(usual), ravel_pytree(widths)
     return unravel(centre + width * steps)
 
 
-@compiled
+@compiled()
 def _objective(
     usual: Parameters, widths: Parameters, samples: Samples, is_smooth: Table, steps: Table
 ) -> tuple[Array, Array]:

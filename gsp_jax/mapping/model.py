@@ -13,7 +13,7 @@ from gsp_jax.mapping.covariance import Frame, Sites
 from gsp_jax.mapping.member import ErrorField, Member, Moments
 from gsp_jax.mapping.scales import Scale, Scaling
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import compiled_for
+from gsp_jax.numerics.compiling import compiled
 
 _CHUNK = 2048  # Places. It is always the same, so that a place's result is too, to the last digit.
 _BISECTIONS = 12  # Between the parts' own quantiles, which lie within a deviation or so.
@@ -122,7 +122,7 @@ def mixed(
     return mean, np.sqrt(sum(weight * (var + (own - mean) ** 2) for weight, (own, var) in parts))
 
 
-@compiled_for("length")
+@compiled("length")
 def _white_at(seed: Table, names: Table, length: int) -> Float[Array, "T P"]:
     """Noise that is a function of the bits that name each place."""
 

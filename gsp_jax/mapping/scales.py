@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import compiled
+from gsp_jax.numerics.compiling import compiled
 
 _TINY = 1e-12
 
@@ -52,7 +52,7 @@ class Scale(NamedTuple):
         return self.origin + self.unit * mean, self.unit**2 * variance
 
 
-@compiled
+@compiled()
 def _of_square(mean: Table, variance: Table) -> tuple[Array, Array]:
     """Of a Gaussian's positive part. The variance is a bound, which is exact far from 0."""
     std = jnp.sqrt(variance + _TINY)

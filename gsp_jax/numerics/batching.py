@@ -11,8 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from gsp_jax.numerics import loops
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import is_at_least
-from gsp_jax.numerics.tracing import compiled, is_traced, own_settings
+from gsp_jax.numerics.tracing import is_traced, own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -111,7 +112,7 @@ def looped_on_cpu(function: Callable[P, T]) -> Callable[P, T]:
 
 def deadlock_free(function: Callable[P, T]) -> Callable[P, T]:
     """A function that calls LAPACK, made safe to `vmap` on the versions of JAX where it is not."""
-    return compiled(looped_on_cpu(function) if LAPACK_DEADLOCKS else function)
+    return compiled()(looped_on_cpu(function) if LAPACK_DEADLOCKS else function)
 
 
 def rarely(needed: Array, compute: Callable[..., T], default: T, *operands: PyTree) -> T:

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import probe
-from gsp_jax.numerics.tracing import compiled_for, is_traced, nan_unless, own_settings
+from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
 
 ASYMMETRY = 1e-4
 """The relative difference between A and A* that passes for rounding."""
@@ -160,7 +161,7 @@ def take(x: Array, index: Array, axis: int = 0) -> Array:
     return _take_if_inside(x, index, axis % x.ndim)
 
 
-@compiled_for("axis")
+@compiled("axis")
 def _take_if_inside(x: Array, index: Array, axis: int) -> Array:
     inside = ((index >= 0) & (index < x.shape[axis])).reshape(-1, *[1] * (x.ndim - axis - 1))
     return nan_unless(inside, jnp.take(x, index, axis, mode="clip"))

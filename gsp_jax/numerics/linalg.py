@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.numerics.arrays import Kind, namespace
 from gsp_jax.numerics.batching import deadlock_free, looped_on_cpu, rarely
-from gsp_jax.numerics.tracing import compiled, nan_unless, own_settings
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.tracing import nan_unless, own_settings
 
 _ROUNDINGS = 16  # What a factorisation or a long sum may lose, in units of the last place.
 _FINEST_CUTOFF = 1e-12  # In float64, a computed basis carries more error than a few roundings.
@@ -89,7 +90,7 @@ def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return p, from_range + from_null - p @ da @ p
 
 
-@compiled
+@compiled()
 @looped_on_cpu
 def _pseudo_inverse(a: Array) -> Array:
     """A square matrix that is far from the cutoff is inverted, in a seventh of an SVD's time."""

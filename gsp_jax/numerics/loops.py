@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.meshes import varying_as
 
 State = TypeVar("State")
@@ -61,6 +63,16 @@ def fold(step: Callable[[State, Any], State], start: State, items: np.ndarray) -
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(start)):
         return functools.reduce(step, items, start)
     return scan(lambda state, item: (step(state, item), None), start, items)[0]
+
+
+def stacked_map(function: Callable[[Table], Out], items: np.ndarray, traced: bool) -> Out:
+    """`lax.map`. Outside a trace the loop is Python's, so what it calls is not compiled again."""
+    return lax.map(function, items) if traced else _stacked([function(item) for item in items])
+
+
+@compiled(optimised_above=RUN_ONCE, or_numpy=True)
+def _stacked(trees: list[Out]) -> Out:
+    return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
 
 
 def linear_solve(

@@ -1,4 +1,4 @@
-"""How this package meets JAX: pytrees, compilation and the settings that it is written for."""
+"""How this package meets JAX: pytrees, tracers and the settings that it is written for."""
 
 import dataclasses
 import functools
@@ -7,21 +7,13 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from gsp_jax.numerics import effort
-from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.meshes import on_any_mesh, within_mesh_of
+from gsp_jax.numerics.meshes import within_mesh_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-RUN_ONCE, RUN_OFTEN = 2**19, 2**13
-"""The array sizes at which optimising pays, for one pass and for thousands of a solver's steps."""
-
-_IN_NUMPY = 300_000  # At this size, a fit in NumPy takes as long as compiling and running.
 
 
 def static(**options: Any) -> Any:
@@ -55,97 +47,6 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapper
-
-
-def compiled(function: Callable[P, T], static_argnames: tuple[str, ...] = ()) -> Callable[P, T]:
-    """`jax.jit` under `own_settings`. A small call outside any trace is not optimised."""
-    optimised = jax.jit(on_any_mesh(function), static_argnames=static_argnames)
-
-    @own_settings
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if effort.is_outermost() and not is_traced((args, kwargs)):
-            program = optimised.trace(*args, **kwargs).jaxpr
-            if effort.is_little_work(getattr(program, "jaxpr", program)):
-                return _unoptimised(function, static_argnames)(*args, **kwargs)
-        return optimised(*args, **kwargs)
-
-    return wrapper
-
-
-@functools.cache
-def _unoptimised(function: Callable[P, T], static_argnames: tuple[str, ...]) -> Callable[P, T]:
-    """`compiled` with the least effort, for a call outside any trace."""
-    options = effort.least()
-    return own_settings(
-        jax.jit(
-            on_any_mesh(function),
-            static_argnames=static_argnames,
-            compiler_options=options,
-        )
-    )
-
-
-def compiled_for(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`compiled`, once for each value of the named arguments."""
-    return lambda function: compiled(function, static_argnames)
-
-
-def compiled_by_size(
-    largest: int, *static_argnames: str
-) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`compiled_for`, with no optimising unless an argument has over `largest` numbers.
-
-    It is for a program with a solver's loop in it, whose work `compiled` cannot count, or one that
-    is called too often to be counted each time.
-    """
-
-    def decorator(function: Callable[P, T]) -> Callable[P, T]:
-        optimised = own_settings(jax.jit(on_any_mesh(function), static_argnames=static_argnames))
-
-        @functools.wraps(function)
-        def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-            if effort.is_small(args, largest) and effort.is_outermost() and not is_traced(args):
-                return _unoptimised(function, static_argnames)(*args, **kwargs)
-            return optimised(*args, **kwargs)
-
-        return wrapper
-
-    return decorator
-
-
-def stage(largest: int, *static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`compiled_by_size`, for a function that is written for NumPy's arrays as well as JAX's.
-
-    Given only NumPy's, and none large, it runs as it stands: compiling would take longer.
-    """
-
-    def decorator(function: Callable[P, T]) -> Callable[P, T]:
-        program = compiled_by_size(largest, *static_argnames)(function)
-
-        @functools.wraps(function)
-        def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-            leaves = jax.tree.leaves((args, kwargs))
-            if any(isinstance(leaf, jax.Array) or np.size(leaf) > _IN_NUMPY for leaf in leaves):
-                return program(*args, **kwargs)
-            with np.errstate(all="ignore"):  # As in JAX, NaN is a value like any other.
-                return function(*args, **kwargs)
-
-        return wrapper
-
-    return decorator
-
-
-def mapped(function: Callable[[Table], T], items: np.ndarray, traced: bool) -> T:
-    """`lax.map`. Outside a trace the loop is Python's, so what it calls is not compiled again."""
-    if traced:
-        return jax.lax.map(function, items)
-    return _stacked([function(item) for item in items])
-
-
-@stage(RUN_ONCE)
-def _stacked(trees: list[T]) -> T:
-    return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
 
 
 def is_traced(tree: object) -> bool:

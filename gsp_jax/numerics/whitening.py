@@ -15,9 +15,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from gsp_jax.numerics.batching import looped_on_cpu, rarely
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, power, probe, semidefinite_root
-from gsp_jax.numerics.tracing import compiled, is_traced, own_settings
+from gsp_jax.numerics.tracing import is_traced, own_settings
 
 Root = Callable[[], tuple[Array, Array | None]]
 """A pytree function that gives B, and D such that ‖Bv‖ ≤ ‖Dv‖ is rounding (None: B is exact)."""
@@ -114,7 +115,7 @@ def _variances(noise: Array) -> Array:
     return noise if noise.ndim == 1 else noise.diagonal().real
 
 
-@compiled
+@compiled()
 def _system(G: Array, noise: Array, mask: Array | None) -> _System:
     """An absent sample becomes pure noise as strong as the signal, which leaves A well-posed."""
     if mask is not None:
@@ -126,7 +127,7 @@ def _system(G: Array, noise: Array, mask: Array | None) -> _System:
     return _System(plus_noise(G, noise), G.diagonal().real, noise, mask)
 
 
-@compiled
+@compiled()
 def _without_absent(whole: Whitener, system: _System) -> Whitener:
     assert system.mask is not None
     present, stand_ins = system.mask[:, None], jnp.where(system.mask, 1, _variances(system.noise))
@@ -163,7 +164,7 @@ def _balance(system: _System) -> Array:
     return jnp.sqrt(1 + system.noise / jnp.where(peak == 0, jnp.inf, peak))
 
 
-@compiled
+@compiled()
 def _by_cholesky(system: _System) -> tuple[_Factors, Array]:
     """The factors, and whether A is too ill-conditioned for them to be trusted."""
     A, signal, noise, _ = system
@@ -180,7 +181,7 @@ def _by_cholesky(system: _System) -> tuple[_Factors, Array]:
     return factors, ~well_posed & jnp.isfinite(variances.sum())
 
 
-@compiled
+@compiled()
 def _by_root(system: _System, root: Root) -> _Factors:
     B, rounding = root()
     if system.mask is not None:

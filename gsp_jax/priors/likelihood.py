@@ -13,9 +13,10 @@ from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_basis, required
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.lbfgs import minimise
 from gsp_jax.numerics.linalg import epsilon, power, probe
-from gsp_jax.numerics.tracing import compiled, compiled_for, is_traced
+from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.numerics.whitening import whitener
 from gsp_jax.priors.parameters import PSD, Parameters, parameters_of
 from gsp_jax.priors.scoring import maximise_by_scoring
@@ -113,7 +114,7 @@ def _psd(kernel: PSD, basis: Basis) -> Array:
     )
 
 
-@compiled
+@compiled()
 def _mean_variance(p: Problem) -> Array:
     """Of a sample's signal."""
     assert isinstance(p.cov, Spectrum)
@@ -129,7 +130,7 @@ def _mean_variance(p: Problem) -> Array:
     return (p.cov.values * power(spectrum)).sum() / sample_count(p.S)
 
 
-@compiled
+@compiled()
 def _by_scoring(
     start: Parameters, basis: Basis, S: Vertices | Selection, y: Array, max_steps: int
 ) -> tuple[Array, Array]:
@@ -146,7 +147,7 @@ def _by_scoring(
     )
 
 
-@compiled_for("has_gaps")
+@compiled("has_gaps")
 def _by_descent(
     start: Parameters, basis: Basis, S: Resolved, y: Array, has_gaps: bool, max_steps: int
 ) -> tuple[Array, Array]:
@@ -173,7 +174,7 @@ def _by_descent(
     return end.theta, abs(end.gradient).max() < _LEVEL
 
 
-@compiled
+@compiled()
 def log_likelihood_with_gaps(G: Array, noise: Array, rows: Array, seen: Array) -> Array:
     """`log_likelihood`, summed over rows with a mask each. G + noise must be definite."""
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTreeDef
 
-from gsp_jax.numerics.tracing import compiled, pytree, static
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.tracing import pytree, static
 
 PSD = TypeVar("PSD", bound=Callable[..., ArrayLike])
 
@@ -35,7 +36,7 @@ class Parameters(Generic[PSD]):
         return self.structure.unflatten(leaves), noise
 
 
-@compiled
+@compiled()
 def _moved(tree: tuple[list[Array], Array], theta: Array) -> tuple[list[Array], Array]:
     """A number moves by a factor, so that it keeps its sign; one that starts at 0, by a sum."""
     start, unravel = ravel_pytree(tree)

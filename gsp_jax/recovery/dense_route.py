@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, is_traced, pytree
+from gsp_jax.numerics.tracing import is_traced, pytree
 from gsp_jax.numerics.whitening import Whitener
 from gsp_jax.recovery.gram import SampledSignal, factorise
 from gsp_jax.recovery.operators import analyse, is_many, sampled_rows, synthesise
@@ -128,7 +129,7 @@ def _signal(p: Problem) -> SampledSignal:
     return SampledSignal(p.basis, p.cov, p.S, p.size)
 
 
-_traced_once = compiled(factorise)
+_traced_once = compiled()(factorise)
 
 
 def _factorise(signal: SampledSignal, noise: Array) -> Whitener:
@@ -136,7 +137,7 @@ def _factorise(signal: SampledSignal, noise: Array) -> Whitener:
     return (_traced_once if is_traced((signal, noise)) else factorise)(signal, noise)
 
 
-@compiled
+@compiled()
 def _correction(wiener: DenseWiener) -> Array:
     T = wiener.samples.T
     if wiener.frame is None:
@@ -144,7 +145,7 @@ def _correction(wiener: DenseWiener) -> Array:
     return wiener._coefficients(T.T, wiener.frame).T @ adjoint(T)
 
 
-@compiled
+@compiled()
 def _reconstruction(wiener: DenseWiener) -> Array:
     p = wiener.problem
     cov, S = (p.cov, p.S) if p.W is None else (None, p.W)

@@ -9,9 +9,10 @@ from jaxtyping import Array, Inexact, Int
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.gathering import block_at
 from gsp_jax.numerics.linalg import adjoint, power, semidefinite_root, sqrt_or_zero
-from gsp_jax.numerics.tracing import compiled, pytree, static
+from gsp_jax.numerics.tracing import pytree, static
 from gsp_jax.numerics.whitening import Whitener, whitener
 from gsp_jax.recovery.operators import sampled_rows
 from gsp_jax.recovery.sampling import Resolved, Vertices, mask_of
@@ -44,7 +45,7 @@ def factorise(signal: SampledSignal, noise: Array) -> Whitener:
     return whitener(gram(signal), noise, Partial(gram_root, signal), mask_of(signal.S))
 
 
-@compiled
+@compiled()
 def gram(signal: SampledSignal) -> Inexact[Array, "K K"]:
     """S*ΓS, with whatever it would hold for an absent sample."""
     basis, cov, S, size = signal.basis, signal.cov, signal.S, signal.size

@@ -12,9 +12,9 @@ from jaxtyping import Array, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import loops
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Operator, Solved, inner, norms
 from gsp_jax.numerics.linalg import one_if_zero
-from gsp_jax.numerics.tracing import compiled
 from gsp_jax.recovery.selection import Selection
 from gsp_jax.recovery.sparse_saddle import SparseSaddle, sparse_saddle
 from gsp_jax.signals.expansion import nodes
@@ -24,7 +24,7 @@ _TOLERANCE, _MOST_STEPS = 1e-3, 500  # Of each of the guide's own solves, which 
 _MOST_GUIDED_STEPS = 100
 
 
-@compiled
+@compiled()
 def guide_for(L: SparseLaplacian, psd: Array, noise: Array, S: Selection) -> SparseSaddle:
     """The prior psd(0)/(1 + bλ)², which meets a falling PSD again where the noise drowns it."""
     L, psd, noise, S = lax.stop_gradient((L, psd, noise, S))

@@ -14,10 +14,11 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.fourier import required
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import epsilon, power, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, pytree, static
+from gsp_jax.numerics.tracing import pytree, static
 from gsp_jax.recovery.dense_route import dense_wiener
 from gsp_jax.recovery.problem import (
     Problem,
@@ -290,14 +291,14 @@ def cross_of(posed: Posed) -> Spectrum:
     return posed.psd if gain is None else posed.psd.map(lambda psd, g: psd * g.conj(), gain)
 
 
-@compiled
+@compiled()
 def _correction(wiener: IterativeWiener, y: Array) -> Array:
     if wiener.frame is None:
         return wiener._strict._posterior(y)[1]
     return wiener.frame.coefficients(wiener.posed.engine, wiener._posterior(y)[0])
 
 
-@compiled
+@compiled()
 def _reconstruction(wiener: IterativeWiener, c: Array) -> Array:
     x = wiener._best(c) if wiener.frame is None else wiener.frame.synthesise(wiener.posed.engine, c)
     return wiener._as_signals(x, c.shape[1:]).T

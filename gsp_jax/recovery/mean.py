@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.batching import deadlock_free
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import (
     adjoint,
@@ -25,7 +26,7 @@ from gsp_jax.numerics.linalg import (
     one_if_zero,
     pseudo_inverse,
 )
-from gsp_jax.numerics.tracing import compiled, is_traced, own_settings, pytree
+from gsp_jax.numerics.tracing import is_traced, own_settings, pytree
 from gsp_jax.recovery.operators import sample
 from gsp_jax.recovery.problem import number_type
 from gsp_jax.recovery.result import Wiener, WrappedWiener
@@ -188,7 +189,7 @@ def with_mean(
     return WienerWithMean(wiener, known, seen, fitted)
 
 
-@compiled
+@compiled()
 def _orthonormal(F: Array) -> tuple[Array, Array, Array]:
     """Rows with F's span; log det F*F; and the singular values of F with its columns evened."""
     lengths = lax.stop_gradient(one_if_zero(abs(F).max(0)))
@@ -202,7 +203,7 @@ def _independent(rows: Array, singular_values: Array, message: str) -> Array:
     return checks.screen(rows, sizes[-1] > cutoff(sizes) * sizes[0], message)
 
 
-@compiled
+@compiled()
 def _drift(wiener: Wiener, columns: Array, samples: Array, log_det: Array) -> Drift:
     """A mix whose samples reach outside the range of a singular S*ΓS + Γη is known exactly."""
     recovered, weights, outside = wiener._conditioned(samples)

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.tracing import compiled
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.recovery.fixed import FixedRecovery
 from gsp_jax.recovery.problem import pose
 from gsp_jax.recovery.result import ExactWiener, Recovery
@@ -48,7 +48,7 @@ def check_shape(recovery: Recovery, truth: Recovery) -> None:
         raise ValueError(f"recovery must have shape {wanted}, as S has, not {shape}")
 
 
-@compiled
+@compiled()
 def _error(truth: ExactWiener, recovery: Recovery) -> Array:
     optimum = truth._optimum()
     # The components go through the recovery itself, which may be far more accurate than R is.

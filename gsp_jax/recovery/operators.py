@@ -13,10 +13,11 @@ from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.gathering import rows_at
 from gsp_jax.numerics.linalg import adjoint, apply_matrix
-from gsp_jax.numerics.tracing import compiled, nan_unless
+from gsp_jax.numerics.tracing import nan_unless
 from gsp_jax.recovery.sampling import (
     Folding,
     Resolved,
@@ -58,7 +59,7 @@ def sample(
     return analyse(basis, resolve(S, basis, size, "S"), x)
 
 
-@compiled
+@compiled()
 def analyse(
     basis: Basis | None, S: Resolved, x: Inexact[Array, "*batch N"]
 ) -> Inexact[Array, "*batch K"]:

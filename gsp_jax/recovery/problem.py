@@ -12,9 +12,10 @@ from gsp_jax.graphs.fourier import Graph, checked_laplacian, dense_basis, vertex
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, matrix_sqrt, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled_for, is_traced, pytree, static
+from gsp_jax.numerics.tracing import is_traced, pytree, static
 from gsp_jax.recovery.operators import sampled_rows
 from gsp_jax.recovery.sampling import (
     Folding,
@@ -92,7 +93,7 @@ def as_matrix(L: Graph, S: Sampling, name: str) -> Inexact[Array, "N K"]:
     return _as_matrix(basis, resolved, size)
 
 
-@compiled_for("size")
+@compiled("size")
 def _as_matrix(basis: Basis | None, S: Resolved, size: int) -> Array:
     return adjoint(sampled_rows(basis, S, size))
 

@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
-from gsp_jax.numerics.tracing import compiled, is_traced, pytree
+from gsp_jax.numerics.tracing import is_traced, pytree
 from gsp_jax.recovery.information import Information
 from gsp_jax.recovery.iterative import SIMULATED, IterativeWiener, Posed, frame_of
 from gsp_jax.recovery.problem import Problem, draw_noise
@@ -53,7 +54,7 @@ class SpectralSaddle(Saddle):
         ), weight
 
 
-@compiled
+@compiled()
 def spectral_saddle(
     basis: Basis, psd: Spectrum, noise: Array, S: Selection
 ) -> tuple[SpectralSaddle, Array]:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import power
-from gsp_jax.numerics.tracing import compiled, compiled_for, is_traced, nan_unless, own_settings
+from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
 
 _INDEFINITE = 0.05  # No rounding makes a variance more negative than this share of the prior.
 _BLOCK_ENTRIES = 2**23  # Simulated signals are recovered in blocks of about this many numbers.
@@ -280,26 +281,26 @@ def _reported(x: Array, recovery: Recovery) -> Array:
     return x if is_traced(x) else checks.screen(x, abs(checks.host(x)) < jnp.inf, recovery._failure)
 
 
-@compiled
+@compiled()
 def _reconstruct(recovery: Recovery, y: Array) -> Array:
     return recovery._estimate(y)
 
 
-@compiled_for("draws")
+@compiled("draws")
 def _variance(recovery: Recovery, key: PRNGKeyArray | None, draws: int) -> Array:
     return recovery._variance(key, draws)
 
 
-@compiled_for("draws")
+@compiled("draws")
 def _mse(recovery: Recovery, key: PRNGKeyArray | None, draws: int) -> Array:
     return recovery._mse(key, draws)
 
 
-@compiled_for("count")
+@compiled("count")
 def _draw(recovery: Recovery, key: PRNGKeyArray, y: Array, count: int) -> Array:
     return recovery._draw(key, y, count)
 
 
-@compiled
+@compiled()
 def _log_likelihood(recovery: Recovery, y: Array) -> Array:
     return recovery._log_likelihood(y)

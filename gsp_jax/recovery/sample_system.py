@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from gsp_jax.numerics import loops
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Iterate, Solved, conjugate_gradients, inner
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
-from gsp_jax.numerics.tracing import compiled, nan_unless, pytree, static
+from gsp_jax.numerics.tracing import nan_unless, pytree, static
 from gsp_jax.recovery.guide import guided_solve
 from gsp_jax.recovery.selection import Selection
 from gsp_jax.recovery.sparse_saddle import SparseSaddle
@@ -151,7 +152,7 @@ class _Bounds(NamedTuple):
     overlap: Array  # No eigenvalue of S*S is larger.
 
 
-@compiled
+@compiled()
 def _prepare(values: Array, noise: Array, S: Selection) -> tuple[Selection, Array, _Bounds]:
     """S with its empty columns marked absent, each sample's noise, and the bounds."""
     S, lengths = S.with_lengths(values.dtype)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from gsp_jax.graphs.laplacian import Sparse, sparse_entries
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import one_if_zero
-from gsp_jax.numerics.tracing import compiled, pytree, static
+from gsp_jax.numerics.tracing import pytree, static
 
 
 @pytree
@@ -63,7 +64,7 @@ class Selection:
         ]
         return dataclasses.replace(self, mask=squares != 0), jnp.sqrt(one_if_zero(squares))
 
-    @compiled
+    @compiled()
     def renumbered(self, position: Int[Array, " N"]) -> "Selection":
         """For signals in another order. A vertex out of range stays so."""
         moved = position.at[self.vertices].get(

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis, FastBasis
 from gsp_jax.graphs.fourier import required
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import apply_matrix, cutoff, power, rsqrt_or_zero, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import compiled, own_settings, pytree
+from gsp_jax.numerics.tracing import own_settings, pytree
 from gsp_jax.numerics.whitening import gaussian_log_density
 from gsp_jax.recovery.operators import fold, folded_columns, from_bins, gains, to_bins, unfold
 from gsp_jax.recovery.problem import Problem, draw_noise, number_type
@@ -171,7 +172,7 @@ class _Responses(NamedTuple):
     correction: Array
 
 
-@compiled
+@compiled()
 def _responses(psd: Array, noise: Array, S: Folding, W: Folding | None) -> _Responses:
     s, count = jnp.asarray(gains(S)), S.size
     signal, noise = fold(psd * power(s), count), jnp.broadcast_to(noise, count)

@@ -11,8 +11,8 @@ from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import matrix_sqrt, semidefinite_root, sqrt_or_zero
-from gsp_jax.numerics.tracing import compiled, compiled_for
 from gsp_jax.signals.expansion import TOLERANCE, tabulate
 from gsp_jax.signals.filtering import filter_by_values
 from gsp_jax.signals.kernels import Kernel
@@ -54,7 +54,7 @@ def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
     return _matrix(basis, covariance_of(cov_x, basis, vertex_count(L)))
 
 
-@compiled
+@compiled()
 def _matrix(basis: Basis | None, cov: Covariance) -> Array:
     if isinstance(cov, Spectrum):
         return sandwich(required(basis), cov, required(basis).eigenvectors)
@@ -105,10 +105,10 @@ def draw_signals(
     return _draw(key, basis, covariance_of(cov_x, basis, size), shape)
 
 
-_white = compiled(jax.random.normal, ("shape", "dtype"))
+_white = compiled("shape", "dtype")(jax.random.normal)
 
 
-@compiled_for("shape")
+@compiled("shape")
 def _draw(key: PRNGKeyArray, basis: Basis | None, cov: Covariance, shape: tuple[int, ...]) -> Array:
     if isinstance(cov, Spectrum):
         return colour(basis, cov, jax.random.normal(key, shape, required(basis)._dtype))

@@ -12,8 +12,9 @@ from jaxtyping import Array, Inexact, Int
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon
-from gsp_jax.numerics.tracing import compiled, pytree
+from gsp_jax.numerics.tracing import pytree
 from gsp_jax.signals.chebyshev import Series, apply_series
 from gsp_jax.signals.expansion import coefficients, expand
 from gsp_jax.signals.spectrum import Spectrum, apply_spectrum
@@ -103,7 +104,7 @@ def error_of(f: Filter) -> Array:
     return lax.stop_gradient(epsilon(f.values) * abs(f.values).max())
 
 
-@compiled
+@compiled()
 def _short_inverse(values: Array, least: Array) -> Series:
     inverse = _resolvent(values, least)
     c = coefficients(inverse)[: _INVERSE_ORDER + 1]

@@ -10,9 +10,9 @@ from jaxtyping import Array, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian, largest_eigenvalue
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.meshes import concretely
-from gsp_jax.numerics.tracing import compiled
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
 from gsp_jax.signals.kernels import Kernel, RelativeKernel
 from gsp_jax.signals.spectrum import evaluate
@@ -70,7 +70,7 @@ def coefficients(values: Inexact[Array, "*batch nodes"]) -> Array:
     return (transform[..., :count] / (count - 1)).at[..., 0].multiply(0.5)
 
 
-@compiled
+@compiled()
 def truncate(values: Array, error: Array) -> Series:
     """The shortest series within `error` of the values, or within rounding if that is more.
 
@@ -96,7 +96,7 @@ def expand(values: Array, error: Array, name: str) -> Series:
     return Series(c, jnp.minimum(series.order, MAX_ORDER), series.error)
 
 
-@compiled
+@compiled()
 def filter_error(values: Array, tolerance: float) -> Array:
     """The error allowed in a filter: small beside the kernel's root mean square on [0, bound]."""
     widths, peak = np.gradient(_NODES).astype(values.real.dtype), abs(values).max()

@@ -6,7 +6,7 @@ from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.tracing import compiled
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.signals.chebyshev import Series, apply_series
 from gsp_jax.signals.expansion import TOLERANCE, expand, filter_error, tabulate
 from gsp_jax.signals.kernels import Kernel
@@ -48,9 +48,9 @@ def as_columns(x: Array) -> Array:
     return x.reshape(-1, x.shape[-1]).T
 
 
-_dense_filter = compiled(apply_spectrum)
+_dense_filter = compiled()(apply_spectrum)
 
 
-@compiled
+@compiled()
 def _sparse_filter(L: SparseLaplacian, series: Series, x: Array) -> Array:
     return apply_series(L, series, as_columns(x)[L.order])[L.position].T.reshape(x.shape)

@@ -12,8 +12,9 @@ from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.products import ProductBasis, along_each, factor_frequencies, grouped
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import apply_matrix, epsilon, one_if_zero, power, sqrt_or_zero
-from gsp_jax.numerics.tracing import compiled_for, own_settings, pytree
+from gsp_jax.numerics.tracing import own_settings, pytree
 from gsp_jax.signals.chebyshev import moments
 from gsp_jax.signals.expansion import coefficients, nodes
 from gsp_jax.signals.filtering import as_columns
@@ -132,7 +133,7 @@ def _log_windows(lam: Array, top: Array, count: int) -> Array:
     return -2 * jnp.subtract.outer(centres, lam * (count - 1) / top) ** 2
 
 
-@compiled_for("windows")
+@compiled("windows")
 def _from_periodogram(lam: Array, energy: Array, windows: int) -> WindowedPSD:
     top = one_if_zero(lam.max())
     return WindowedPSD(jax.nn.softmax(_log_windows(lam, top, windows), 1) @ energy, top)
@@ -142,7 +143,7 @@ def _log_root_windows(lam: Array, top: Array, count: int) -> Array:
     return _log_windows(sqrt_or_zero(lam), jnp.sqrt(top), count)
 
 
-@compiled_for("windows")
+@compiled("windows")
 def _joint_levels(basis: ProductBasis, energy: Array, windows: int) -> tuple[Array, Array]:
     lams = [lam.ravel() for lam in grouped(basis, factor_frequencies(basis))]
     tops = jnp.stack([one_if_zero(lam.max()) for lam in lams])
@@ -154,7 +155,7 @@ def _joint_levels(basis: ProductBasis, energy: Array, windows: int) -> tuple[Arr
     return along_each(mesh, [functools.partial(apply_matrix, w) for w in weights]), tops
 
 
-@compiled_for("windows")
+@compiled("windows")
 def _from_moments(key: PRNGKeyArray, L: SparseLaplacian, x: Array, windows: int) -> WindowedPSD:
     order = _TERMS_A_WINDOW * (windows + 2)
     # The floor gives a window that holds no eigenvalue the mean level, not a ratio of roundings.

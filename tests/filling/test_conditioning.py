@@ -10,7 +10,7 @@ import scipy.sparse
 from oracle import assert_close
 
 import gsp_jax as gsp
-from gsp_jax.filling.fitting.field.attempts import Shape, assemble_field
+from gsp_jax.filling.fitting.field.candidates import Shape, assemble_field
 from gsp_jax.filling.fitting.field.graph import prepare
 from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate_autoregression
 from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum

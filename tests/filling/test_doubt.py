@@ -101,14 +101,14 @@ def test_a_reading_beyond_an_assumed_bound_is_named(rng):
 
 
 def test_bars_that_fail_on_held_out_readings_are_reported(rng, monkeypatch):
-    from gsp_jax.filling.fitting import component
+    from gsp_jax.filling.fitting import submodel
 
-    def too_sure(*arguments, calibrate=component.calibrate):
+    def too_sure(*arguments, calibrate=submodel.calibrate):
         tried, _ = fitted = calibrate(*arguments)
         narrower = tried.adjustments._replace(log_factor=tried.adjustments.log_factor - 1)
         return fitted._replace(tried=dataclasses.replace(tried, adjustments=narrower))
 
-    monkeypatch.setattr(component, "calibrate", too_sure)
+    monkeypatch.setattr(submodel, "calibrate", too_sure)
     with pytest.warns(UserWarning, match=r"bars covered only [3-7]\d%"):
         gsp.fill(L, hide(weather(rng, 600), rng))
 

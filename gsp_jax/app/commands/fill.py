@@ -115,8 +115,8 @@ def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
     for place, (variable, quantity) in enumerate(zip(work.variables, work.quantities, strict=True)):
         name = f"{readings.variables[place]}: " if readings.variable_count > 1 else ""
         if model.circles[variable] is None and quantity.bounds[0] is None:
-            component, columns = model.component_of(variable)
-            if np.isfinite(low := component.units.low[columns].max()):
+            submodel, columns = model.submodel_of(variable)
+            if np.isfinite(low := submodel.units.low[columns].max()):
                 lines.append(
                     f"{name}The readings stop at {low:g}, and so do the estimates: pass "
                     "--bounds=-inf,inf to allow less."

@@ -14,8 +14,8 @@ from gsp_jax.filling.fitting.transform import (
     looks_circular,
 )
 from gsp_jax.filling.model import remarks
-from gsp_jax.filling.model.filling import Filled, condition
 from gsp_jax.filling.model.model import Labels, Model
+from gsp_jax.filling.model.posterior import Filled, condition
 from gsp_jax.filling.model.readings import checked_covariates, column_names
 from gsp_jax.filling.screening.faults import Screened, screened
 from gsp_jax.filling.screening.fill_codes import covariate_codes

@@ -1,19 +1,19 @@
-"""From checked and trusted readings to a `Model`: series, their groups, and their components."""
+"""From checked and trusted readings to a `Model`: series, their groups, and their submodels."""
 
 import numpy as np
 
 from gsp_jax.filling.fitting import grouping
-from gsp_jax.filling.fitting.component import TrialFill, fit_component
 from gsp_jax.filling.fitting.regression import FEWEST_EXAMPLES, fit_regressor, forgetting_rows
 from gsp_jax.filling.fitting.scoring import score
 from gsp_jax.filling.fitting.selection import (
     LARGEST_LEARNED,
-    choose_field,
-    choose_station_priors,
     host_graph,
     is_large,
+    select_field,
+    select_station_priors,
 )
 from gsp_jax.filling.fitting.series import Series, prepare_series
+from gsp_jax.filling.fitting.submodel import TrialFill, fit_submodel
 from gsp_jax.filling.fitting.table import canonical_order
 from gsp_jax.filling.fitting.transform import Quantity, circle_of
 from gsp_jax.filling.model.model import Model, as_series, by_variable
@@ -60,7 +60,9 @@ def learn(
                     f"{LARGEST_LEARNED} stations gets none: split the stations by region"
                 )
             regressor, groups = None, [(number,) for number in range(len(tables))]
-            choices = (choose_field(L, a, ordered, b) for a, b in zip(tables, bounds, strict=True))
+            selections = (
+                select_field(L, a, ordered, b) for a, b in zip(tables, bounds, strict=True)
+            )
         else:
             graph = _everyone(size) if L is None else host_graph(L)
             series = prepare_series(graph, tables, bounds)
@@ -68,13 +70,13 @@ def learn(
             numbers = {target: len(series) + j for j, target in enumerate(guesses)}
             series += guesses.values()
             groups = grouping.grouped(series, numbers, ordered)
-            choices = (
-                choose_station_priors(graph, [series[n] for n in group], ordered)
+            selections = (
+                select_station_priors(graph, [series[n] for n in group], ordered)
                 for group in groups
             )
         fits = [
-            fit_component(choice, sum(n >= len(tables) for n in group) if covariates.size else 0)
-            for choice, group in zip(choices, groups, strict=True)
+            fit_submodel(selected, sum(n >= len(tables) for n in group) if covariates.size else 0)
+            for selected, group in zip(selections, groups, strict=True)
         ]
 
     tried: dict[int, TrialFill] = {}
@@ -82,7 +84,7 @@ def learn(
         tried |= zip(group, trials, strict=True)
     trials_by_variable = by_variable([tried[number] for number in range(len(tables))], circles)
     return Model(
-        components=tuple(component for component, _ in fits),
+        submodels=tuple(submodel for submodel, _ in fits),
         circles=circles,
         scores=tuple(
             score(table[..., v], trials, circles[v], ordered)

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gsp_jax.filling.fitting.field.stationary import fit_large_prior
-from gsp_jax.filling.fitting.selection import choose_station_priors, host_graph
+from gsp_jax.filling.fitting.selection import host_graph, select_station_priors
 from gsp_jax.filling.fitting.series import prepare_series
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.autoregression import second_moment, steadied
+from gsp_jax.filling.fitting.stations.priors import LearnedPlan
 from gsp_jax.filling.fitting.stations.roles import among
 from gsp_jax.filling.model.autoregression import Autoregression
 from gsp_jax.filling.model.conditioning import draw_error
@@ -83,14 +84,14 @@ def learn_prior(L: Graph, table: np.ndarray) -> Prior:
 def _learned_prior(L: Graph, table: np.ndarray) -> Prior:
     """`fit_model`'s prior for unordered rows, as a mean and a matrix in the user's units."""
     graph, size = host_graph(L), table.shape[1]
-    choice = choose_station_priors(graph, prepare_series(graph, [table], [None]), ordered=False)
-    units, inside = choice.units, choice.stations
-    mean, total = np.zeros(size), np.diag(1.0 * ~choice.constant)
-    if choice.trial is not None:
-        fitted = choice.trial.refit()
+    selected = select_station_priors(graph, prepare_series(graph, [table], [None]), ordered=False)
+    units, inside = selected.units, selected.stations
+    mean, total = np.zeros(size), np.diag(1.0 * ~selected.constant)
+    if selected.trial is not None:
+        fitted = selected.trial.plan.refit()
         prior, levels = fitted.members[0].prior, fitted.completion.levels
         assert isinstance(prior, Autoregression)
-        if choice.trial.is_learned:
+        if isinstance(selected.trial.plan, LearnedPlan):
             graph = among(graph, inside)
             standard = _for_new_rows(graph, prior, fitted.completion, np.isnan(table[:, inside]))
         else:

@@ -24,7 +24,7 @@ from gsp_jax.filling.model.regression import (
 )
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_by_size
+from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 
 FEWEST_EXAMPLES = 100
 _NETWORKS, _HIDDEN = 8, (48, 24)
@@ -162,7 +162,7 @@ def _untrained(
     )
 
 
-@compiled_by_size(RUN_OFTEN)
+@compiled(optimised_above=RUN_OFTEN)
 def _trained(
     start: Weights, examples: tuple[Table, ...], batches: Table, checked: Table
 ) -> Weights:

@@ -30,7 +30,7 @@ LARGEST_LEARNED = 500
 """The most vertices of a sparse graph that get a full covariance, whose cost grows with N³."""
 
 
-class Choice(NamedTuple):
+class Selected(NamedTuple):
     """For some series side by side."""
 
     table: np.ndarray
@@ -48,15 +48,15 @@ def is_large(L: Graph) -> bool:
     return isinstance(L, SparseLaplacian) and L.shape[0] > LARGEST_LEARNED
 
 
-def choose_station_priors(graph: kriging.Graph, series: list[Series], ordered: bool) -> Choice:
+def select_station_priors(graph: kriging.Graph, series: list[Series], ordered: bool) -> Selected:
     """A full covariance: learned, or for a short record perhaps Matérn's."""
     table, units, constant, _, parts = jax.tree.map(lambda *a: np.hstack(a), *series)
     size = len(graph.U)
     inside = np.hstack([number * size + one.inside for number, one in enumerate(series)])
     ends = tuple(np.cumsum([len(one.inside) for one in series]).tolist())
-    choice = Choice(table, units, constant, inside, ends, None, parts, None)
+    selected = Selected(table, units, constant, inside, ends, None, parts, None)
     if not len(inside):
-        return choice
+        return selected
 
     columns = Columns(graph, inside, [among(graph, one.inside) for one in series])
     own_units, seen = units.of(inside), ~np.isnan(table[:, inside])
@@ -79,7 +79,7 @@ def choose_station_priors(graph: kriging.Graph, series: list[Series], ordered: b
     if depth > 1:
         trials.append(learned_trial(columns, latent, linear, held, tuning, ordered))
     neighbours = _neighbours(columns, latent.table.dtype)
-    return choice._replace(neighbours=neighbours, trial=min(trials, key=error), rows=rows)
+    return selected._replace(neighbours=neighbours, trial=min(trials, key=error), rows=rows)
 
 
 def _neighbours(columns: Columns, dtype: np.dtype) -> Neighbours:
@@ -88,9 +88,9 @@ def _neighbours(columns: Columns, dtype: np.dtype) -> Neighbours:
     return strongest_neighbours(scipy.linalg.block_diag(*blocks), dtype)
 
 
-def choose_field(
+def select_field(
     L: SparseLaplacian, whole_table: np.ndarray, ordered: bool, bounds: Bounds | None
-) -> Choice:
+) -> Selected:
     graph, constant = prepare(L, working_type(whole_table)), never_changes(whole_table)
     order, dtype = np.asarray(graph.L.order), graph.moments.dtype
     if constant.any():  # Finding a large graph's neighbours takes long.
@@ -106,7 +106,7 @@ def choose_field(
     units = units_of(table, parts, bounds, shared=True)
     # Whole vertices are too few to choose a shape by. They are for the calibration alone.
     trial = field_trial(graph, Latent.of(table, units).table, held, parts.tuning & ~whole, ordered)
-    return Choice(whole_table, units, constant, order, (len(order),), neighbours, parts, trial)
+    return Selected(whole_table, units, constant, order, (len(order),), neighbours, parts, trial)
 
 
 def host_graph(L: Graph) -> kriging.Graph:

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float
 from gsp_jax.filling.model.noise import Gaussian, Noise, Signs
 from gsp_jax.filling.model.prior import TablePrior
 from gsp_jax.numerics.arrays import Table, namespace
-from gsp_jax.numerics.tracing import RUN_OFTEN, is_traced, stage
+from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
+from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.recovery.information import Information, variance_from
 
 MOST_STEPS = 5000
@@ -78,7 +79,7 @@ def _placed(prior: TablePrior, gaps: Table) -> Table:
     return gaps if prior.runs_in_numpy else jax.numpy.asarray(gaps)
 
 
-@stage(RUN_OFTEN, "rows_alike")
+@compiled("rows_alike", optimised_above=RUN_OFTEN, or_numpy=True)
 def _forcing(prior: TablePrior, noise: Noise, gaps: Table, rows_alike: bool) -> _Forcing:
     xp, shape = namespace(gaps), (len(gaps) + prior.margin, gaps.shape[1])
     for_prior, for_nugget = (noise, None) if prior.nugget is None else noise.split()
@@ -89,7 +90,7 @@ def _forcing(prior: TablePrior, noise: Noise, gaps: Table, rows_alike: bool) -> 
     return _Forcing(xp.broadcast_to(coloured, shape), xp.broadcast_to(white, shape))
 
 
-@stage(RUN_OFTEN)
+@compiled(optimised_above=RUN_OFTEN, or_numpy=True)
 def _solve(
     prior: TablePrior,
     z: Float[Table, "T N"],

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from gsp_jax.filling.model.autoregression import delayed
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.numerics.arrays import Table, namespace
-from gsp_jax.numerics.tracing import RUN_ONCE, pytree, stage
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
+from gsp_jax.numerics.tracing import pytree
 
 LAYOUT_INPUTS = 3
 """How many of the first inputs tell where the gaps lie, whatever the readings are."""
@@ -101,7 +102,7 @@ def station_groups(length: int, size: int) -> Int[np.ndarray, "groups B"]:
     return np.resize(np.arange(size, dtype=np.int32), (count, -(-size // count)))
 
 
-@stage(RUN_ONCE, "ordered", "periods")
+@compiled("ordered", "periods", optimised_above=RUN_ONCE, or_numpy=True)
 def features_of(
     stations: Int[Table, " B"],
     evidence: Evidence,

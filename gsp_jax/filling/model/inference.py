@@ -24,12 +24,14 @@ from gsp_jax.filling.model.features import (
     station_groups,
 )
 from gsp_jax.filling.model.law import Marginals, stretched
-from gsp_jax.filling.model.model import Component, Core
+from gsp_jax.filling.model.model import Core, Submodel
 from gsp_jax.filling.model.noise import Gaussian
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.compiling import RUN_OFTEN, RUN_ONCE, compiled
 from gsp_jax.numerics.linalg import sqrt_or_zero
-from gsp_jax.numerics.tracing import RUN_OFTEN, RUN_ONCE, is_traced, mapped, stage
+from gsp_jax.numerics.loops import stacked_map
+from gsp_jax.numerics.tracing import is_traced
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
@@ -77,12 +79,12 @@ def infer(units: Units, core: Core, centred: Table, start: ArrayLike) -> Inferen
             return _calibrated(calibration, features)
 
         groups = part.start + station_groups(len(centred), len(part))
-        return mapped(of_group, groups, is_traced((core, evidence)))
+        return stacked_map(of_group, groups, is_traced((core, evidence)))
 
     return Inference(evidence, tuple(map(of_series, core.series, core.calibrations)))
 
 
-@stage(RUN_OFTEN)
+@compiled(optimised_above=RUN_OFTEN, or_numpy=True)
 def _calibrated(calibration: Calibration, features: Features) -> Marginals:
     return calibration(features)
 
@@ -113,7 +115,7 @@ def gather_evidence(units: Units, core: Core, centred: Table, start: ArrayLike) 
     )
 
 
-@stage(RUN_ONCE, "ordered")
+@compiled("ordered", optimised_above=RUN_ONCE, or_numpy=True)
 def _standard(
     units: Units,
     scales: tuple[Scale, ...],
@@ -137,7 +139,7 @@ def _standard(
     return Standard(tables, gaps, volatility, 1 / volatility)
 
 
-@stage(RUN_ONCE, "ordered")
+@compiled("ordered", optimised_above=RUN_ONCE, or_numpy=True)
 def _evidence(
     units: Units,
     scales: tuple[Scale, ...],
@@ -198,49 +200,49 @@ def _say(gaps: Table, is_linear: ArrayLike, period: int) -> Float[Table, "T N"]:
     return 1 / (1 + rows_ahead(gaps) / _HORIZON + xp.where(is_linear, in_cycles**2, in_records))
 
 
-def marginals(component: Component, inferred: Inference | None, length: int) -> Marginals:
+def marginals(submodel: Submodel, inferred: Inference | None, length: int) -> Marginals:
     """The law of every entry on the latent scale. At a reading it means nothing."""
-    inside = _inside(component, inferred, length)
-    outside = inside if component.outside is None else component.outside.marginals(inside)
-    location = _joined(component, inside.location, outside.location, 0)
+    of_core = _of_core(submodel, inferred, length)
+    unobserved = of_core if submodel.unobserved is None else submodel.unobserved.marginals(of_core)
+    location = _joined(submodel, of_core.location, unobserved.location, 0)
     return Marginals(
-        location, _joined(component, inside.scale, outside.scale, 1), _tails(component, inside)
+        location, _joined(submodel, of_core.scale, unobserved.scale, 1), _tails(submodel, of_core)
     )
 
 
 def draws(
-    key: Array, component: Component, inferred: Inference | None, length: int, count: int
+    key: Array, submodel: Submodel, inferred: Inference | None, length: int, count: int
 ) -> Table:
     """Latent tables, (count, T, N): the prior's joint errors, each given its own law."""
-    inside = _inside(component, inferred, length)
-    inside_keys, outside_keys = jax.random.split(key, (2, count))
-    tables: Table = jnp.zeros((count, *inside.location.shape), inside.location.dtype)
+    of_core = _of_core(submodel, inferred, length)
+    core_keys, unobserved_keys = jax.random.split(key, (2, count))
+    tables: Table = jnp.zeros((count, *of_core.location.shape), of_core.location.dtype)
     still = jax.random.normal(
-        jax.random.fold_in(key, 2 * count), (count, 1, component.size), tables.dtype
+        jax.random.fold_in(key, 2 * count), (count, 1, submodel.size), tables.dtype
     )
-    if component.core is not None and inferred is not None:
-        evidence, core = inferred.evidence, component.core
+    if submodel.core is not None and inferred is not None:
+        evidence, core = inferred.evidence, submodel.core
         prior, known = core.errors_over(length), _draw_count(core, length)
         errors = lax.map(
             lambda key: draw_error(prior, Gaussian(key), evidence.gaps, strictness=_FOR_TOTALS),
-            inside_keys,
+            core_keys,
         )
         # These draws sharpen the estimate of the variance that they are divided by.
         passing = known * (evidence.variance - evidence.lasting) + errors.variance.sum(0)
         variance = passing / (known + count) + evidence.lasting
         error = errors.table + sqrt_or_zero(evidence.lasting) * still[..., core.stations]
-        tables = inside.at(error / jnp.sqrt(jnp.where(evidence.gaps, variance, 1)))
-    outside = tables
-    if component.outside is not None:
-        outside = jax.vmap(component.outside.draw)(outside_keys, tables)
-    return _joined(component, tables, outside, stretched(still, _tails(component, inside)))
+        tables = of_core.at(error / jnp.sqrt(jnp.where(evidence.gaps, variance, 1)))
+    unobserved = tables
+    if submodel.unobserved is not None:
+        unobserved = jax.vmap(submodel.unobserved.draw)(unobserved_keys, tables)
+    return _joined(submodel, tables, unobserved, stretched(still, _tails(submodel, of_core)))
 
 
-def _inside(component: Component, inferred: Inference | None, length: int) -> Marginals:
+def _of_core(submodel: Submodel, inferred: Inference | None, length: int) -> Marginals:
     """The calibrated laws of the core's stations. A reading is certain."""
-    xp, core = namespace(component.constant), component.core
+    xp, core = namespace(submodel.constant), submodel.core
     if core is None or inferred is None:
-        nothing = xp.zeros((length, 0), component.units.unit.dtype)
+        nothing = xp.zeros((length, 0), submodel.units.unit.dtype)
         return Marginals(nothing, nothing, nothing[0])
     evidence, laws = inferred
 
@@ -257,17 +259,19 @@ def _inside(component: Component, inferred: Inference | None, length: int) -> Ma
     return Marginals(evidence.level + spread * location, spread * scale, whole.tail)
 
 
-def _tails(component: Component, inside: Marginals) -> Float[Table, " N"]:
+def _tails(submodel: Submodel, of_core: Marginals) -> Float[Table, " N"]:
     """The columns outside the core take its first one's."""
-    usual = inside.tail[0] if len(inside.tail) else LIGHTEST_TAIL
-    return _joined(component, inside.tail, usual, usual)
+    usual = of_core.tail[0] if len(of_core.tail) else LIGHTEST_TAIL
+    return _joined(submodel, of_core.tail, usual, usual)
 
 
-def _joined(component: Component, inside: Table, outside: ArrayLike, otherwise: ArrayLike) -> Table:
+def _joined(
+    submodel: Submodel, of_core: Table, unobserved: ArrayLike, otherwise: ArrayLike
+) -> Table:
     """The stations of the parts that exist, in the user's order."""
-    xp = namespace(component.constant)
-    table = xp.zeros((*inside.shape[:-1], component.size), inside.dtype) + otherwise
-    for part, columns in ((component.core, inside), (component.outside, outside)):
+    xp = namespace(submodel.constant)
+    table = xp.zeros((*of_core.shape[:-1], submodel.size), of_core.dtype) + otherwise
+    for part, columns in ((submodel.core, of_core), (submodel.unobserved, unobserved)):
         if part is not None and isinstance(table, np.ndarray):
             table[..., part.stations] = columns
         elif part is not None:

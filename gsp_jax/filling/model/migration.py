@@ -11,8 +11,9 @@ import numpy as np
 from gsp_jax.filling.model.calibration import Adjustments, Calibration
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.field import Field
-from gsp_jax.filling.model.model import Component, Core, Member, Model, Score, StoredPrior
+from gsp_jax.filling.model.model import Core, Member, Model, Score, StoredPrior, Submodel
 from gsp_jax.filling.model.units import Levels, Units
+from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.graphs.coarsening import coarsened
 from gsp_jax.graphs.sparse import SparseLaplacian
 
@@ -29,6 +30,8 @@ def builders(size: int) -> dict[str, Callable[..., object]]:
     return {
         "Units": units,
         "Model": _model,
+        "Component": _submodel,
+        "Outside": Unobserved,
         "Score": functools.partial(Score, covariate_gain=np.array(0.0)),
         "Core": _core,
         "Adjustments": _adjustments,
@@ -38,11 +41,15 @@ def builders(size: int) -> dict[str, Callable[..., object]]:
 
 
 def _model(
-    components: tuple[Component, ...], circle: Circle | None, score: Score, **rest: Any
+    components: tuple[Submodel, ...], circle: Circle | None, score: Score, **rest: Any
 ) -> Model:
     """It had one variable."""
     groups = tuple((number,) for number in range(len(components)))
     return Model(components, (circle,), (score,), groups=groups, **rest)
+
+
+def _submodel(outside: Unobserved | None, **rest: Any) -> Submodel:
+    return Submodel(unobserved=outside, **rest)
 
 
 def _core(

@@ -13,11 +13,11 @@ from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field
-from gsp_jax.filling.model.outside import Outside
 from gsp_jax.filling.model.prior import TablePrior
 from gsp_jax.filling.model.regression import Regressor
 from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
+from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree, static
@@ -102,17 +102,15 @@ class Core:
 
 
 @pytree
-class Component:
+class Submodel:
     """The model of some series side by side. A column in no part of it is standard normal."""
 
     units: Units
     core: Core | None  # None if no station ever changes.
-    outside: Outside | None
+    unobserved: Unobserved | None
     constant: Bool[np.ndarray, " N"]  # The stations that never change,
     constant_value: Float[np.ndarray, " N"]  # and their readings, to the last digit.
-    familiar: Float[np.ndarray, "2 N"] | None = (
-        None  # Readings beyond these are unlike the history.
-    )
+    familiar: Float[np.ndarray, "2 N"] | None = None  # Beyond these, unlike the history.
 
     @property
     def size(self) -> int:
@@ -123,30 +121,30 @@ class Component:
 class Model:
     """What `fit_model` returns: a pytree of arrays. Its fields are not public."""
 
-    components: tuple[Component, ...]
+    submodels: tuple[Submodel, ...]
     circles: tuple[Circle | None, ...]  # For each variable.
     scores: tuple[Score, ...]
     size: int = static()
-    # Each component's series. They are numbered as `as_series` lists them, and the guesses follow.
+    # Each submodel's series. They are numbered as `as_series` lists them, and the guesses follow.
     groups: tuple[tuple[int, ...], ...] = static()
     regressor: Regressor | None = None
     covariate_count: int = static(default=0)
     labels: Labels | None = static(default=None)
 
-    def component_of(self, variable: int) -> tuple[Component, slice]:
+    def submodel_of(self, variable: int) -> tuple[Submodel, slice]:
         """The one that holds a variable that is no angle, and its columns there."""
         number = sum(1 if circle is None else 2 for circle in self.circles[:variable])
         place = next(i for i, group in enumerate(self.groups) if number in group)
         first = self.groups[place].index(number) * self.size
-        return self.components[place], slice(first, first + self.size)
+        return self.submodels[place], slice(first, first + self.size)
 
     @property
     def ordered(self) -> bool:
-        return any(part.core.ordered for part in self.components if part.core)
+        return any(part.core.ordered for part in self.submodels if part.core)
 
     @property
     def periods(self) -> list[int]:
-        periods = {p for part in self.components if part.core for p in part.core.periods}
+        periods = {p for part in self.submodels if part.core for p in part.core.periods}
         return sorted((periods | {self.regressor.period if self.regressor else 1}) - {1})
 
     def __repr__(self) -> str:

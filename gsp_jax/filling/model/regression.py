@@ -15,8 +15,10 @@ from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.calibration import soft_ramp
 from gsp_jax.filling.model.features import shifted, squashed, station_groups
 from gsp_jax.numerics.arrays import Table, namespace
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.tracing import RUN_ONCE, is_traced, mapped, pytree, stage, static
+from gsp_jax.numerics.loops import stacked_map
+from gsp_jax.numerics.tracing import is_traced, pytree, static
 
 _LAGS, _WINDOWS = (-1, 1, 2), (4, 16, 64, 256)  # In rows: single ones, and means of the last.
 _HARMONICS = (1, 2, 3)
@@ -65,7 +67,7 @@ class Regressor:
         """Each target's guess, (T, N, targets)."""
         x = standardised(covariates[..., list(self.used)], self.covariates, self.level.dtype)
         groups, (length, size, _) = station_groups(*x.shape[:2]), x.shape
-        parts = mapped(
+        parts = stacked_map(
             lambda group: _guesses(self, x, group, start), groups, is_traced((self, x, start))
         )
         guesses = parts.swapaxes(0, 1).reshape(length, -1, self.level.shape[1])[:, :size]
@@ -126,7 +128,7 @@ def _bridged(table: Table, gaps: Table, ordered: bool) -> Table:
     return ((back * before + forth * after) / (back + forth).clip(1e-9)).astype(table.dtype)
 
 
-@stage(RUN_ONCE)
+@compiled(optimised_above=RUN_ONCE, or_numpy=True)
 def _guesses(regressor: Regressor, x: Table, stations: Table, start: ArrayLike) -> Table:
     xp, count = namespace(x), len(regressor.weights.first)
     inputs = inputs_of(x, stations, start, regressor.ordered, regressor.period)

@@ -34,8 +34,8 @@ def of_readings(model: Model, table: np.ndarray, where: Callable[[int, int], str
 def _of_variable(
     model: Model, variable: int, table: np.ndarray, where: Callable[[int, int], str]
 ) -> list[str]:
-    (component, columns), lines = model.component_of(variable), []
-    units = component.units
+    (submodel, columns), lines = model.submodel_of(variable), []
+    units = submodel.units
     low, high = (np.asarray(a, table.dtype)[columns] for a in (units.low, units.high))
 
     def name(strange: np.ndarray, what: Callable[[int], str], effect: str) -> None:
@@ -51,8 +51,8 @@ def _of_variable(
         lambda column: f"outside the model's bounds, {low[column]:g} to {high[column]:g}",
         "Estimates stay inside them: fit again, with these readings or other bounds.",
     )
-    if component.familiar is not None:
-        least, greatest = np.asarray(component.familiar)[:, columns]
+    if submodel.familiar is not None:
+        least, greatest = np.asarray(submodel.familiar)[:, columns]
         name(
             ((table < least) | (table > greatest)) & ~impossible,
             lambda _: "far outside the model's history",

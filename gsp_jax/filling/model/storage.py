@@ -26,12 +26,12 @@ from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field, Polynomial
-from gsp_jax.filling.model.model import Component, Core, Labels, Member, Model, Score, Steps
-from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.integrity import validate
+from gsp_jax.filling.model.model import Core, Labels, Member, Model, Score, Steps, Submodel
 from gsp_jax.filling.model.regression import Regressor, Scaling, Weights
 from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
-from gsp_jax.filling.model.validation import validate
+from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
 from gsp_jax.numerics.atomic import atomically
 from gsp_jax.numerics.tracing import is_traced
@@ -40,25 +40,14 @@ FORMAT = 2
 
 Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
 
-_KINDS: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(Model, Component, Circle, Units, Core, Levels, Outside, Score, Labels, Steps),
-        *(
-            Member,
-            Doubt,
-            JointSpectrum,
-            Autoregression,
-            Chain,
-            Field,
-            SparseLaplacian,
-            Coarser,
-            Polynomial,
-        ),
-        *(Regressor, Scaling, Weights),
-        *(Calibration, Adjustments, Network, Layer, Neighbours),
-    )
-}
+_PARTS = (
+    *(Model, Submodel, Core, Member, Unobserved, Score, Labels, Steps),
+    *(Units, Levels, Circle, Doubt),
+    *(JointSpectrum, Autoregression, Chain, Field, Polynomial, SparseLaplacian, Coarser),
+    *(Regressor, Scaling, Weights),
+    *(Calibration, Adjustments, Network, Layer, Neighbours),
+)
+_KINDS: dict[str, type] = {kind.__name__: kind for kind in _PARTS}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _NONSENSE = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError)
 # A model is saved unpacked. One zipped anew may grow by this factor, and by so many bytes.

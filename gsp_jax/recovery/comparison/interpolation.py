@@ -17,8 +17,9 @@ from gsp_jax.graphs.laplacian import laplacian, takes_graph
 from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.basis_pursuit import basis_pursuit
 from gsp_jax.numerics.batching import looped_on_cpu
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero, pseudo_inverse, sqrt_or_zero
-from gsp_jax.numerics.tracing import compiled_for, own_settings
+from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.recovery.fixed import FixedRecovery
 from gsp_jax.recovery.problem import as_matrix
 from gsp_jax.recovery.result import Recovery
@@ -184,7 +185,7 @@ def iterative_lowpass_recovery(
     return FixedRecovery(W, jnp.eye(len(vertices), dtype=A.dtype))
 
 
-@compiled_for("steps")
+@compiled("steps")
 def _alternate(lowpass: Array, seeds: Array, unsampled: Array, steps: int) -> Array:
     """W ← lowpass·(seeds + unsampled·W), from 0. Each update is the one before, filtered again."""
 
@@ -201,7 +202,7 @@ def _alternate(lowpass: Array, seeds: Array, unsampled: Array, steps: int) -> Ar
     return run(lowpass * unsampled.T, lowpass @ seeds)
 
 
-_basis_pursuit = compiled_for("max_steps")(basis_pursuit)
+_basis_pursuit = compiled("max_steps")(basis_pursuit)
 
 
 def _sampled_graph(L: Graph, vertices: Indices) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike
 from gsp_jax.graphs.fourier import Graph, dense_basis
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, power, pseudo_inverse
-from gsp_jax.numerics.tracing import compiled
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
 from gsp_jax.recovery.gram import SampledSignal, factorise
 from gsp_jax.recovery.operators import analyse, sampled_rows
@@ -99,7 +99,7 @@ def smoothness_recovery(
     return _smoothest_fit(pose(basis, psd(1), 0.0, S, W))
 
 
-@compiled
+@compiled()
 def _smoothest_fit(p: Problem) -> Recovery:
     """With T whitening W*V*VW and c = Tz, the roughness is ‖z‖: the least z is smoothest."""
     assert p.W is not None

@@ -13,7 +13,7 @@ from gsp_jax.filling.fitting.field.anisotropy import (
     stretched,
     with_room_for_diagonals,
 )
-from gsp_jax.filling.fitting.field.attempts import Attempt, Images, Shape
+from gsp_jax.filling.fitting.field.candidates import Candidate, Images, Shape
 from gsp_jax.filling.fitting.field.graph import LargeGraph
 from gsp_jax.filling.fitting.levels import first_fill, pooled_levels, station_levels
 from gsp_jax.filling.fitting.stations import em
@@ -37,18 +37,33 @@ LADDERS: Ladders = {
 }
 
 
-class Judge(NamedTuple):
+class Validation(NamedTuple):
     """Held-out readings."""
 
     truth: np.ndarray
     tuning: np.ndarray
 
-    def error(self, attempt: Attempt) -> float:
-        return em.held_out_error(attempt.completion, self.truth, self.tuning)
+    def error(self, candidate: Candidate) -> float:
+        return em.held_out_error(candidate.completion, self.truth, self.tuning)
 
-    def prefers(self, tried: Attempt, best: Attempt) -> bool:
+    def prefers(self, tried: Candidate, best: Candidate) -> bool:
         new, old = (em.standard_error(a.completion, *self) for a in (tried, best))
         return new < (1 - _CLEAR_GAIN) * old
+
+
+class FieldPlan(NamedTuple):
+    whole: Images
+    best: Candidate
+    level_variance: float
+
+    def refit(self) -> Fitted:
+        """Own spreads rest on few readings, and gain from those that were held out."""
+        whole, best, (levels, mean, error) = self.whole, self.best, self.best.completion
+        if np.ptp(levels.spread):
+            spread = _own_levels(whole.table, best).spread
+            levels, mean = Levels(levels.profile, spread), mean * levels.spread / spread
+        start = best._replace(completion=em.Completion(levels, mean, error))
+        return _fitted(whole.candidate(best.shape, start), whole.table, self.level_variance)
 
 
 def field_trial(
@@ -57,43 +72,46 @@ def field_trial(
     """A stationary field; then, if the record allows, levels and patterns; then a stretch."""
     if (squares := find_squares(graph)) is not None:
         graph = with_room_for_diagonals(graph)
-    images, judge = Images(graph, np.where(held, np.nan, table), ordered), Judge(table, tuning)
+    images, validation = (
+        Images(graph, np.where(held, np.nan, table), ordered),
+        Validation(table, tuning),
+    )
     ladders = {name: rungs for name, rungs in LADDERS.items() if ordered or name != "memory"}
     midway = progress.TRIED / 2 if images.most_patterns else progress.TRIED
 
-    start = images.first_attempt(Shape(), pooled_levels(images.table))
-    best = search(images, judge, start, ladders, (0, midway))
+    start = images.first_candidate(Shape(), pooled_levels(images.table))
+    best = search(images, validation, start, ladders, (0, midway))
     if most := images.most_patterns:
         counts = sorted({0, -(-most // 4), -(-most // 2), most})
-        start, ladders = _with_own_levels(images, judge, best), {"patterns": counts, **ladders}
-        learned = search(images, judge, start, ladders, (midway, progress.TRIED))
-        best = min(best, learned, key=judge.error)
+        start, ladders = _with_own_levels(images, validation, best), {"patterns": counts, **ladders}
+        learned = search(images, validation, start, ladders, (midway, progress.TRIED))
+        best = min(best, learned, key=validation.error)
     if squares is not None:
-        images, best = _best_stretch(images, judge, best, squares)
+        images, best = _best_stretch(images, validation, best, squares)
 
     doubt = _level_variance(best, images.table, table)
-    refit = functools.partial(_refit, images._replace(table=table), best, doubt)
+    plan = FieldPlan(images._replace(table=table), best, doubt)
     periods = (best.shape.period,) if best.shape.period > 1 else ()
-    return Trial(_fitted(best, images.table, doubt), refit, periods)
+    return Trial(_fitted(best, images.table, doubt), plan, periods)
 
 
 def search(
     images: Images,
-    judge: Judge,
-    best: Attempt,
+    validation: Validation,
+    best: Candidate,
     ladders: Ladders,
     shares_done: tuple[float, float] = (0, progress.TRIED),
-) -> Attempt:
+) -> Candidate:
     """Climbs each ladder in turn, up or else down, while the error falls."""
 
-    def climbed(best: Attempt, shapes: Iterable[Shape]) -> Attempt:
+    def climbed(best: Candidate, shapes: Iterable[Shape]) -> Candidate:
         for shape in shapes:
-            if not judge.prefers(tried := images.attempt(shape, best), best):
+            if not validation.prefers(tried := images.candidate(shape, best), best):
                 break
             best = tried
         return best
 
-    if best.shape.own_levels:  # Each attempt refines them, which would pass for its own gain.
+    if best.shape.own_levels:  # Each candidate refines them, which would pass for its own gain.
         best = climbed(best, itertools.repeat(best.shape, _SETTLING_STEPS))
     shares = np.linspace(*shares_done, len(ladders), endpoint=False).tolist()
     for share, (name, rungs) in zip(shares, ladders.items(), strict=True):
@@ -105,62 +123,54 @@ def search(
     return best
 
 
-def _with_own_levels(images: Images, judge: Judge, stationary: Attempt) -> Attempt:
+def _with_own_levels(images: Images, validation: Validation, stationary: Candidate) -> Candidate:
     """Levels are read from the best fill without them, and take over from memory and trend."""
     shape = stationary.shape._replace(own_levels=True, memory=0.0, trend=0.0)
     if len(images.table) <= SHORT_RECORD:
-        return images.attempt(shape, stationary)
+        return images.candidate(shape, stationary)
     levels = _own_levels(images.table, stationary)
     if images.ordered:
         guess = functools.partial(_first_completion, images.table, levels)
-        levels = with_best_cycle(guess(1), guess, np.isnan(images.table), *judge).levels
+        levels = with_best_cycle(guess(1), guess, np.isnan(images.table), *validation).levels
     period = len(levels.profile)
-    shared_spread = images.attempt(shape._replace(period=period), stationary)
+    shared_spread = images.candidate(shape._replace(period=period), stationary)
     # Stations, unlike pixels, may each have a scale of their own.
-    own_spreads = images.first_attempt(Shape(own_levels=True, period=period, trend=0.0), levels)
-    return min(shared_spread, own_spreads, key=judge.error)
+    own_spreads = images.first_candidate(Shape(own_levels=True, period=period, trend=0.0), levels)
+    return min(shared_spread, own_spreads, key=validation.error)
 
 
 def _best_stretch(
-    images: Images, judge: Judge, best: Attempt, squares: Squares
-) -> tuple[Images, Attempt]:
+    images: Images, validation: Validation, best: Candidate, squares: Squares
+) -> tuple[Images, Candidate]:
     """Smoothness is then chosen anew: what looked rough may only have been running one way."""
     unstretched = best
     anomalies = np.where(np.isnan(images.table), np.nan, best.completion.mean)
     for graph in stretched(images.graph, squares, anomalies):
         other = images._replace(graph=graph)
-        if not judge.prefers(tried := other.attempt(best.shape, best), best):
+        if not validation.prefers(tried := other.candidate(best.shape, best), best):
             break
         images, best = other, tried
     if best is not unstretched:
         ladder = {"smoothness": LADDERS["smoothness"]}
-        best = search(images, judge, best, ladder, (progress.TRIED, progress.TRIED))
+        best = search(images, validation, best, ladder, (progress.TRIED, progress.TRIED))
     return images, best
 
 
-def _refit(whole: Images, best: Attempt, level_variance: float) -> Fitted:
-    """With the held-out readings back. Own spreads rest on few readings, and gain from them."""
-    levels, mean, error = best.completion
-    if np.ptp(levels.spread):
-        spread = _own_levels(whole.table, best).spread
-        levels, mean = Levels(levels.profile, spread), mean * levels.spread / spread
-    final = whole.attempt(best.shape, best._replace(completion=em.Completion(levels, mean, error)))
-    return _fitted(final, whole.table, level_variance)
-
-
-def _level_variance(attempt: Attempt, training: np.ndarray, table: np.ndarray) -> float:
+def _level_variance(candidate: Candidate, training: np.ndarray, table: np.ndarray) -> float:
     """Of a vertex that was never read, as those show that were held out whole."""
     whole = np.isnan(training).all(0) & ~np.isnan(table).all(0)
-    if not (attempt.shape.own_levels and whole.any()):
+    if not (candidate.shape.own_levels and whole.any()):
         return 0.0
-    errors = attempt.completion.mean - em.standardised(table, attempt.completion.levels)
+    errors = candidate.completion.mean - em.standardised(table, candidate.completion.levels)
     return float(np.mean(np.nanmean(errors[:, whole], 0) ** 2))
 
 
-def _fitted(attempt: Attempt, table: np.ndarray, level_variance: float) -> Fitted:
+def _fitted(candidate: Candidate, table: np.ndarray, level_variance: float) -> Fitted:
     level = np.asarray(np.isnan(table).all(0) * level_variance, table.dtype)
     doubt = Doubt(level, *4 * [0 * level]) if level.any() else None
-    return Fitted((Member(attempt.prior, attempt.completion.levels),), attempt.completion, doubt)
+    return Fitted(
+        (Member(candidate.prior, candidate.completion.levels),), candidate.completion, doubt
+    )
 
 
 def _first_completion(table: np.ndarray, levels: Levels, period: int) -> em.Completion:
@@ -173,7 +183,7 @@ def _first_completion(table: np.ndarray, levels: Levels, period: int) -> em.Comp
     return start._replace(mean=first_fill(np.where(np.isnan(table), np.nan, start.mean), True))
 
 
-def _own_levels(table: np.ndarray, last: Attempt) -> Levels:
+def _own_levels(table: np.ndarray, last: Candidate) -> Levels:
     """A vertex with no reading gets its level from the last fill, and the typical spread."""
     read = ~np.isnan(table).all(0)
     own = station_levels(table[:, read])

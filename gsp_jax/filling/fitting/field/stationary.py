@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gsp_jax.filling.fitting.field.attempts import (
-    Attempt,
+from gsp_jax.filling.fitting.field.candidates import (
+    Candidate,
     Images,
     Shape,
     leading_patterns,
@@ -11,7 +11,7 @@ from gsp_jax.filling.fitting.field.attempts import (
 )
 from gsp_jax.filling.fitting.field.clouds import hold_out_clouds
 from gsp_jax.filling.fitting.field.graph import prepare
-from gsp_jax.filling.fitting.field.priors import LADDERS, Judge, search
+from gsp_jax.filling.fitting.field.priors import LADDERS, Validation, search
 from gsp_jax.filling.fitting.levels import pooled_levels
 from gsp_jax.filling.fitting.transform import plain_units, working_type
 from gsp_jax.filling.model.conditioning import draw_error
@@ -46,15 +46,15 @@ def fit_large_prior(
     return units.restore(level), psd, np.asarray(noise, history.dtype)
 
 
-def _with_best_nugget(images: Images) -> Attempt:
+def _with_best_nugget(images: Images) -> Candidate:
     held = hold_out_clouds(images.graph.matrix, ~np.isnan(images.table))
     trial = images._replace(table=np.where(held, np.nan, images.table))
     shape = Shape(own_levels=len(images.table) > 2, trend=0.0)
-    start = trial.first_attempt(shape, pooled_levels(images.table))
-    return search(trial, Judge(images.table, held), start, {"nugget": LADDERS["nugget"]})
+    start = trial.first_candidate(shape, pooled_levels(images.table))
+    return search(trial, Validation(images.table, held), start, {"nugget": LADDERS["nugget"]})
 
 
-def _of_matching_variance(images: Images, last: Attempt) -> Attempt:
+def _of_matching_variance(images: Images, last: Candidate) -> Candidate:
     """Lengthens the range until the prior varies as much as the readings do.
 
     The scale follows their roughness, and small gaps say almost nothing of the range.
@@ -62,7 +62,7 @@ def _of_matching_variance(images: Images, last: Attempt) -> Attempt:
     seen, everywhere = ~np.isnan(images.table), np.ones(images.table.shape, bool)
     misfits = []
     for decay in _DECAYS.tolist():
-        last = images.attempt(last.shape._replace(decay=decay, smoothness=1 / decay), last)
+        last = images.candidate(last.shape._replace(decay=decay, smoothness=1 / decay), last)
         variance = np.mean(
             np.asarray(draw_error(last.prior, Signs.numbered(0), everywhere).variance)
         )

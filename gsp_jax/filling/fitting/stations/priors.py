@@ -7,7 +7,7 @@ knows which stations lead and lag, and that stormy rows say less.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,36 +47,52 @@ class Fitted(NamedTuple):
     doubt: Doubt | None = None
 
 
+class Plan(Protocol):
+    """The choices that a trial made, and where it ended."""
+
+    def refit(self) -> Fitted:
+        """With the held-out readings put back."""
+
+
 class Trial(NamedTuple):
     fitted: Fitted  # Without the held-out readings.
-    refit: Callable[[], Fitted]  # With them, and the same choices.
+    plan: Plan
     periods: tuple[int, ...] = ()
-    is_learned: bool = False  # Whether the covariance is a shrunk sample covariance.
 
 
-def matern_trial(columns: Columns, latent: Latent, held: np.ndarray, ordered: bool) -> Trial:
+class MaternPlan(NamedTuple):
     """One level for all stations, and a stationary covariance."""
-    parts = [part for part, _ in columns.series()]
 
-    def pooled(statistic: Callable[[np.ndarray], np.floating], latent: Latent) -> np.ndarray:
-        return np.hstack([np.full(p.stop - p.start, statistic(latent.common[:, p])) for p in parts])
+    columns: Columns
+    latent: Latent
+    ordered: bool
 
-    spread = pooled(np.nanstd, latent)
-    spread = np.where(spread > 0, spread, latent.factor)
+    def refit(self) -> Fitted:
+        return self.fitted_to(self.latent)
 
-    def fit(latent: Latent) -> Fitted:
-        levels = latent.levels(pooled(np.nanmean, latent), spread)
-        z = em.standardised(latent.table, levels)
-        whole = np.full((len(z), len(parts), len(columns.graph.U)), np.nan)
+    def fitted_to(self, training: Latent) -> Fitted:
+        columns, spread = self.columns, self._pooled(np.nanstd, self.latent)
+        spread = np.where(spread > 0, spread, training.factor)
+        levels = training.levels(self._pooled(np.nanmean, training), spread)
+        z = em.standardised(training.table, levels)
+        whole = np.full((len(z), len(columns.reduced), len(columns.graph.U)), np.nan)
         whole.reshape(len(z), -1)[:, columns.numbers] = z
         covariance = likeliest_joint_covariance(columns.graph, whole.swapaxes(0, 1))
         covariance = covariance[np.ix_(columns.numbers, columns.numbers)]
-        lags = SHORT_LAGS if ordered else ()
-        prior = with_memory(covariance, memory(z) if ordered else 0.0, lags, z.dtype)
+        lags = SHORT_LAGS if self.ordered else ()
+        prior = with_memory(covariance, memory(z) if self.ordered else 0.0, lags, z.dtype)
         start = em.Completion(levels, np.nan_to_num(z), np.zeros_like(z))
         return Fitted((Member(prior, levels),), em.complete(prior, start, np.isnan(z), 0))
 
-    return Trial(fit(latent.without(held)), lambda: fit(latent))
+    def _pooled(self, statistic: Callable[[np.ndarray], np.floating], latent: Latent) -> np.ndarray:
+        """Over each series, for each of its columns."""
+        series = [latent.common[:, part] for part, _ in self.columns.series()]
+        return np.hstack([np.full(table.shape[1], statistic(table)) for table in series])
+
+
+def matern_trial(columns: Columns, latent: Latent, held: np.ndarray, ordered: bool) -> Trial:
+    plan = MaternPlan(columns, latent, ordered)
+    return Trial(plan.fitted_to(latent.without(held)), plan)
 
 
 class _Recipe(NamedTuple):
@@ -131,6 +147,29 @@ class _Strand(NamedTuple):
     step: em.Step
 
 
+class LearnedPlan(NamedTuple):
+    """A shrunk sample covariance. EM goes on from the trial's end."""
+
+    recipe: _Recipe
+    strands: list[_Strand]
+    weights: np.ndarray  # As in `Start`.
+
+    def refit(self) -> Fitted:
+        recipe, strands = self.recipe, list(map(self._resumed, self.strands))
+        leader, gaps = strands[0].step.completion, np.isnan(strands[0].view.table)
+        return _fitted(strands, recipe.autoregression(leader, gaps) if recipe.ordered else None)
+
+    def _resumed(self, strand: _Strand) -> _Strand:
+        recipe, view, last = self.recipe, strand.view, strand.step.completion
+        gaps = np.isnan(view.table)
+        mean = np.where(gaps, last.mean, em.standardised(view.table, last.levels))
+        last = em.Completion(last.levels, mean, gaps * last.error)
+        guess = last.latent + last.levels.spread * last.error
+        levels = estimate_levels(recipe.columns, view, guess, self.weights)
+        first = em.recentred(last.on(levels.levels), len(last.levels.profile))
+        return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
+
+
 def learned_trial(
     columns: Columns,
     latent: Latent,
@@ -167,26 +206,8 @@ def learned_trial(
         recipe, lagged = min(
             tried, key=lambda pair: em.standard_error(pair[1].completion, latent.table, tuning)
         )
-    refit = functools.partial(_refit, recipe, strands, start.weights)
-    return Trial(_fitted(strands, lagged), refit, recipe.periods, is_learned=True)
-
-
-def _refit(recipe: _Recipe, strands: list[_Strand], weights: np.ndarray) -> Fitted:
-    """From the trial's end, with the held-out readings put back."""
-    gaps = np.isnan(strands[0].view.table)
-
-    def resumed(strand: _Strand) -> _Strand:
-        view, last = strand.view, strand.step.completion
-        mean = np.where(gaps, last.mean, em.standardised(view.table, last.levels))
-        last = em.Completion(last.levels, mean, gaps * last.error)
-        guess = last.latent + last.levels.spread * last.error
-        levels = estimate_levels(recipe.columns, view, guess, weights)
-        first = em.recentred(last.on(levels.levels), len(last.levels.profile))
-        return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
-
-    strands = list(map(resumed, strands))
-    lagged = recipe.autoregression(strands[0].step.completion, gaps) if recipe.ordered else None
-    return _fitted(strands, lagged)
+    plan = LearnedPlan(recipe, strands, start.weights)
+    return Trial(_fitted(strands, lagged), plan, recipe.periods)
 
 
 def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.filling.model.circle import Circle
-from gsp_jax.filling.model.model import Component, Model, as_series, by_variable
+from gsp_jax.filling.model.model import Model, Submodel, as_series, by_variable
 from gsp_jax.filling.model.query import Moments, Query
 from gsp_jax.filling.model.readings import checked_covariates, checked_readings
 from gsp_jax.numerics import checks
@@ -41,7 +41,7 @@ class Posterior(NamedTuple):
 
     model: Model
     readings: Table
-    queries: list[Query]  # One for each component.
+    queries: list[Query]  # One for each submodel.
 
     @own_settings
     def filled(self) -> Filled:
@@ -80,7 +80,7 @@ class Posterior(NamedTuple):
         return [(v, circle, moments[v]) for v, circle in enumerate(circles) if circle is not None]
 
     def _by_variable(self, answers: list[T]) -> list[list[T]]:
-        """The components' answers, cut into those of each variable's series."""
+        """The submodels' answers, cut into those of each variable's series."""
         series, size = {}, self.model.size
         for group, answer in zip(self.model.groups, answers, strict=True):
             for place, number in enumerate(group):
@@ -112,13 +112,13 @@ def condition(
         inputs = xp.dstack([xp.asarray(given), *(series[number] for number in regressor.helpers)])
         series += list(xp.moveaxis(xp.asarray(regressor(inputs, start)), -1, 0))
 
-    def posed(component: Component, group: tuple[int, ...]) -> Query:
+    def posed(submodel: Submodel, group: tuple[int, ...]) -> Query:
         side_by_side = xp.hstack([series[number] for number in group]).astype(table.dtype)
         is_guess = np.repeat(np.array(group) >= first_guess, model.size)
         if is_guess.any():  # A guess is a latent value, and its units are 0 and 1.
             latent = xp.where(is_guess, side_by_side, 0)
-            side_by_side = xp.where(is_guess, component.units.from_latent(latent), side_by_side)
-        return Query.pose(component, side_by_side, start)
+            side_by_side = xp.where(is_guess, submodel.units.from_latent(latent), side_by_side)
+        return Query.pose(submodel, side_by_side, start)
 
     first_guess = len(series) - (0 if regressor is None else regressor.level.shape[1])
-    return Posterior(model, checked, list(map(posed, model.components, model.groups)))
+    return Posterior(model, checked, list(map(posed, model.submodels, model.groups)))

@@ -36,7 +36,7 @@ class Shape(NamedTuple):
         return Shape._make((self._asdict() | {name: value}).values())
 
 
-class Attempt(NamedTuple):
+class Candidate(NamedTuple):
     shape: Shape
     prior: Field  # Scaled to the readings.
     completion: em.Completion
@@ -55,16 +55,16 @@ class Images(NamedTuple):
             return 0
         return min(len(self.table) // _ROWS_A_PATTERN, self.table.shape[1], _MOST_PATTERNS)
 
-    def first_attempt(self, shape: Shape, levels: Levels) -> Attempt:
-        """From gaps that lie at these levels. Every attempt that follows keeps their spreads."""
+    def first_candidate(self, shape: Shape, levels: Levels) -> Candidate:
+        """From gaps that lie at these levels. Every candidate that follows keeps their spreads."""
         zeros = np.zeros_like(self.table)
-        return self._attempt(shape, em.Completion(levels, zeros, zeros), 1.0)
+        return self._candidate(shape, em.Completion(levels, zeros, zeros), 1.0)
 
-    def attempt(self, shape: Shape, last: Attempt) -> Attempt:
+    def candidate(self, shape: Shape, last: Candidate) -> Candidate:
         """Fills the table under this shape. Levels and patterns are read from the `last` fill."""
-        return self._attempt(shape, last.completion, variance_scale(last))
+        return self._candidate(shape, last.completion, variance_scale(last))
 
-    def _attempt(self, shape: Shape, last: em.Completion, variance: float) -> Attempt:
+    def _candidate(self, shape: Shape, last: em.Completion, variance: float) -> Candidate:
         gaps = np.isnan(self.table)
         filled = np.where(gaps, last.latent, self.table)
         levels = self._levels(shape, filled, last.levels.spread)
@@ -79,7 +79,7 @@ class Images(NamedTuple):
         if not shape.patterns:
             variance = _likeliest_variance(self.graph, shape, mean, gaps)
             prior = assemble_field(self.graph, shape, variance, patterns, self.ordered)
-        return Attempt(shape, prior, em.Completion(levels, mean, np.zeros_like(mean)))
+        return Candidate(shape, prior, em.Completion(levels, mean, np.zeros_like(mean)))
 
     def _levels(self, shape: Shape, filled: np.ndarray, spread: np.ndarray) -> Levels:
         if not shape.own_levels:
@@ -91,9 +91,9 @@ class Images(NamedTuple):
         return Levels(profile.astype(filled.dtype), spread)
 
 
-def variance_scale(attempt: Attempt) -> float:
+def variance_scale(candidate: Candidate) -> float:
     """The factor on the PSD of its shape."""
-    return attempt.shape.decay / float(attempt.prior.q.constant)
+    return candidate.shape.decay / float(candidate.prior.q.constant)
 
 
 def _polynomial(shape: Shape, variance: float = 1.0) -> np.ndarray:

@@ -19,7 +19,7 @@ from gsp_jax.filling.model.features import Evidence, Features, features_of, stat
 from gsp_jax.filling.model.model import Core
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import RUN_OFTEN, compiled_by_size
+from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 
 COVERAGE, Z95 = 0.95, 1.96
 FEWEST_FOR_A_NETWORK = 8000  # Held-out readings: about three for each of its weights.
@@ -129,7 +129,7 @@ def _with_network(
     plain: Calibration, training: Examples, checking: Examples, rng: np.random.Generator
 ) -> Calibration:
     """It must make the checking outages likelier, and may move the estimates only if they gain."""
-    if _worth(training).sum() < _FEWEST_INDEPENDENT:
+    if _effective_counts(training).sum() < _FEWEST_INDEPENDENT:
         return plain
     shape = _ROUNDS, _STEPS_A_ROUND, _BATCH
     batches = rng.integers(len(training.truth), size=shape, dtype=np.int32)
@@ -158,7 +158,7 @@ def _covering(calibration: Calibration, examples: Examples) -> Calibration:
     if examples.side is not None:
         errors = np.where(examples.side * errors < 0, 0, errors)
     needed = np.log(max(np.quantile(abs(errors), COVERAGE) / Z95, 1))
-    count = _worth(examples).sum()
+    count = _effective_counts(examples).sum()
     log_factor = calibration.adjustments.log_factor + needed * count / (count + _FEW)
     wider = calibration.adjustments._replace(log_factor=np.asarray(log_factor, errors.dtype))
     return dataclasses.replace(calibration, adjustments=wider)
@@ -180,7 +180,7 @@ def design_effect(values: np.ndarray, outages: Table) -> float:
     return max(together / (apart or 1), 1.0)
 
 
-def _worth(examples: Examples) -> np.ndarray:
+def _effective_counts(examples: Examples) -> np.ndarray:
     """What each example says of the errors' size, as a share of an independent one.
 
     A few long outages may agree by chance, so k of them never count for more than k².
@@ -196,7 +196,7 @@ def _adjusted(members: int, examples: Examples, most: int) -> Calibration:
     count, plain = len(examples.truth), examples.features._replace(inputs=None)
     padded, dtype = np.arange(1 << most.bit_length()), examples.truth.dtype
     examples = examples._replace(features=plain._replace(moves=plain.moves[: max(members - 1, 1)]))
-    weights = np.asarray((padded < count) * _worth(examples)[padded % count], dtype)
+    weights = np.asarray((padded < count) * _effective_counts(examples)[padded % count], dtype)
     means, deviations = _prior(members, dtype)
     if members > 1:  # They are settled first, for the least squared error.
         shares = np.split(_shares(examples, means, deviations).astype(dtype), 2)
@@ -219,7 +219,7 @@ def _shares(examples: Examples, means: Adjustments, deviations: Adjustments) -> 
     return usual + np.linalg.solve(design @ design.T + np.diag(noise / widths**2), pulls.sum(1))
 
 
-@compiled_by_size(RUN_OFTEN)
+@compiled(optimised_above=RUN_OFTEN)
 def _most_probable(
     examples: Examples, weights: Table, means: Adjustments, deviations: Adjustments
 ) -> Calibration:
@@ -257,7 +257,7 @@ def _untrained(features: Features, rng: np.random.Generator) -> Network:
     return Network(inputs.mean(1, keepdims=True), spread, low, high, layers, stays_within=True)
 
 
-@compiled_by_size(RUN_OFTEN)
+@compiled(optimised_above=RUN_OFTEN)
 def _trained(
     plain: Calibration, start: Network, training: Examples, checking: Examples, batches: Table
 ) -> Network:

@@ -13,7 +13,7 @@ _TINY = 1e-6
 
 
 @pytree
-class Outside:
+class Unobserved:
     """On the latent scale, each is its level, a mix of the others' anomalies, and an error."""
 
     stations: Int[Table, " out"]

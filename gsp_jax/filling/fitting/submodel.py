@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gsp_jax.filling.fitting.calibration import Examples, calibrate, features_at, usual_calibration
 from gsp_jax.filling.fitting.held_out import Split
-from gsp_jax.filling.fitting.selection import Choice
+from gsp_jax.filling.fitting.selection import Selected
 from gsp_jax.filling.fitting.stations.em import standardised
 from gsp_jax.filling.fitting.stations.priors import Fitted, Trial
-from gsp_jax.filling.fitting.training import Examples, calibrate, features_at, usual_calibration
 from gsp_jax.filling.fitting.transform import Latent, working_type
 from gsp_jax.filling.model.calibration import Calibration
 from gsp_jax.filling.model.conditioning import posterior_mean, solve_for_mean
 from gsp_jax.filling.model.features import Evidence, roughness
 from gsp_jax.filling.model.field import Field
 from gsp_jax.filling.model.inference import gather_evidence
-from gsp_jax.filling.model.model import Component, Core, Member, StoredPrior
+from gsp_jax.filling.model.model import Core, Member, StoredPrior, Submodel
 from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.tracing import RUN_ONCE, stage
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 
 _TOLERANCE = 0.01  # Of a solve that starts near its end; one from 0 takes the square.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
@@ -38,35 +38,35 @@ class TrialFill(NamedTuple):
     covariate_gain: float = 0.0  # The share of the first member's RMSE that the guesses save.
 
 
-def fit_component(choice: Choice, guesses: int) -> tuple[Component, list[TrialFill]]:
+def fit_submodel(selected: Selected, guesses: int) -> tuple[Submodel, list[TrialFill]]:
     """The last `guesses` of the series are the covariates' guesses, whose gain is measured."""
-    table, core, gains = choice.table, None, [0.0] * len(choice.ends)
+    table, core, gains = selected.table, None, [0.0] * len(selected.ends)
     unknown = np.full_like(table, np.nan)
     tried = TrialFill(held=np.zeros(table.shape, bool), mean=unknown, std=unknown.copy())
     familiar = np.array([[-np.inf], [np.inf]]).repeat(table.shape[1], 1)
-    if (trial := choice.trial) is not None:
-        tried.held[:, choice.stations] = choice.split.held
+    if (trial := selected.trial) is not None:
+        tried.held[:, selected.stations] = selected.split.held
         progress.report("trying the model on held-out readings", progress.TRIED)
-        calibrations = _calibrated(choice, trial, tried)
+        calibrations = _calibrated(selected, trial, tried)
         if guesses:
-            gains = _gains(choice, trial, choice.ends[-guesses - 1])
-        fitted = trial.refit()
-        core = _core(choice, trial, fitted, np.isnan(table), calibrations)
-        familiar[:, choice.stations] = _familiar(choice.units.of(choice.stations), fitted)
-    value = np.where(choice.constant, np.fmin.reduce(table), 0).astype(np.float64)
+            gains = _gains(selected, trial, selected.ends[-guesses - 1])
+        fitted = trial.plan.refit()
+        core = _core(selected, trial, fitted, np.isnan(table), calibrations)
+        familiar[:, selected.stations] = _familiar(selected.units.of(selected.stations), fitted)
+    value = np.where(selected.constant, np.fmin.reduce(table), 0).astype(np.float64)
     by_series = zip(*(np.hsplit(a, len(gains)) for a in tried[:3]), gains, strict=True)
-    component = Component(choice.units, core, None, choice.constant, value, familiar)
-    return component, list(itertools.starmap(TrialFill, by_series))
+    submodel = Submodel(selected.units, core, None, selected.constant, value, familiar)
+    return submodel, list(itertools.starmap(TrialFill, by_series))
 
 
-def _gains(choice: Choice, trial: Trial, first_guess: int) -> list[float]:
+def _gains(selected: Selected, trial: Trial, first_guess: int) -> list[float]:
     """Fills the held-out readings with the guesses, and again with them hidden."""
-    leader, units = trial.fitted.members[0], choice.units.of(choice.stations)
-    centred = units.centre(choice.table[choice.rows][:, choice.stations])
+    leader, units = trial.fitted.members[0], selected.units.of(selected.stations)
+    centred = units.centre(selected.table[selected.rows][:, selected.stations])
     z = standardised(
-        Latent.of(choice.table[choice.rows][:, choice.stations], units).table, leader.levels
+        Latent.of(selected.table[selected.rows][:, selected.stations], units).table, leader.levels
     )
-    held, prior = choice.split.held[choice.rows], leader.prior.over(len(z))
+    held, prior = selected.split.held[selected.rows], leader.prior.over(len(z))
 
     def squared_errors(gaps: np.ndarray) -> np.ndarray:
         mean = posterior_mean(
@@ -74,7 +74,7 @@ def _gains(choice: Choice, trial: Trial, first_guess: int) -> list[float]:
         )
         latent = trial.fitted.completion._replace(mean=np.asarray(mean)).latent
         errors = np.where(held, units.unit * (units.from_latent(latent) - centred), 0)
-        return np.add.reduceat(np.sum(errors**2, 0), [0, *choice.ends[:-1]])
+        return np.add.reduceat(np.sum(errors**2, 0), [0, *selected.ends[:-1]])
 
     gaps = np.isnan(z) | held
     with_them, without = map(squared_errors, (gaps, gaps | (np.arange(z.shape[1]) >= first_guess)))
@@ -106,47 +106,50 @@ def _usual_energy(prior: StoredPrior, z: np.ndarray, gaps: np.ndarray) -> np.nda
 
 
 def _core(
-    choice: Choice,
+    selected: Selected,
     trial: Trial,
     fitted: Fitted,
     gaps: np.ndarray,
     calibrations: tuple[Calibration, ...],
 ) -> Core:
     z, leader = fitted.completion.mean, trial.fitted.members[0].prior
-    gaps = gaps[choice.rows][:, choice.stations]
+    gaps = gaps[selected.rows][:, selected.stations]
     total, count = roughness(z, gaps, bool(leader.lags))
     return Core(
-        stations=choice.stations,
-        members=tuple(_from_row(member, choice.rows.start) for member in fitted.members),
+        stations=selected.stations,
+        members=tuple(_from_row(member, selected.rows.start) for member in fitted.members),
         # A field's patterns fit the rows that they came from, so only the trial's errors are known.
         error_prior=leader if isinstance(leader, Field) else None,
         doubt=fitted.doubt,
         usual_step=np.asarray(total.sum() / count.sum() if total.any() else 1, z.dtype),
-        neighbours=choice.neighbours,
+        neighbours=selected.neighbours,
         calibrations=calibrations,
-        ends=choice.ends,
+        ends=selected.ends,
         periods=trial.periods,
         usual_energy=_usual_energy(fitted.members[0].prior, z, gaps),
     )
 
 
-def _calibrated(choice: Choice, trial: Trial, tried: TrialFill) -> tuple[Calibration, ...]:
+def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Calibration, ...]:
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
-    training = np.where(tried.held, np.nan, choice.table)
-    core = _core(choice, trial, trial.fitted, np.isnan(training), ())
-    evidence = gather_evidence(choice.units, core, choice.units.centre(training), 0)
-    return tuple(_of_series(choice, core, evidence, part, tried) for part in core.series)
+    training = np.where(tried.held, np.nan, selected.table)
+    core = _core(selected, trial, trial.fitted, np.isnan(training), ())
+    evidence = gather_evidence(selected.units, core, selected.units.centre(training), 0)
+    return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 
 
 def _of_series(
-    choice: Choice, core: Core, evidence: Evidence, part: range, tried: TrialFill
+    selected: Selected, core: Core, evidence: Evidence, part: range, tried: TrialFill
 ) -> Calibration:
-    table, is_own = choice.table, np.isin(np.arange(len(core.stations)), part)
-    split = Split(*(mask * is_own for mask in choice.split))
+    table, is_own = selected.table, np.isin(np.arange(len(core.stations)), part)
+    split = Split(*(mask * is_own for mask in selected.split))
     column, row = np.nonzero(split.held.T)
     if not len(row):
         return usual_calibration(len(core.members), working_type(table))
-    truth, units = table[row, choice.stations[column]], choice.units.of(choice.stations[column])
+    truth, units = (
+        table[row, selected.stations[column]],
+        selected.units.of(selected.stations[column]),
+    )
     level, spread = np.asarray(evidence.level)[row, column], np.asarray(evidence.spread)[column]
     low, high = (truth == bound.astype(truth.dtype) for bound in (units.low, units.high))
     features = features_at(split.held, evidence, core, part)
@@ -166,12 +169,12 @@ def _of_series(
         scale = units.of(padded), level[padded], spread[padded]
         moments = _moments(calibrations.tried, examples.take(padded), *scale)
         mean, std = (np.asarray(a, table.dtype)[: len(scored)] for a in moments)
-        entries, units = (row[scored], choice.stations[column[scored]]), units.of(scored)
+        entries, units = (row[scored], selected.stations[column[scored]]), units.of(scored)
         tried.mean[entries], tried.std[entries] = units.restore(mean), units.unit * std
     return calibrations.final
 
 
-@stage(RUN_ONCE)
+@compiled(optimised_above=RUN_ONCE, or_numpy=True)
 def _moments(
     calibration: Calibration, examples: Examples, units: Units, level: Table, spread: Table
 ) -> tuple[Table, Table]:

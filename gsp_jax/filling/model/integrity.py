@@ -18,11 +18,11 @@ from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.field import Field, Polynomial
-from gsp_jax.filling.model.model import Component, Core, Model, Score, Steps
-from gsp_jax.filling.model.outside import Outside
+from gsp_jax.filling.model.model import Core, Model, Score, Steps, Submodel
 from gsp_jax.filling.model.regression import Regressor, Scaling, inputs_of
 from gsp_jax.filling.model.spectrum import JointSpectrum, band_count, windows
 from gsp_jax.filling.model.units import Levels, Units
+from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
 from gsp_jax.numerics.arrays import Table
 
@@ -50,7 +50,7 @@ def _validate(part: object, name: str, size: int) -> None:
         return
     if isinstance(part, np.ndarray | str | int | float | None):
         return
-    if isinstance(part, Component):
+    if isinstance(part, Submodel):
         size = np.size(part.constant)
     if isinstance(part, Core | Coarser):
         size = len(part.stations if isinstance(part, Core) else part.mass)
@@ -67,7 +67,7 @@ def _validate(part: object, name: str, size: int) -> None:
             np.isfinite(value) | (may_be_infinite & np.isinf(value))
         ):
             raise ValueError(f"{name}.{field} holds NaN or infinity")
-        inner = _core_size(part) if isinstance(part, Component) and field == "outside" else size
+        inner = _core_size(part) if isinstance(part, Submodel) and field == "unobserved" else size
         _validate(value, f"{name}.{field}", inner)
     for rule, holds in _rules(part):
         if not np.all(holds):
@@ -88,8 +88,8 @@ def _fits(value: object, hint: typing.Any) -> bool:
     return isinstance(value, int | float if hint is float else hint)
 
 
-def _core_size(component: Component) -> int:
-    return 0 if component.core is None else len(component.core.stations)
+def _core_size(submodel: Submodel) -> int:
+    return 0 if submodel.core is None else len(submodel.core.stations)
 
 
 def _are_below(indices: Table, size: int) -> Table:
@@ -109,8 +109,8 @@ def _(model: Model) -> _Rules:
     yield "each variable needs a score", 0 < variables == len(model.scores)
     yield "each series needs one group", sorted(sum(model.groups, ())) == list(range(series))
     yield (
-        "each group needs a component of its size",
-        [len(group) * model.size for group in model.groups] == [c.size for c in model.components],
+        "each group needs a submodel of its size",
+        [len(group) * model.size for group in model.groups] == [c.size for c in model.submodels],
     )
     yield (
         "the regressor must fit the covariates",
@@ -132,12 +132,12 @@ def _(model: Model) -> _Rules:
 
 
 @_rules.register
-def _(component: Component) -> _Rules:
-    parts = [part.stations for part in (component.core, component.outside) if part is not None]
+def _(submodel: Submodel) -> _Rules:
+    parts = [part.stations for part in (submodel.core, submodel.unobserved) if part is not None]
     numbered = np.concatenate([[], *parts])
     yield (
         "no station may be numbered twice, or beyond the last",
-        len(set(numbered)) == len(numbered) and _are_below(numbered, component.size).all(),
+        len(set(numbered)) == len(numbered) and _are_below(numbered, submodel.size).all(),
     )
 
 
@@ -226,12 +226,12 @@ def _(levels: Levels) -> _Rules:
 
 
 @_rules.register
-def _(outside: Outside) -> _Rules:
+def _(unobserved: Unobserved) -> _Rules:
     yield (
         "no variance may be negative",
-        (outside.level_variance >= 0) & (outside.anomaly_variance >= 0),
+        (unobserved.level_variance >= 0) & (unobserved.anomaly_variance >= 0),
     )
-    yield "the memory must be a correlation", np.abs(outside.memory) <= 1
+    yield "the memory must be a correlation", np.abs(unobserved.memory) <= 1
 
 
 @_rules.register
