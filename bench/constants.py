@@ -56,7 +56,7 @@ def station_cases(data: Path) -> list[Case]:
 
 
 def field_cases(data: Path) -> list[Case]:
-    """A corner of one real image, and sixteen tiles of it as a series, under other tiles' clouds."""
+    """A tile of one real image, and sixteen as a series, under other tiles' clouds."""
     file = np.load(data / "benchmarks" / "modis_image.npz")
     image, clouds = (file[name].reshape(300, 500) for name in ("values", "hide"))
     cases = []

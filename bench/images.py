@@ -21,7 +21,8 @@ from timing import header, once, process_megabytes, row, steady
 
 import gsp_jax as gsp
 from gsp_jax.app.files.netcdf.variables import open_variable
-from gsp_jax.labelled.job import Layout, lay_out
+from gsp_jax.labelled.containers import lay_out
+from gsp_jax.labelled.readings import Layout
 
 HIDDEN_MONTHS, SENSORS = 6, 100
 MODIS_SHAPE = (300, 500)

@@ -9,7 +9,7 @@ import numpy as np
 from gsp_jax.app.arguments import parse
 from gsp_jax.app.files.loading import load
 from gsp_jax.app.files.source import Result
-from gsp_jax.labelled.job import Treatment
+from gsp_jax.labelled.screening import Treatment
 
 FILL = ["fill", "readings.csv", "--stations", "stations.csv", "--out", "filled.csv"]
 

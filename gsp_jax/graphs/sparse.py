@@ -53,9 +53,7 @@ class SparseLaplacian:
     position: Int[Array, " N"]  # and the reverse.
     bound: Float[Array, ""]
     coarser: tuple["Coarser", ...] = ()  # A large graph's, for the multilevel preconditioner.
-    is_simple: Bool[Array, ""] | None = (
-        None  # No entry comes twice, and none is a loop. None: unknown.
-    )
+    is_simple: Bool[Array, ""] | None = None  # If known: no entry is a loop, or comes twice.
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,1 +1,1 @@
-"""Readings with names and times: DataFrames and DataArrays. Only `filling` loads without pandas."""
+"""Readings with names and times. The public functions load pandas only when they are called."""

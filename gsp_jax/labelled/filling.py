@@ -76,11 +76,14 @@ def fill_labelled(
     Returns:
         The values and their standard deviations.
     """
-    from gsp_jax.labelled import job  # It loads pandas.
+    from gsp_jax.labelled import containers, imputation, screening  # They load pandas.
+    from gsp_jax.labelled.readings import Layout
 
-    treatment = job.Treatment(ordered, bounds, circular, max_gap, replace_suspect, inside=inside)
+    treatment = screening.Treatment(
+        ordered, bounds, circular, max_gap, replace_suspect, inside=inside
+    )
     treatment = treatment.under(model)
-    layout = job.Layout(
+    layout = Layout(
         stations=stations,
         edges=edges,
         neighbors=neighbors,
@@ -92,10 +95,10 @@ def fill_labelled(
         time_format=time_format,
         labels=None if model is None else model.labels,
     )
-    readings = job.lay_out(table, layout, _tables(covariates))
-    faults = job.screen(readings, treatment, model)
-    _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
-    work = job.Job(readings, treatment, faults, model)
+    readings = containers.lay_out(table, layout, _tables(covariates))
+    faults = screening.screen(readings, treatment, model)
+    _warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)])
+    work = imputation.Imputation(readings, treatment, faults, model)
     _warn(work.remarks())
     values, std = work.filled()
     return Filled(readings.restore(values), (readings.restore_deviation or readings.restore)(std))
@@ -121,15 +124,16 @@ def fit_labelled(
     Returns:
         A model that knows its stations' names and its times, for `fill_labelled` and `save_model`.
     """
-    from gsp_jax.labelled import job
+    from gsp_jax.labelled import containers, imputation, screening
+    from gsp_jax.labelled.readings import Layout
 
-    treatment = job.Treatment(ordered, bounds, circular)
+    treatment = screening.Treatment(ordered, bounds, circular)
     stated = _stated(time, station, value, covariates, None)
-    layout = job.Layout(stations, edges, neighbors, ordered, stated=stated, time_format=time_format)
-    readings = job.lay_out(table, layout, _tables(covariates))
-    faults = job.screen(readings, treatment)
-    _warn([*readings.clock.doubts, *job.remarks(readings, treatment, faults, as_argument)])
-    model = job.fit(readings, treatment, faults)
+    layout = Layout(stations, edges, neighbors, ordered, stated=stated, time_format=time_format)
+    readings = containers.lay_out(table, layout, _tables(covariates))
+    faults = screening.screen(readings, treatment)
+    _warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)])
+    model = imputation.fit(readings, treatment, faults)
     _warn(remarks.of_model(model))
     return model
 

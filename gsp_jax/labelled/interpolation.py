@@ -56,8 +56,9 @@ def interpolate(
     """
     import pandas as pd
 
-    from gsp_jax.labelled import job
+    from gsp_jax.labelled import containers, screening
     from gsp_jax.labelled.columns import Stated
+    from gsp_jax.labelled.readings import Layout
     from gsp_jax.labelled.survey import Extras, survey
 
     extras = Extras(np.ravel(quantiles).tolist(), checks.integer(draws, "draws", 0), key)
@@ -70,13 +71,15 @@ def interpolate(
     if isinstance(table, pd.Series):
         table = table.to_frame().T.reset_index(drop=True)
     stated = Stated(values=[] if value is None else [value], covariates=names)
-    readings = job.lay_out(table, job.Layout(stations, stated=stated), may_lack=names)
-    treatment = job.Treatment(bounds=bounds)
-    faults = job.screen(readings, treatment)
-    trusted = np.where(faults.any_kind, np.nan, readings.values)
+    readings = containers.lay_out(table, Layout(stations, stated=stated), may_lack=names)
+    treatment = screening.Treatment(bounds=bounds)
+    faults = screening.screen(readings, treatment)
+    trusted = faults.removed_from(readings.values)
     crs = getattr(stations, "attrs", {}).get("crs")
-    result = survey(readings, trusted, job.as_frame_if_arrow(places), names, bounds, crs, extras)
-    if lines := [*job.remarks(readings, treatment, faults, as_argument), *result.notes]:
+    result = survey(
+        readings, trusted, containers.as_frame_if_arrow(places), names, bounds, crs, extras
+    )
+    if lines := [*screening.remarks(readings, treatment, faults, as_argument), *result.notes]:
         warnings.warn("\n".join(lines), stacklevel=2)
     values, std, *layers = (
         _only_time(a) if is_one_time else a for a in (*result.filled, *result.extras)

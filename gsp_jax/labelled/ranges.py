@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Attributes = (
-    Mapping[Hashable, Any] | Mapping[str, Any]
-)  # Text, numbers or arrays, by the attribute.
+Attributes = Mapping[Hashable, Any] | Mapping[str, Any]  # Each is text, a number or an array.
 
 RANGES = ("valid_range", "valid_min", "valid_max")
 

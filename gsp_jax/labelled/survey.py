@@ -80,6 +80,10 @@ def survey(
     grid = None if isinstance(places, pd.DataFrame) else _as_grid(places, stations)
     if grid is None:
         xy, at_places = _points(places, stations, covariates)
+        if crs and str(places.attrs.get("crs", crs)).upper() != str(crs).upper():
+            raise ValueError(
+                f"the stations are in {crs}, and the places in {places.attrs['crs']}: convert one"
+            )
     else:
         stations = grid.in_own_system(stations, crs)
         at_places = {name: grid.raster(name, times) for name in covariates}
@@ -168,9 +172,8 @@ def _points(
     places: pd.DataFrame, stations: Places, covariates: Sequence[str]
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Their coordinates, and their covariates."""
-    if (
-        found := coordinate_headings(places.columns)
-    ) is None or found.geographic != stations.geographic:
+    found = coordinate_headings(places.columns)
+    if found is None or found.geographic != stations.geographic:
         wanted = "latitude and longitude" if stations.geographic else "x and y"
         raise ValueError(
             f"places needs columns {wanted}, as the stations have, not {listed(places.columns)}"

@@ -16,7 +16,6 @@ from gsp_jax.mapping.likelihood import likeliest, with_unknown_mean
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.tracing import own_settings
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
 # Matérn's covariance is a mix of Gaussian ones, whose squared widths follow a gamma law. Each wave
@@ -78,8 +77,7 @@ def _unexplained(weights: Array, missing: Table, at_stations: Array, at_places: 
     return jnp.vstack([-weights[missing], at_places.T - at_stations.T @ weights])
 
 
-@own_settings
-@jax.jit
+@compiled(optimised_above=0)  # It runs once for each chunk of places.
 def _moments(member: Kriging, places: Sites, varying: Table) -> Moments:
     (weights, explained), parameters = member.weights_at(places), member.parameters
     variance = jnp.maximum(parameters.variance(places) - explained, jnp.exp(parameters.nugget))
@@ -115,8 +113,7 @@ class _Waves(NamedTuple):
         return _error(self, places, varying)
 
 
-@own_settings
-@jax.jit
+@compiled(optimised_above=0)  # It runs once for each chunk of places.
 def _error(waves: _Waves, places: Sites, varying: Table) -> Array:
     member, times = waves.member, waves.member.times
     weights, _ = member.weights_at(places)

@@ -85,9 +85,8 @@ class Map(NamedTuple):
         def drawn(draw: _Draw) -> np.ndarray:
             name = np.ascontiguousarray(np.c_[xy, fixed], np.float64).view(np.uint32)
             white = np.asarray(_white_at(draw.nugget_seed, name, self.length))
-            error = np.sqrt(draw.field.nugget)[:, None] * white + np.asarray(
-                draw.field.at(places, varying)
-            )
+            error = np.asarray(draw.field.at(places, varying))
+            error = error + np.sqrt(draw.field.nugget)[:, None] * white
             return self.parts[draw.part].scale.from_latent(latent[draw.part].mean + error)
 
         others = [*(self._quantile(latent, q) for q in self.quantiles), *map(drawn, self.draws)]

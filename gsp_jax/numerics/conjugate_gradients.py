@@ -115,12 +115,8 @@ def to_small_error(
         error = jnp.where(
             at.energy == 0, 0, norms(descent) * slowness / _OVERSTATED / norms(beside + at.x)
         )
-        return at, _Watch(
-            *(
-                jnp.where(active, *pair)
-                for pair in zip((error, weight, slowness), watch, strict=True)
-            )
-        )
+        pairs = zip((error, weight, slowness), watch, strict=True)
+        return at, _Watch(*(jnp.where(active, new, old) for new, old in pairs))
 
     start = _Watch(jnp.where(size == 0, 0, size + jnp.inf), jnp.zeros_like(size), slowness)
     end, watch = loops.while_loop(unfinished, step, (_start(b), start))

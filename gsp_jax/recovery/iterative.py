@@ -263,9 +263,8 @@ class IterativeWiener(Wiener):
         root = self.posed.psd.map(sqrt_or_zero)
         x = self._filtered(root, white, tolerance)
         seen = x if gain is None else self._filtered(root.map(jnp.multiply, gain), white, tolerance)
-        return x, selection.select(seen) + draw_noise(
-            noise_key, self.posed.noise, (count,), dtype
-        ).T
+        noise = draw_noise(noise_key, self.posed.noise, (count,), dtype).T
+        return x, selection.select(seen) + noise
 
     def _draw(self, key: PRNGKeyArray, y: Array, count: int) -> Array:
         shape, dtype = (count, *y.shape[:-1]), number_type((self.posed.psd, self.posed.S, y))

@@ -157,12 +157,8 @@ def with_mean(
     size, real = wiener._size, jnp.finfo(number_type(wiener)).dtype
     known = seen = fitted = None
     if mean is not None:
-        known = checks.finite(
-            checks.numbers(
-                np.asarray(mean, real) if isinstance(mean, int | float) else mean, "mean"
-            ),
-            "mean",
-        )
+        mean = np.asarray(mean, real) if isinstance(mean, int | float) else mean
+        known = checks.finite(checks.numbers(mean, "mean"), "mean")
         if known.shape not in ((), (size,)):
             raise ValueError(f"mean must be a number or have shape ({size},), not {known.shape}")
         known = jnp.broadcast_to(known, (size,)).astype(jnp.result_type(known, real))

@@ -26,9 +26,7 @@ _LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
 # A solve may be given up once it has read so many numbers, which takes a CPU some seconds, and
 # has taken enough steps to show its pace; and only if that pace is too slow by this factor.
 _PATIENCE, _STEPS_TO_JUDGE, _TOO_SLOW = 1e10, 30, 2
-_HARD = (
-    700  # On grids and neighbour graphs, a guide lost below a condition of 350 and won above 970.
-)
+_HARD = 700  # On grids and neighbour graphs, a guide lost at a condition of 350, and won at 970.
 
 
 @pytree

@@ -59,9 +59,8 @@ class Selection:
         """With its empty columns marked absent; and each column's length, or 1 if it is absent."""
         if self.is_pointwise:
             return self, jnp.ones(self.count, dtype)
-        squares = jax.lax.stop_gradient(self.powered(2)).select(jnp.ones((self.size, 1), dtype))[
-            :, 0
-        ]
+        ones = jnp.ones((self.size, 1), dtype)
+        squares = jax.lax.stop_gradient(self.powered(2)).select(ones)[:, 0]
         return dataclasses.replace(self, mask=squares != 0), jnp.sqrt(one_if_zero(squares))
 
     @compiled()

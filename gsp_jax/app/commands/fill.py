@@ -12,7 +12,7 @@ from gsp_jax.app.files.source import Result
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names, scratch
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.storage import load_model, save_model
-from gsp_jax.labelled import job
+from gsp_jax.labelled import imputation, screening
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS, Readings
 
@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
     check_outputs([options.out, *others], inputs(options))
     check_picture(options.plot)
     model = load_model(options.model) if options.model else None
-    treatment = job.Treatment(
+    treatment = screening.Treatment(
         not options.unordered,
         _by_variable(options.bounds, (None, None), "--bounds"),
         _by_variable(options.circular, None, "--circular"),
@@ -42,13 +42,13 @@ def run(options: argparse.Namespace) -> None:
     extras = _extra_tables(options, readings)
     tables = source.outputs(options.out, extras)
     check_outputs([*tables, *others], inputs(options))
-    wanted = job.wanted(readings, treatment, faults)
+    wanted = screening.wanted(readings, treatment, faults)
     with scratch(options.out) as path:
         source.rehearse(path, _stand_in(readings, wanted))
     print_notes(source.notes)
 
     with progress.steps("filling"):
-        work = job.Job(readings, treatment, faults, model)
+        work = imputation.Imputation(readings, treatment, faults, model)
         values, std = work.filled()
         results = [std]
         if options.quantiles:
@@ -103,7 +103,7 @@ def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
     return names
 
 
-def _account(work: job.Job, options: argparse.Namespace) -> list[str]:
+def _account(work: imputation.Imputation, options: argparse.Namespace) -> list[str]:
     """What was assumed, how well it did, and what was left."""
     readings, model, lines = work.readings, work.model, []
     if not (options.model or options.inside) and (unread := _unread(readings)):

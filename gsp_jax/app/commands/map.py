@@ -10,7 +10,7 @@ from gsp_jax.app.files import maps
 from gsp_jax.app.files.loading import inputs, load, print_notes, refuse_fill_codes
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names
 from gsp_jax.filling.fitting.calibration import Z95
-from gsp_jax.labelled import job
+from gsp_jax.labelled import screening
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.survey import Extras, Survey, survey
 
@@ -49,17 +49,17 @@ def run(options: argparse.Namespace) -> None:
 
 def surveyed(options: argparse.Namespace, places: object, extras: Extras) -> tuple[Survey, str]:
     """The map, and the name of what it shows."""
-    treatment = job.Treatment(not options.unordered, options.bounds, genuine=options.genuine)
+    treatment = screening.Treatment(not options.unordered, options.bounds, genuine=options.genuine)
     if (readings := maps.one_time(options)) is not None:
         refuse_fill_codes(readings, treatment)
-        faults = job.screen(readings, treatment)
+        faults = screening.screen(readings, treatment)
         print(f"Read {len(readings.names):,} stations, with one reading each.")
-        print_notes(job.remarks(readings, treatment, faults, as_flag))
+        print_notes(screening.remarks(readings, treatment, faults, as_flag))
     else:
         _, readings, faults, _ = load(options, treatment, may_lack=options.covariate)
     if readings.places is None:
         raise Unsettled("a map needs the stations' coordinates", Option("stations", ["FILE"]))
-    trusted = np.where(faults.any_kind, np.nan, readings.values)
+    trusted = faults.removed_from(readings.values)
     result = survey(
         readings, trusted, places, options.covariate, options.bounds, options.crs, extras
     )

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.app import progress
-from gsp_jax.app.files.formats import format_for
+from gsp_jax.app.files.formats import write_new_table
 from gsp_jax.app.files.loading import inputs, load
-from gsp_jax.app.files.sheet import Page, Sheet
+from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.app.files.stations import costs_of
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts
 from gsp_jax.design.placement import select_vertices
 from gsp_jax.filling.fitting.prior import learn_prior
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.job import Treatment
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Places
+from gsp_jax.labelled.screening import Treatment
 
 MOST_CANDIDATES = 200_000
 _PLAN_FORMAT = 1
@@ -58,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
 
     L = laplacian(readings.adjacency)
     with progress.steps("learning"):
-        prior = learn_prior(L, np.where(faults.any_kind, np.nan, readings.values)[readings.given])
+        prior = learn_prior(L, faults.removed_from(readings.values)[readings.given])
     chosen, mse = select_vertices(
         L,
         prior.covariance,
@@ -152,10 +152,7 @@ def _write_plan(
         axes = ("longitude", "latitude") if places.geographic else ("x", "y")
         plan |= dict(zip(axes, places.xy[chosen].T, strict=True))
     plan |= {"expected_rmse": [float(f"{e:.4g}") for e in rmse], "gsp_jax_format": _PLAN_FORMAT}
-    cells = pd.DataFrame(plan).to_numpy(object)
-    numbers = {column: np.zeros(0) for column, heading in enumerate(plan) if heading != "station"}
-    empty = Sheet(list(plan), cells[:0], paths=[], origins=np.zeros((0, 2), int), numbers=numbers)
-    format_for(path).module.write(path, Page(empty, np.full(cells.shape, -1), cells))
+    write_new_table(path, pd.DataFrame(plan))
 
 
 def _find(words: Sequence[str], names: Sequence[str], flag: str) -> np.ndarray:

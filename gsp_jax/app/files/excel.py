@@ -145,9 +145,8 @@ def _cells(sheet: ReadOnlyWorksheet, path: Path) -> dict[int, list[str]]:
 
 def _as_text(cell: Cell) -> str:
     if cell.value is None:
-        return (
-            Typed.of("", "s") if cell.data_type == "str" else ""
-        )  # A formula whose result is empty.
+        is_empty_result = cell.data_type == "str"  # Of a formula.
+        return Typed.of("", "s") if is_empty_result else ""
     return Typed.of(getattr(cell.value, "text", cell.value), cell.data_type, cell.number_format)
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Protocol, cast
 
 import numpy as np
+import pandas as pd
 
 from gsp_jax.app.files.outline import Hints
-from gsp_jax.app.files.sheet import Page, Rows
+from gsp_jax.app.files.sheet import Page, Rows, Sheet
 
 _UNPACK = "an archive or an old .xls workbook: unpack it, or save it as .xlsx"
 _CONVERT = "which is not read: convert it to NetCDF, as gdal_translate -of netCDF does"
@@ -69,3 +70,13 @@ def format_for(path: Path) -> Format:
     ending = path.suffix.lower()
     endings = {".xlsx": Format.EXCEL, ".parquet": Format.PARQUET, ".pq": Format.PARQUET}
     return endings.get(ending, Format.TEXT)
+
+
+def write_new_table(path: Path, frame: pd.DataFrame) -> None:
+    """One that copies nothing from an input. What is no number is written as text."""
+    is_number = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy(copy=True)
+    cells[:, ~is_number] = cells[:, ~is_number].astype(str)
+    numbers = {column: np.zeros(0) for column in np.flatnonzero(is_number).tolist()}
+    empty = Sheet(list(map(str, frame)), cells[:0], [], np.zeros((0, 2), int), numbers=numbers)
+    format_for(path).module.write(path, Page(empty, np.full(cells.shape, -1), cells))

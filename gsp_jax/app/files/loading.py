@@ -19,7 +19,7 @@ from gsp_jax.app.files.tables import TableSource
 from gsp_jax.filling.model.model import Labels, Model
 from gsp_jax.filling.screening.faults import Faults
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
-from gsp_jax.labelled import covariates, job
+from gsp_jax.labelled import containers, covariates, screening
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import key
 from gsp_jax.labelled.readings import Layout, Readings
@@ -54,7 +54,7 @@ def _covariate_files(options: argparse.Namespace) -> list[Path]:
 
 def load(
     options: argparse.Namespace,
-    treatment: job.Treatment,
+    treatment: screening.Treatment,
     model: Model | None = None,
     may_lack: Sequence[str] = (),
 ) -> Loaded:
@@ -86,10 +86,10 @@ def load(
         all_cells=options.all_cells,
         labels=labels,
     )
-    readings = job.on_graph(source.lay_out(layout), layout)
+    readings = containers.on_graph(source.lay_out(layout), layout)
     _add_covariates(readings, layout, options, places, may_lack)
     refuse_fill_codes(readings, treatment)
-    faults = job.screen(readings, treatment, model)
+    faults = screening.screen(readings, treatment, model)
 
     gaps = np.isnan(readings.values[readings.given | options.add_times])
     gaps = gaps if readings.absent is None else gaps[:, ~readings.absent]
@@ -98,7 +98,7 @@ def load(
     print(f"Read {len(gaps):,} rows and {what}, with {gaps.mean():.1%} missing.")
     if treatment.ordered:
         print(readings.clock.summary())
-    source.notes += [*readings.notes, *job.remarks(readings, treatment, faults, as_flag)]
+    source.notes += [*readings.notes, *screening.remarks(readings, treatment, faults, as_flag)]
     print_notes(source.notes)
     return Loaded(source, readings, faults, places)
 
@@ -130,8 +130,8 @@ def _add_covariates(
             **vars(options) | unsaid | {"readings": [path], "any_values": True}
         )
         source = _source(own, known)
-        beside = source.lay_out(job.for_covariates(readings, layout))
-        refuse_fill_codes(beside, job.Treatment(genuine=options.genuine))
+        beside = source.lay_out(containers.for_covariates(readings, layout))
+        refuse_fill_codes(beside, screening.Treatment(genuine=options.genuine))
         print_notes([f"{path}: {note}" for note in source.notes])
         readings.covariates |= covariates.from_table(readings, beside, path.stem)
     names = [name for name in options.covariate if Path(name) not in files]
@@ -170,7 +170,7 @@ def _source(options: argparse.Namespace, known: set[str]) -> Source:
     return TableSource(options, known)
 
 
-def refuse_fill_codes(readings: Readings, treatment: job.Treatment) -> None:
+def refuse_fill_codes(readings: Readings, treatment: screening.Treatment) -> None:
     """A code would be written back as if it were a reading, so the user must say what it is."""
     for v, values in enumerate(np.moveaxis(readings.stacked(readings.values), -1, 0)):
         for code in [*values[np.isinf(values)][:1], *find_fill_codes(values)]:

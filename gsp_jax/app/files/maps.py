@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from gsp_jax.app.files import stations
-from gsp_jax.app.files.formats import Format, format_for, format_of, is_tiff
+from gsp_jax.app.files.formats import Format, format_of, is_tiff, write_new_table
 from gsp_jax.app.files.netcdf.variables import FORMAT_ATTRIBUTE
 from gsp_jax.app.files.numbers import parse_numbers, without_declared
 from gsp_jax.app.files.outline import Hints
 from gsp_jax.app.files.reading import read_sheet
-from gsp_jax.app.files.sheet import Page, Sheet
-from gsp_jax.labelled import job
+from gsp_jax.app.files.sheet import Sheet
+from gsp_jax.labelled import containers
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.grids import grid_mapping
@@ -81,7 +81,7 @@ def one_time(options: argparse.Namespace) -> Readings | None:
     sheet.cells().position(value)
     points = _points(sheet, options, [value, *options.covariate])
     layout = Layout(points, stated=Stated(covariates=options.covariate))
-    readings = job.lay_out(
+    readings = containers.lay_out(
         points[[value]].T.reset_index(drop=True), layout, may_lack=options.covariate
     )
     readings.variables = [value]
@@ -161,12 +161,7 @@ def _write_table(path: Path, layers: dict[str, Any], places: Any, name: str) -> 
     else:
         frame = layers[""].to_dataframe(name).index.to_frame()
     frame = frame.assign(**columns, **{FORMAT_ATTRIBUTE: FORMAT})
-    is_number = [dtype.kind in "iuf" for dtype in frame.dtypes]
-    cells = frame.astype(object).where(frame.notna(), None).to_numpy()
-    cells[:, ~np.array(is_number)] = cells[:, ~np.array(is_number)].astype(str)
-    numbers = {column: np.zeros(0) for column in np.flatnonzero(is_number).tolist()}
-    empty = Sheet(list(map(str, frame)), cells[:0], [], np.zeros((0, 2), int), numbers=numbers)
-    format_for(path).module.write(path, Page(empty, np.full(cells.shape, -1), cells))
+    write_new_table(path, frame)
     back = read_sheet(path, Hints(None))
     found = parse_numbers(back, list(map(list(frame).index, columns)), decimal=".").values
     wanted = np.stack(list(columns.values()), 1)

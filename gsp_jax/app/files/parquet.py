@@ -67,9 +67,8 @@ def differences(path: Path, page: Page) -> np.ndarray:
     for position, name in enumerate(names):
         before, after = stored[name], found[name]
         if position in page.sheet.numbers and not pa.types.is_floating(before.type):
-            pairs = zip(
-                before.to_pylist(), after.to_pylist(), strict=True
-            )  # Whole ones are floats now.
+            # Whole numbers have become floats.
+            pairs = zip(before.to_pylist(), after.to_pylist(), strict=True)
             differ.append(np.array([a != b for a, b in pairs], bool))
         elif before.type != after.type:
             differ.append(np.ones(len(stored), bool))
@@ -209,7 +208,6 @@ def _metadata(schema: pa.Schema, columns: dict[str, pa.Array]) -> dict[bytes, by
             and columns[name].null_count
             and dtype.removeprefix("u") in ("int8", "int16", "int32", "int64")
         ):
-            entry["numpy_type"] = dtype.capitalize().replace(
-                "Ui", "UI"
-            )  # Else pandas makes floats of it.
+            # A nullable type, or pandas would make floats of it.
+            entry["numpy_type"] = dtype.capitalize().replace("Ui", "UI")
     return schema.metadata | {b"pandas": json.dumps(about).encode()}

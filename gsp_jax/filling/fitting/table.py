@@ -41,16 +41,14 @@ def canonical_order(table: np.ndarray) -> np.ndarray:
 
 def distance_to_reading(seen: np.ndarray) -> np.ndarray:
     """How many rows each entry lies from its station's nearest reading, and at most T."""
-    nearest = brackets(np.where(seen, np.float32(0), np.nan))
-    return np.minimum(nearest.since, nearest.until).clip(max=len(seen))
+    return brackets(seen, ~seen).distance
 
 
 def interpolated(table: np.ndarray) -> np.ndarray:
     """Linear interpolation in time, level at the ends. A station with no reading gets the mean."""
-    before, after, since, until = brackets(table)
-    back, forth = 1 / since.clip(1), 1 / until.clip(1)
-    between = (back * before + forth * after) / (back + forth).clip(1e-30)
-    return np.where(np.isnan(table), np.where(back + forth > 0, between, np.nanmean(table)), table)
+    nearest = brackets(table)
+    guesses = np.where(nearest.nearness > 0, nearest.between, np.nanmean(table))
+    return np.where(np.isnan(table), guesses, table)
 
 
 def mean_of_readings(table: np.ndarray, axis: int) -> np.ndarray:

@@ -16,6 +16,22 @@ class Brackets(NamedTuple, Generic[Kind]):
     since: Kind  # In rows.
     until: Kind
 
+    @property
+    def distance(self) -> Kind:
+        """To the nearer of them, and at most the table's length."""
+        return namespace(self.since).minimum(self.since, self.until).clip(max=len(self.since))
+
+    @property
+    def nearness(self) -> Kind:
+        """0 at a station that has no reading."""
+        return 1 / self.since.clip(1) + 1 / self.until.clip(1)
+
+    @property
+    def between(self) -> Kind:
+        """Linear interpolation in time, level at the ends. With nothing to go by, 0."""
+        weighted = self.before / self.since.clip(1) + self.after / self.until.clip(1)
+        return weighted / namespace(weighted).where(self.nearness > 0, self.nearness, 1)
+
 
 def brackets(table: Kind, gaps: Kind | None = None) -> Brackets[Kind]:
     """Unless they are given, the gaps are where the table is NaN."""

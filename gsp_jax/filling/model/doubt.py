@@ -31,11 +31,9 @@ class Doubt(NamedTuple):
         """Near a reading an error in the level cancels, and one in the spread scales a change."""
         change, remoteness, drift = mean, namespace(mean).ones_like(self.level), 0 * self.trend
         if ordered:
-            before, after, since, until = brackets(mean, gaps)
-            back, forth = 1 / since.clip(1), 1 / until.clip(1)
-            nearness, readings = back + forth, (~gaps).sum(0, dtype=mean.dtype)
-            anchor = (back * before + forth * after) / namespace(mean).where(nearness, nearness, 1)
-            change, remoteness = mean - anchor, 1 / (1 + _REACH * readings * nearness)
+            nearest, readings = brackets(mean, gaps), (~gaps).sum(0, dtype=mean.dtype)
+            change = mean - nearest.between
+            remoteness = 1 / (1 + _REACH * readings * nearest.nearness)
             ahead = rows_ahead(gaps)
             drift = (self.trend * ahead**2 + self.walk * ahead) / 2
         lasting = gaps * (remoteness * self.level + self.log_spread * change**2 + drift)

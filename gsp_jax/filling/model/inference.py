@@ -190,13 +190,9 @@ def _say(gaps: Table, is_linear: ArrayLike, period: int) -> Float[Table, "T N"]:
     an autoregression takes a level for known, however few readings it rests on.
     """
     xp = namespace(gaps)
-
-    def distance(gaps: Table) -> Table:
-        nearest = brackets(gaps, gaps)
-        return xp.minimum(nearest.since, nearest.until).clip(max=len(gaps))
-
-    in_cycles = (period > 1) * distance(xp.all(gaps, 1, keepdims=True)) / (_CYCLE_HORIZON * period)
-    in_records = distance(gaps) / (~gaps).sum(0, dtype=np.float32).clip(1)
+    empty = xp.all(gaps, 1, keepdims=True)
+    in_cycles = (period > 1) * brackets(empty, empty).distance / (_CYCLE_HORIZON * period)
+    in_records = brackets(gaps, gaps).distance / (~gaps).sum(0, dtype=np.float32).clip(1)
     return 1 / (1 + rows_ahead(gaps) / _HORIZON + xp.where(is_linear, in_cycles**2, in_records))
 
 

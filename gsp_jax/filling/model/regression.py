@@ -120,12 +120,7 @@ def inputs_of(
 
 
 def _bridged(table: Table, gaps: Table, ordered: bool) -> Table:
-    """Linear interpolation in time, level at the ends. With nothing to go by, 0."""
-    if not ordered:
-        return table * ~gaps
-    before, after, since, until = brackets(table, gaps)
-    back, forth = 1 / since.clip(1), 1 / until.clip(1)
-    return ((back * before + forth * after) / (back + forth).clip(1e-9)).astype(table.dtype)
+    return brackets(table, gaps).between.astype(table.dtype) if ordered else table * ~gaps
 
 
 @compiled(optimised_above=RUN_ONCE, or_numpy=True)

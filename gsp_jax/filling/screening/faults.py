@@ -56,6 +56,9 @@ class Faults(NamedTuple):
     def any_kind(self) -> np.ndarray:
         return self.codes | self.spikes | self.stuck
 
+    def removed_from(self, table: np.ndarray) -> np.ndarray:
+        return np.where(self.any_kind, np.nan, table)
+
 
 HostLaplacian: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
@@ -105,7 +108,7 @@ def screened(
         require_within(table[..., variable], own, *declared_range(*quantity))
     turns = [quantity.circular for quantity in quantities]
     faults = faults_by_variable(host_laplacian(L), table, ordered, turns)
-    if len(entries := np.argwhere(suspect := faults.any_kind)):
+    if len(entries := np.argwhere(faults.any_kind)):
         named = "; ".join(
             f"{table[row, column, v]:g} at row {row}, column {column}"
             f"{f', variable {v}' * (count > 1)} ({kind_at(faults, row, column, v)})"
@@ -116,7 +119,7 @@ def screened(
             "gsp.find_suspects gives them all",
             stacklevel=5,
         )
-    return Screened(table, np.where(suspect, np.nan, table), quantities)
+    return Screened(table, faults.removed_from(table), quantities)
 
 
 def faults_by_variable(
@@ -151,9 +154,8 @@ def find_faults(
     if (codes | np.isnan(table)).all():
         raise ValueError(f"every reading is a fill code, such as {table[codes][0]:g}")
     table = np.where(codes, np.nan, table)
-    if (L is None and table.shape[1] > _MOST_COMPARED) or np.sum(
-        ~np.isnan(table)
-    ) < _FEWEST_READINGS:
+    has_neighbours = L is not None or table.shape[1] <= _MOST_COMPARED
+    if not has_neighbours or np.sum(~np.isnan(table)) < _FEWEST_READINGS:
         return Faults(codes, none, none)
     z = _robustly_standard(_unskewed(table.astype(np.float64)))
     neighbours = strongest_neighbours(-_likeness(z) if L is None else L, table.dtype)
@@ -255,9 +257,8 @@ def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarr
     repeats = np.vstack([stuck[:1], table[1:] == brackets(table).before[:-1]])
     # An extreme that most stations reach again, as dry days or saturated air do, may last.
     extremes = np.nanmin(table), lowest_usual(table), -lowest_usual(-table), np.nanmax(table)
-    counted = seen & ~np.isin(
-        table, [a for a in extremes if np.mean((table == a).sum(0) > 1) > 0.5]
-    )
+    lasting = [value for value in extremes if np.mean((table == value).sum(0) > 1) > 0.5]
+    counted = seen & ~np.isin(table, lasting)
     shortest = _shortest_unlikely_run(repeats, counted, seen.sum())
 
     for station in np.flatnonzero((repeats & counted).sum(0) >= shortest - 1):

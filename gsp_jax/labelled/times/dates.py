@@ -62,7 +62,7 @@ _ORDERS = {
 }
 
 
-class Reading(NamedTuple):
+class Parse(NamedTuple):
     order: str
     dates: list[datetime.date | None]
 
@@ -71,7 +71,7 @@ class Reading(NamedTuple):
         return self.dates.count(None)
 
 
-def readings_of(labels: Sequence[str]) -> list[Reading]:
+def parses_of(labels: Sequence[str]) -> list[Parse]:
     """Each way to read distinct dates, given in the file's order. A date that fails is None."""
     parts = [_parts(label) for label in labels]
     shapes = [shape for shape, _ in parts]
@@ -79,11 +79,11 @@ def readings_of(labels: Sequence[str]) -> list[Reading]:
     orders = _ORDERS.get(shape, ["?"])
     if shape[:2] == "nn" and re.match(r"\d+\.\d+\.", labels[0]):
         orders = orders[:1]  # Dates with points always begin with the day.
-    readings = []
+    parses = []
     for order in orders:
         fields = [_named(own, numbers, order if own == shape else None) for own, numbers in parts]
-        readings.append(Reading(order, dates_of(fields)))
-    return readings
+        parses.append(Parse(order, dates_of(fields)))
+    return parses
 
 
 def looks_like_a_date(label: str) -> bool:

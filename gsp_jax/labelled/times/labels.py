@@ -11,7 +11,7 @@ import pandas as pd
 
 from gsp_jax.labelled.advice import UNORDERED, Option, Unsettled
 from gsp_jax.labelled.times.clock import lay_out_times
-from gsp_jax.labelled.times.dates import YEARS, dates_of, readings_of
+from gsp_jax.labelled.times.dates import YEARS, dates_of, parses_of
 
 Where = Callable[[int], str]
 
@@ -189,14 +189,14 @@ def _ways(text: pd.Series, labels: np.ndarray, where: Where) -> dict[str, pd.Dat
     if np.isnan(seconds).any():
         raise _unreadable(labels, np.isnan(seconds), where)
     codes, distinct = pd.factorize(dates)
-    readings = readings_of(list(distinct))
-    best = min(readings, key=lambda reading: reading.failures)
+    parses = parses_of(list(distinct))
+    best = min(parses, key=lambda parse: parse.failures)
     if best.failures:
         raise _unreadable(labels, np.array([date is None for date in best.dates])[codes], where)
     ways = {
-        reading.order: _combined([reading.dates[code] for code in codes], seconds)
-        for reading in readings
-        if not reading.failures
+        parse.order: _combined([parse.dates[code] for code in codes], seconds)
+        for parse in parses
+        if not parse.failures
     }
     return {order: times.tz_localize("UTC") if zoned else times for order, times in ways.items()}
 

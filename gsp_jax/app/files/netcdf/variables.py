@@ -1,6 +1,7 @@
 """Finds a file's variable of readings from its metadata, and only then loads it as a DataArray."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Hashable, Iterator
 from pathlib import Path
@@ -148,15 +149,8 @@ def _coordinate(variable: netCDF4.Variable, most: int | None = None) -> xr.Varia
     """Whole, or the first `most` entries along each axis."""
     dimensions = _dimensions(variable)
     corner = (slice(most),) * len(dimensions) + (...,)
-    if (
-        np.prod(
-            np.minimum(
-                variable.shape,
-                [most or np.inf] * len(dimensions) + [np.inf] * (variable.ndim - len(dimensions)),
-            )
-        )
-        > 4 * MOST_CELLS
-    ):
+    sides = [min(side, most or side) for side in variable.shape[: len(dimensions)]]
+    if math.prod([*sides, *variable.shape[len(dimensions) :]]) > 4 * MOST_CELLS:
         raise ValueError(
             f"the coordinate {variable.name} has {variable.size:,} entries, which is past the limit"
         )

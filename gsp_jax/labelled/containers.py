@@ -1,0 +1,88 @@
+"""Any of pandas', polars', Arrow's or xarray's containers as readings on a graph."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gsp_jax.filling.model.model import Labels
+from gsp_jax.labelled import covariates
+from gsp_jax.labelled.arrow import from_pandas, is_arrow, to_pandas
+from gsp_jax.labelled.columns import Stated
+from gsp_jax.labelled.frames import from_frame
+from gsp_jax.labelled.names import key
+from gsp_jax.labelled.network import connect
+from gsp_jax.labelled.readings import Layout, Readings
+
+
+def lay_out(
+    table: object,
+    layout: Layout,
+    others: Mapping[str, object] | None = None,
+    may_lack: Sequence[str] = (),
+) -> Readings:
+    """A DataFrame, a DataArray or a Dataset as readings on a graph. `others` hold covariates."""
+    layout = layout._replace(
+        stations=_as_frame(layout.stations, "stations"), edges=_as_frame(layout.edges, "edges")
+    )
+    readings = on_graph(_read(table, layout, "table"), layout)
+    for name, other in (others or {}).items():
+        other = other.to_frame() if isinstance(other, pd.Series) else other
+        beside = _read(other, for_covariates(readings, layout), f"the covariate {name!r}")
+        readings.covariates |= covariates.from_table(readings, beside, name)
+    covariates.require(readings, layout.stated.covariates, layout.stations, may_lack)
+    return readings
+
+
+def for_covariates(readings: Readings, layout: Layout) -> Layout:
+    """How to take another table, which has some of the same stations and times."""
+    labels, stated = Labels(tuple(readings.names), None), Stated(any_values=True)
+    return Layout(
+        ordered=layout.ordered, time_format=layout.time_format, labels=labels, stated=stated
+    )
+
+
+def _read(table: Any, layout: Layout, name: str) -> Readings:
+    if isinstance(table, pd.DataFrame):
+        return from_frame(table, layout)
+    if is_arrow(table):
+        return from_frame(to_pandas(table), layout).restored_by(lambda f: from_pandas(f, table))
+    if hasattr(table, "data_vars"):
+        from gsp_jax.labelled.datasets import from_dataset  # A DataFrame needs no xarray.
+
+        return from_dataset(table, layout)
+    if hasattr(table, "dims") and hasattr(table, "dtype"):
+        from gsp_jax.labelled.datasets import joined
+
+        beside = [table[c] for c in table.coords if key(c) in map(key, layout.stated.covariates)]
+        return joined([table], beside, layout).restored_by(operator.itemgetter(0))  # type: ignore[arg-type]
+    raise TypeError(f"{name} must be a DataFrame or a DataArray, not a {_type_name(table)}")
+
+
+def on_graph(readings: Readings, layout: Layout) -> Readings:
+    if (
+        layout.labels is None
+        and (empty := np.isnan(readings.stacked(readings.values)).all((0, 1))).any()
+    ):
+        of = f" of {readings.variables[empty.argmax()]!r}" if len(empty) > 1 else ""
+        raise ValueError(f"the table holds no readings{of}: every value is missing")
+    connect(readings, layout)
+    return readings
+
+
+def as_frame_if_arrow(table: Any) -> Any:
+    return to_pandas(table) if is_arrow(table) and not isinstance(table, pd.DataFrame) else table
+
+
+def _as_frame(given: object, name: str) -> pd.DataFrame | None:
+    if given is None or isinstance(given, pd.DataFrame):
+        return given
+    if not is_arrow(given):
+        raise TypeError(f"{name} must be a DataFrame, not a {_type_name(given)}")
+    return to_pandas(given)
+
+
+def _type_name(thing: object) -> str:
+    return f"{type(thing).__module__.partition('.')[0]}.{type(thing).__name__}"
