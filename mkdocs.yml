@@ -4,7 +4,8 @@ use_directory_urls: false
 hooks: [docs/hooks.py]
 exclude_docs: |
   /hooks.py
-  /tutorials/figures.py
+  /pages.py
+  /ruff.toml
   __pycache__/
 validation:
   anchors: warn
@@ -34,9 +35,11 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/sampling.md
-      - tutorials/gradients.md
       - tutorials/stations.md
+      - tutorials/map.md
+      - tutorials/space-time.md
       - tutorials/image.md
+      - tutorials/gradients.md
   - Manual:
       - model.md
       - transforms.md

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 from station_tables import load_table
 from timing import ROOT, header, row
@@ -25,6 +26,7 @@ from timing import ROOT, header, row
 import gsp_jax as gsp
 
 FILLING = ROOT / "gsp_jax" / "filling"
+COMPILED = ("fitting/calibration.py", "fitting/regression.py")  # Their programs hold constants.
 STATION_CUTS = (  # A table, its mask, and how many of its first rows and columns are taken.
     ("us_weather", "ends", 365, 16),
     ("molene", "outages", 400, 12),
@@ -53,6 +55,14 @@ def station_cases(data: Path) -> list[Case]:
         truth = np.where(table.scored, table.truth, np.nan)[cut]
         cases.append(Case(gsp.laplacian(adjacency), table.given[cut], truth))
     return cases
+
+
+def network_cases(data: Path) -> list[Case]:
+    """Enough traffic for a network to be kept, and a small table."""
+    table, cut = load_table(data, "la_week", "point"), np.s_[:1200, :60]
+    truth = np.where(table.scored, table.truth, np.nan)[cut]
+    L = gsp.laplacian(table.adjacency[:60, :60])
+    return [Case(L, table.given[cut], truth), station_cases(data)[1]]
 
 
 def field_cases(data: Path) -> list[Case]:
@@ -143,6 +153,7 @@ def main(data: Path, only: list[str]) -> None:
     trials = {
         "screening/": lambda: of_screening(data),
         "fitting/field/": lambda: of_fills(field_cases(data)),
+        "fitting/calibration": lambda: of_fills(network_cases(data)),
         "fitting/grouping": lambda: of_fills(variable_cases(data)),
         "fitting/regression": lambda: of_fills(variable_cases(data)),
         "fitting/": lambda: of_fills(station_cases(data)),
@@ -158,6 +169,8 @@ def main(data: Path, only: list[str]) -> None:
         for name, value in constants:
             changes = []
             for factor in (0.5, 2):
+                if file in COMPILED:
+                    jax.clear_caches()
                 with changed(name, value, factor):
                     try:
                         changes.append(change())
