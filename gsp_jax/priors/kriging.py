@@ -152,7 +152,8 @@ def krige(graph: Graph, values: np.ndarray, noise: np.ndarray, usual_variance: f
         covariance = graph.covariance(shape)
         covariance += _UNKNOWN_MEAN * covariance.diagonal().mean()
         energy = _fit(covariance[np.ix_(good, good)], centred[good]).energy
-        return covariance * (energy + usual_variance) / good.sum()
+        # One degree of freedom less, since a scale from few estimates is itself in doubt.
+        return covariance * (energy + usual_variance) / max(good.sum() - 1, 1)
 
     def loss(shape: Shape) -> float:
         return sum(_fit(prior(shape)[np.ix_(known, known)] + np.diag(noise[known]), centred[known]))

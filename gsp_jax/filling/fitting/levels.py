@@ -9,10 +9,7 @@ from gsp_jax.filling.model.units import Levels
 PRIOR_READINGS = 4
 """A station's spread is drawn toward the typical one, as if by this many readings."""
 
-_ROUNDS = 4
 _LONGEST_MEMORY = 0.995  # A memory of 1 would leave no innovation.
-_PRIOR_STATIONS, _PRIOR_ROWS = 2, 3  # Of zeros, counted in so that a few readings say little.
-_LEAST_VARIANCE = 0.25  # As a share of what a station's own readings show.
 
 
 def pooled_levels(table: np.ndarray) -> Levels:
@@ -27,34 +24,11 @@ def station_levels(table: np.ndarray) -> Levels:
     varies, logs = level < np.fmax.reduce(table), np.zeros(len(level))
     if not varies.any():
         return Levels(level[None], pooled_levels(table).spread)
-    level[varies], spread = _one_factor(table[:, varies])
+    level[varies], spread = np.nanmean(table[:, varies], 0), np.nanstd(table[:, varies], 0)
     typical = np.median(np.log(spread))
     logs[varies] = np.log(spread) - typical
     spread = np.exp(typical + logs * (counts - 1) / (counts - 1 + PRIOR_READINGS))
     return Levels(level[None], spread.astype(table.dtype))
-
-
-def _one_factor(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and spreads over the whole record, though a station may have seen only its winter.
-
-    Each station is regressed on what all of them share, which is known at the times that it missed.
-    """
-    seen = np.asarray(~np.isnan(table), np.float32)
-    counts, own_mean, own_variance = seen.sum(0), np.nanmean(table, 0), np.nanvar(table, 0)
-    centred, rows = np.nan_to_num(table - own_mean), seen.any(1)
-    mean, spread = own_mean, np.sqrt(own_variance)
-    for _ in range(_ROUNDS):
-        anomalies = centred + seen * (own_mean - mean)
-        shared = anomalies @ (1 / spread) / (seen.sum(1) + _PRIOR_STATIONS)
-        shared -= shared[rows].mean()
-        seen_mean = shared @ seen / counts
-        seen_variance = shared**2 @ seen / counts - seen_mean**2
-        variance = np.mean(shared[rows] ** 2)
-        slope = shared @ centred / (counts * seen_variance + _PRIOR_ROWS * variance + 1e-12)
-        mean = own_mean - slope * seen_mean
-        missed = slope**2 * (variance - seen_variance)
-        spread = np.sqrt(np.maximum(own_variance + missed, _LEAST_VARIANCE * own_variance))
-    return mean, spread
 
 
 def memory(z: np.ndarray) -> float:

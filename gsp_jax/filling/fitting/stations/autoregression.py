@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import scipy.linalg
-import scipy.ndimage
 
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.filling.model.autoregression import Autoregression, delayed, delays, filtered, past
@@ -18,7 +17,6 @@ from gsp_jax.filling.model.chain import Chain, leading, with_patterns
 from gsp_jax.priors.shrinkage import Columns, correlation, principal_whitener, shrunk
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
-_VOLATILITY_ROWS, _CALMEST = 7, 0.25  # Without a floor, a dry spell would count without end.
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
 _LEAST_INNOVATION = 1e-4  # As a share of a series' variance. It bounds Q's condition number.
 
@@ -49,9 +47,8 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
         u = filtered(tables, own.astype(tables.dtype), lags)
     carry = _carry(u)
     v = u - times(delayed(u), carry)
-    weights = _row_weights(tables)
-    mixing = principal_whitener(covariance(weights * v))
-    shared, gain = _component_filters(_lagged_grams(times(v, mixing), lags, weights))
+    mixing = principal_whitener(covariance(v))
+    shared, gain = _component_filters(_lagged_grams(times(v, mixing), lags))
     return _assembled(own, mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
 
 
@@ -88,13 +85,6 @@ def _whitener(covariance: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(covariance))[0]
 
 
-def _row_weights(tables: np.ndarray) -> np.ndarray:
-    """A factor on each row that makes a stormy one count for less, as it does in conditioning."""
-    steps = abs(np.diff(tables.sum(1), axis=0)).mean(1)
-    volatility = scipy.ndimage.uniform_filter1d(np.r_[steps[:1], steps], _VOLATILITY_ROWS)
-    return (volatility / (volatility.mean() or 1)).clip(_CALMEST)[:, None, None] ** -0.5
-
-
 def _carry(u: np.ndarray) -> np.ndarray:
     """Ridge regression of a row on the last. The ridge leaves the broad patterns alone free."""
     last, size = u[:-1], u.shape[-1]
@@ -123,11 +113,9 @@ def _component_filters(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return coefficients, left**-0.5
 
 
-def _lagged_grams(
-    tables: np.ndarray, lags: tuple[int, ...], factor: np.ndarray | float = 1.0
-) -> np.ndarray:
+def _lagged_grams(tables: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
     """Each column's second moments with its own past, (N, 1 + lags, 1 + lags)."""
-    series = [(factor * earlier)[1:] for earlier in past(tables, (0, *lags))]
+    series = [earlier[1:] for earlier in past(tables, (0, *lags))]
     grams = np.empty((tables.shape[-1], len(series), len(series)))
     for i, j in itertools.combinations_with_replacement(range(len(series)), 2):
         grams[:, i, j] = grams[:, j, i] = np.einsum("tdn,tdn->dn", series[i], series[j]).sum(0)

@@ -16,7 +16,7 @@ from gsp_jax.filling.model.units import Levels
 from gsp_jax.priors.kriging import Graph, krige
 from gsp_jax.priors.shrinkage import Columns
 
-_CAUTION = 4  # On the variance of a correction, since part of the neighbours' record is guessed.
+_CAUTION = 8  # On the variance of a correction, since part of the neighbours' record is guessed.
 _LEAST_VARIANCE = 1e-3  # As a share of a station's own. A dry spell has none at all.
 _CERTAIN = 1e-6  # As such a share too: the variance of a whole record's mean.
 _MOST_DOUBT = 10  # Of a level, in spreads. With more, the spread is as unknown as the level.
