@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-lowest test-devices lint docs
+.PHONY: demo test test-slow test-lowest test-devices lint docs
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gsp-jax demo
 
 test: .venv/installed
-	.venv/bin/pytest -q -n 2 --dist loadfile
+	.venv/bin/pytest -q -n 2 --dist loadfile -m 'not slow'
+
+test-slow: .venv/installed
+	.venv/bin/pytest -q -n 2 -m slow
 
 test-lowest: .venv/installed
 	.venv/bin/uv venv --quiet --clear --python $(PYTHON) .venv-lowest

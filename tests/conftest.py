@@ -10,9 +10,9 @@ from hypothesis import HealthCheck, settings
 
 # The workers keep every core busy, so compiling one program on several only adds work.
 FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
-# Most programs run once. Leaving them unoptimised saves a quarter on JAX 0.10, and loses on 0.12.
+# Most programs run once. Leaving them unoptimised saves a third on JAX 0.10, and loses on 0.12.
 if jax.__version_info__ < (0, 11):
-    FLAGS.append("--xla_backend_optimization_level=0")
+    FLAGS += ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))

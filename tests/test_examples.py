@@ -37,6 +37,7 @@ def test_the_sweep_script(tmp_path, monkeypatch, float32):
     np.testing.assert_allclose(result["measured"].mean(-1), result["expected"].mean(-1), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_block_means_are_sharpened_better_than_they_are_interpolated(float32):
     result = runpy.run_path(str(EXAMPLES / "sharpening.py"))
     blocks, interpolated, filtered = result["errors"].values()
@@ -46,6 +47,7 @@ def test_block_means_are_sharpened_better_than_they_are_interpolated(float32):
     )
 
 
+@pytest.mark.slow
 def test_a_graph_split_by_vertex_gives_the_same_in_less_memory_a_device():
     command = [sys.executable, EXAMPLES / "large_graph_on_devices.py", "--side", "96"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -393,7 +393,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         "--neighbors",
         type=_integer(1),
         default=5,
-        help="nearest stations, for screening and for graphs of over 500 (default: 5)",
+        help="how many of its nearest each station is joined to (default: 5)",
     )
     add = parser.add_argument_group("reading the files (detected where that is safe)").add_argument
     add(

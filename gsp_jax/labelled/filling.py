@@ -62,8 +62,8 @@ def fill_labelled(
         add_times: Whether skipped times are returned too.
         all_cells: Whether a grid's cells that were never measured are filled, as the clouds of a
             single image are. If not, they are taken for land.
-        neighbors: How many of its nearest each station is screened by, and among over 500 stations
-            joined to. Fewer stations get a prior from all their distances.
+        neighbors: How many of its nearest each station is joined to. If one was seldom read, up to
+            500 stations get a map's prior instead, and this serves the screening alone.
         time: The column or dimension of times, if it is not found; or columns, from the year down.
         station: A long table's column of stations, likewise.
         value: What to fill: one or several columns of readings, parameters of a long table, or

@@ -18,6 +18,7 @@ from gsp_jax.labelled.readings import Layout, Places, Readings
 from gsp_jax.mapping.covariance import coordinate_laplacian
 from gsp_jax.numerics import checks
 
+_SELDOM = 1 / 3  # Of the longest record. Less may be one season alone.
 _FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.
 _MOST_TO_LEAVE_OUT = 20  # Advice to leave out more columns than this would fill the screen.
 
@@ -42,8 +43,10 @@ def connect(readings: Readings, layout: Layout) -> None:
 
 
 def graph_to_fit(readings: Readings) -> Graph | None:
-    """Stations that get a full covariance have the map's prior, unless edges were given."""
-    if readings.by_distance and readings.places and len(readings.names) <= LARGEST_LEARNED:
+    """The map's prior, if a station has too few readings to show how it follows the others."""
+    counts = np.sum(~np.isnan(readings.stacked(readings.values)), 0)
+    seldom = (counts < _SELDOM * counts.max(0)).any()
+    if seldom and readings.by_distance and readings.places and len(counts) <= LARGEST_LEARNED:
         eigenvalues, U = map(checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places)))
         return FourierBasis(eigenvalues, U)
     return None if readings.adjacency is None else laplacian(readings.adjacency)

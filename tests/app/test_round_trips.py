@@ -281,6 +281,7 @@ def test_netcdf(recipe):
 @settings(IN_ONE_FOLDER, max_examples=3)
 @given(netcdf_files)
 @example((0, "packed", "real", str, True))
+@pytest.mark.slow
 def test_netcdf_in_a_process_of_its_own(recipe):
     """A crash in a C library shows only there."""
     before = station_file(*recipe)

@@ -122,6 +122,7 @@ def test_no_edge_crosses_land():
     np.testing.assert_array_equal(got, np.equal.outer(west, west) & ~np.eye(6, dtype=bool))
 
 
+@pytest.mark.slow
 def test_sst_study_on_a_file_with_undeclared_ice_and_land(tmp_path, rng):
     latitude, longitude = np.arange(60.0, 0, -3), np.arange(-60.0, 0, 2)
     waves = np.stack(

@@ -104,6 +104,7 @@ def worker(devices, *arguments):
     return subprocess.Popen([sys.executable, HERE / "sweep_worker.py", *arguments], env=environment)
 
 
+@pytest.mark.slow
 def test_killed_on_four_devices_and_resumed_on_two_hosts(tmp_path, float32):
     assert worker(4, tmp_path / "sweep", tmp_path / "never", "die").wait(120) == -signal.SIGKILL
     assert [path.name for path in (tmp_path / "sweep").glob("chunk*")] == ["chunk-0-8.npz"]

@@ -76,7 +76,7 @@ def test_noisy_levels_are_kriged_as_the_formula_says(rng, monkeypatch):
     prior = smooth / np.mean(lam / (1 + 10 * lam)) + 0.05 * np.eye(SIZE)
     prior = (prior + 100 * prior.diagonal().mean()) / 1.05
     y = values[:7] - values[:4].mean()
-    prior *= (y[:4] @ np.linalg.solve(prior[:4, :4], y[:4]) + 0.3) / 4
+    prior *= (y[:4] @ np.linalg.solve(prior[:4, :4], y[:4]) + 0.3) / 3
     gain = prior[:, :7] @ np.linalg.inv(prior[:7, :7] + np.diag(noise[:7]))
     np.testing.assert_allclose(mean, values[:4].mean() + gain @ y, atol=1e-8)
     np.testing.assert_allclose(covariance, prior - gain @ prior[:7], atol=1e-8)

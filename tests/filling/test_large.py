@@ -62,6 +62,7 @@ def test_clouds_are_numbered_as_scipy_labels_them(rng):
 
 
 @pytest.mark.parametrize("structure", ["memory", "patterns"])
+@pytest.mark.slow
 def test_what_images_share_is_used(structure, rng):
     truth = images(rng, 24)
     if structure == "memory":
@@ -121,6 +122,7 @@ def test_a_field_that_runs_along_a_diagonal_is_followed(slant, rng):
     assert errors[1] < min(1.2 * errors[0], 0.8 * errors[2])
 
 
+@pytest.mark.slow
 def test_a_long_record_has_its_cycle_forecast_and_doubts_stations_never_read(rng):
     size, hours = 23**2, np.arange(216)[:, None]
     cycle = 3 * np.sin(2 * np.pi * hours / 12 + rng.uniform(0, 1, size))

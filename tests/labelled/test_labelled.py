@@ -116,3 +116,19 @@ def test_in_a_pipeline(rng):
     pipeline = make_pipeline(GraphImputer(L), LinearRegression())
     pipeline.fit(hide(past, rng), past.sum(1))
     assert pipeline.score(hide(future, rng), future.sum(1)) > 0.99
+
+
+def test_stations_never_read_get_the_prior_of_their_coordinates(rng):
+    """It lies between the graph of nearest neighbours, and kriging with the true covariance."""
+    covariance = np.exp(-np.linalg.norm(points[:, None] - points, axis=-1) / np.ptp(points))
+    truth = rng.multivariate_normal(np.zeros(N), covariance, T)
+    unread = np.arange(N) % 5 == 0
+    given = np.where(unread, np.nan, truth)
+    gain = np.linalg.solve(covariance[~unread][:, ~unread], covariance[~unread][:, unread])
+    got = gsp.fill_labelled(pd.DataFrame(given, TIMES, NAMES), STATIONS).values.to_numpy()
+    by_graph = gsp.fill(gsp.laplacian(gsp.knn_graph(points)), given).values
+    ours, nearest, best = (
+        np.sqrt(np.mean((a - truth[:, unread]) ** 2))
+        for a in (got[:, unread], by_graph[:, unread], truth[:, ~unread] @ gain)
+    )
+    assert best < ours < nearest

@@ -137,6 +137,7 @@ def test_quantiles_and_draws_of_rain_are_never_negative(rng):
     assert drawn.dims == ("draw", "time", "y", "x") and drawn.min() == 0
 
 
+@pytest.mark.slow
 def test_many_stations_go_by_a_lattice_and_do_as_well_as_kriging(rng, monkeypatch):
     monkeypatch.setattr("gsp_jax.mapping.fitting.LARGEST_DENSE", 100)
     points = rng.normal(size=(1500, 3))

@@ -182,6 +182,7 @@ def test_a_precision_that_is_not_positive_raises_or_is_nan():
 @pytest.mark.parametrize(
     "route", ["information", "information, sums", "sparse, sums", "product", "product, sums"]
 )
+@pytest.mark.slow
 def test_jit_vmap_jvp_grad_and_transpose_in_every_number(route):
     edges, sums = BCOO.fromdense(A), BCOO.from_scipy_sparse(SUMS)
     rows, columns = np.asarray(edges.indices).T

@@ -88,6 +88,7 @@ def test_simulated_error_has_its_stated_accuracy():
         gsp.expected_mse(wiener)
 
 
+@pytest.mark.slow
 def test_jit_vmap_jvp_and_grad_through_the_weights_and_every_kernel():
     sparse, bump = BCOO.fromdense(A), np.cos(np.add.outer(np.arange(N), np.arange(N)))
 

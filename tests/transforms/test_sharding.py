@@ -14,6 +14,7 @@ LOWERED += ["drift", "other methods", "fit_psd", "fill_with, stations", "fill_wi
 
 
 @pytest.mark.parametrize("arguments", [RUN, ["--lower", *LOWERED]], ids=["run", "lowered"])
+@pytest.mark.slow
 def test_under_shard_map_and_on_an_explicit_mesh(arguments):
     done = subprocess.run(
         [sys.executable, PROGRAM, *arguments], capture_output=True, text=True, check=False
