@@ -121,7 +121,8 @@ def calibrate(members: int, examples: Examples, split: Split) -> Calibrations:
     if examples.features.inputs is not None and len(training) and len(checking):
         trained_on, checked_on = (examples.take(a[:_MOST_EXAMPLES]) for a in (training, checking))
         if (fitted := _with_network(plain, trained_on, checked_on, rng)) is not plain:
-            return Calibrations(*2 * [_covering(fitted, checked_on)])
+            unseen = rng.permutation(np.setdiff1d(held, training))[:_MOST_EXAMPLES]
+            return Calibrations(*(_covering(fitted, examples.take(a)) for a in (checking, unseen)))
     return Calibrations(plain, adjusted(held))
 
 

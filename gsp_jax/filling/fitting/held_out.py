@@ -149,11 +149,19 @@ def _ordinary_gaps(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarr
 def _copies(
     rng: np.random.Generator, gaps: np.ndarray, spare: np.ndarray, quota: int
 ) -> np.ndarray:
-    """The gaps, moved by half the record; then to other places; then single readings."""
-    held = np.roll(gaps, len(gaps) // 2, 0) & spare
+    """The gaps, moved by half the record; then to other places; then single readings.
+
+    A late start or an early end only moves to other stations. In the middle of the record it would
+    have readings on both sides, and be easier than it is.
+    """
+    before, after = (np.logical_and.accumulate(gaps[::way], 0)[::way] for way in (1, -1))
+    ends = (before | after) & ~gaps.all(1, keepdims=True)
+    inner = gaps & ~ends
+    held = np.roll(inner, len(gaps) // 2, 0) & spare
     for _ in range(_COPIES):
         if held.sum() < _NEARLY * quota:
-            held |= np.roll(gaps, rng.integers(gaps.shape), (0, 1)) & spare
+            rows, stations = rng.integers(gaps.shape)
+            held |= (np.roll(inner, (rows, stations), (0, 1)) | np.roll(ends, stations, 1)) & spare
     if (short := min(quota, _ENOUGH_HELD) - held.sum()) > 0:
         held.flat[rng.permutation(np.flatnonzero(spare & ~held))[:short]] = True
     return held
