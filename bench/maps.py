@@ -146,10 +146,11 @@ def lazy(data: Path) -> None:
     def peak() -> float:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
-    def summary() -> tuple[xr.DataArray, ...]:
+    def summary() -> xr.DataArray:
         values, std = gsp.interpolate(readings, stations, grid)
-        x, y = (grid[name].drop_vars(name).chunk(1000) for name in "xy")
-        return dask.compute(((values - field(x, y, 0)) ** 2).mean() ** 0.5, std.mean())
+        x, y = (xr.DataArray(axis, dims=name).chunk(1000) for name in "xy")
+        error = ((values - field(x, y, 0)) ** 2).mean() ** 0.5
+        return xr.concat([error, std.mean()], "figure").compute()
 
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         results, seconds = once(summary)

@@ -158,15 +158,17 @@ class Grid(NamedTuple):
         )
         if chunks := {d: c for d, c in self.data.chunksizes.items() if d in dimensions}:
             axes = [axis.chunk({d: chunks[d] for d in axis.dims}) for axis in axes]
+        wanted = xr.Variable((), True)
         if self.template is not None:
             others = [d for d in self.template.dims if d not in dimensions]
-            axes[0] = axes[0].where(self.template.notnull().any(others).variable)
+            wanted = self.template.notnull().any(others).variable
         is_varying = ["time" in raster.dims for raster in rasters]
         layers = xr.apply_ufunc(
             _on_block(fitted, is_varying, dtype),
             *axes,
+            wanted,
             *(raster.variable for raster in rasters),
-            input_core_dims=[[], [], *(["time"] * varies for varies in is_varying)],
+            input_core_dims=[[], [], [], *(["time"] * varies for varies in is_varying)],
             output_core_dims=fitted.layers * [["time"]],
             dask="parallelized",
             output_dtypes=fitted.layers * [dtype],
@@ -189,7 +191,10 @@ class Grid(NamedTuple):
 def _on_block(
     fitted: Map, is_varying: list[bool], dtype: np.dtype
 ) -> Callable[..., tuple[np.ndarray, ...]]:
-    def of_block(x: np.ndarray, y: np.ndarray, *rasters: np.ndarray) -> tuple[np.ndarray, ...]:
+    def of_block(
+        x: np.ndarray, y: np.ndarray, wanted: np.ndarray, *rasters: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        x = np.where(wanted, x, np.nan)
         pairs, times = list(zip(rasters, is_varying, strict=True)), fitted.length
         plain = np.broadcast_arrays(x, y, *(raster for raster, varies in pairs if not varies))
         shape, columns = plain[0].shape, np.stack(plain, -1).reshape(plain[0].size, -1)

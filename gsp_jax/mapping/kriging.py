@@ -15,9 +15,10 @@ from gsp_jax.mapping.covariance import Parameters, Sites
 from gsp_jax.mapping.likelihood import likeliest, with_unknown_mean
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
+_NO_POWER = 1e-30  # Readings that all agree have none.
 # Matérn's covariance is a mix of Gaussian ones, whose squared widths follow a gamma law. Each wave
 # stands for one slice of that law, so the short waves, which make the error, are never left out.
 _WIDTHS = np.geomspace(1e-9, 20, 1025)
@@ -146,7 +147,7 @@ def trials(samples: Samples) -> list[_Trial]:
     return [_conditioned(samples, likeliest(samples, smooth), smooth) for smooth in (False, True)]
 
 
-@compiled()
+@compiled(optimised_above=RUN_ONCE)
 def _gains(parameters: Parameters, sites: Sites, is_smooth: Table) -> tuple[Array, Array, Array]:
     """H's rows for the signal and for the mean, and the variance of that mean."""
     covariance, nugget = parameters.covariance(sites, sites, is_smooth), jnp.exp(parameters.nugget)
@@ -181,6 +182,9 @@ def _conditioned(samples: Samples, parameters: Parameters, is_smooth: bool) -> _
     # A scale from few readings is itself in doubt, as in Student's law.
     power *= 1 + 2 / max(freedom.sum() - 2, 1)
     precisions = np.where(gaps | (freedom[:, None] == 0), np.nan, precisions)
+    # A prior of the wrong shape can be likeliest at a scale that is too small for its errors.
+    if not np.isnan(precisions).all():
+        power *= max(np.nanmean(pulls**2 / precisions / (power[:, None] + _NO_POWER)), 1)
     times, smooth = Times(y, missing, shifts, roots, power), np.asarray(is_smooth)
     member = Kriging(parameters, smooth, sites, varying, H, of_mean, mean_variance, times)
     return _Trial(member, Moments(y - pulls / precisions, power[:, None] / precisions))

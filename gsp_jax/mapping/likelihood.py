@@ -11,11 +11,12 @@ import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
+from scipy.spatial import KDTree
 
 from gsp_jax.mapping.covariance import Parameters
 from gsp_jax.mapping.member import UNREAD, Samples
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.recovery.result import Recovery, log_likelihood
 from gsp_jax.recovery.sampling import VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
@@ -31,6 +32,7 @@ _USUAL = {
 }
 _FARTHEST = 4  # Deviations from those means. Farther out the covariance could be singular.
 _FITTED_TIMES, _FITTED_STATIONS = 6, 500  # Each time costs a factorisation in every step.
+_CLUSTER = 10
 _STEPS, _SETTLED = 40, 1e-5
 _NO_ENERGY = 1e-9  # The stations that were drawn may all agree at a time, as on a dry day.
 
@@ -49,6 +51,14 @@ def telling_rows(readings: np.ndarray, most: int) -> np.ndarray:
     return np.array(list(map(np.random.default_rng(0).choice, parts)), int)
 
 
+def _in_clusters(points: np.ndarray) -> np.ndarray:
+    """Some stations with their nearest. Scattered ones would take short ranges for a nugget."""
+    if len(points) <= _FITTED_STATIONS:
+        return np.arange(len(points))
+    centres = np.random.default_rng(0).permutation(points)[: _FITTED_STATIONS // _CLUSTER]
+    return np.unique(KDTree(points).query(centres, _CLUSTER)[1])
+
+
 def likeliest(samples: Samples, is_smooth: bool) -> Parameters:
     fixed, varying = samples.sites.fixed.shape[-1], samples.varying.shape[-1]
     shapes = {"stretch": 2, "distances": fixed, "slopes": fixed, "varying_slopes": varying}
@@ -61,8 +71,7 @@ def likeliest(samples: Samples, is_smooth: bool) -> Parameters:
     if not len(rows := telling_rows(samples.readings, _FITTED_TIMES)):
         return usual
     read = np.flatnonzero(~np.isnan(samples.readings[rows]).all(0))
-    stations = np.sort(np.random.default_rng(0).permutation(read)[:_FITTED_STATIONS])
-    some = samples.some(rows, stations)
+    some = samples.some(rows, read[_in_clusters(samples.sites.points[read])])
     objective = functools.partial(_objective, usual, widths, some, np.asarray(is_smooth))
     count = sum(map(np.size, usual))
     found = scipy.optimize.minimize(
@@ -82,7 +91,7 @@ def _stepped(usual: Parameters, widths: Parameters, steps: Table) -> Parameters:
     return unravel(centre + width * steps)
 
 
-@compiled()
+@compiled(optimised_above=RUN_ONCE)
 def _objective(
     usual: Parameters, widths: Parameters, samples: Samples, is_smooth: Table, steps: Table
 ) -> tuple[Array, Array]:
