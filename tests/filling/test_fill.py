@@ -163,3 +163,10 @@ def test_an_unread_stations_bar_does_not_depend_on_the_stations_order(rng):
             for order in (np.arange(N), rng.permutation(N))
         ]
         assert variances[0] > 0 and variances[0] == pytest.approx(variances[1], rel=1e-3)
+
+
+def test_a_late_start_is_held_out_as_a_late_start():
+    seen = np.ones((400, 12), bool)
+    seen[:150, :3] = False
+    held = hold_out(seen)
+    assert held[:150].sum() > 0.9 * held.sum() > 0

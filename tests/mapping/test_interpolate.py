@@ -273,3 +273,11 @@ def test_new_sites_lower_the_whole_maps_error_as_much_as_promised(rng, tmp_path,
         rmse(rng.choice(range(N, len(xy)), 6, replace=False)) for _ in range(30)
     )
     assert plan.expected_rmse.iloc[-1] == pytest.approx(rmse(picks), rel=0.1)
+
+
+def test_ripples_that_only_close_stations_show_are_not_taken_for_noise(rng):
+    x, y = rng.random((2, 2200))
+    sites, truth = pd.DataFrame({"x": x, "y": y}), pd.Series(3 * hill(x, y) + hill(9 * x, 9 * y))
+    got = gsp.interpolate(truth[:2000], sites[:2000], sites[2000:]).values
+    nearest = truth.to_numpy()[cdist(sites[2000:], sites[:2000]).argmin(1)]
+    assert np.std(got - truth[2000:]) < 0.7 * np.std(nearest - truth[2000:])
