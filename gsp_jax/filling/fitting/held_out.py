@@ -146,16 +146,23 @@ def _ordinary_gaps(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarr
     return gaps
 
 
+def _late_starts_and_early_ends(gaps: np.ndarray) -> np.ndarray:
+    """None if they are those of one or two stations, whose copies would all err by chance."""
+    before, after = (np.logical_and.accumulate(gaps[::way], 0)[::way] for way in (1, -1))
+    ends = (before | after) & ~gaps.all(1, keepdims=True)
+    lengths = ends.sum(0, dtype=float)
+    return ends & (lengths.sum() ** 2 >= _FEWEST_STATIONS * lengths @ lengths)
+
+
 def _copies(
     rng: np.random.Generator, gaps: np.ndarray, spare: np.ndarray, quota: int
 ) -> np.ndarray:
     """The gaps, moved by half the record; then to other places; then single readings.
 
-    A late start or an early end only moves to other stations. In the middle of the record it would
-    have readings on both sides, and be easier than it is.
+    Late starts and early ends only move to other stations. In the middle of the record they would
+    have readings on both sides, and be easier than they are.
     """
-    before, after = (np.logical_and.accumulate(gaps[::way], 0)[::way] for way in (1, -1))
-    ends = (before | after) & ~gaps.all(1, keepdims=True)
+    ends = _late_starts_and_early_ends(gaps)
     inner = gaps & ~ends
     held = np.roll(inner, len(gaps) // 2, 0) & spare
     for _ in range(_COPIES):
