@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.learning import learn
+from gsp_jax.filling.fitting.table import within_record
 from gsp_jax.filling.model import remarks as model_remarks
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.model import Labels, Model
@@ -16,7 +17,7 @@ from gsp_jax.filling.screening.faults import Faults
 from gsp_jax.labelled import covariates
 from gsp_jax.labelled.alignment import first_row, model_columns
 from gsp_jax.labelled.network import graph_to_fit
-from gsp_jax.labelled.readings import Readings, within_record
+from gsp_jax.labelled.readings import Readings
 from gsp_jax.labelled.screening import Treatment, model_variables, wanted
 from gsp_jax.numerics import checks, progress
 from gsp_jax.numerics.arrays import Table
@@ -63,7 +64,7 @@ class Imputation:
         given = covariates.stacked(readings, order)
         self.covariates = None if given is None else self._for_model(given)
         self.wanted = wanted(readings, treatment, faults)
-        self.outside = treatment.inside & ~within_record(readings.values)
+        self.outside = treatment.inside & ~within_record(~np.isnan(readings.values))
         self.too_long = np.zeros_like(self.wanted)
         if treatment.max_gap is not None:
             longest = checks.integer(treatment.max_gap, "max_gap", 0)

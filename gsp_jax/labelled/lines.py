@@ -6,13 +6,14 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from gsp_jax.filling.fitting.table import within_record
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import Cells, Kind, combined, count_repeats
 from gsp_jax.labelled.columns import Columns
 from gsp_jax.labelled.names import key, listed, repeated, word, words
 from gsp_jax.labelled.network import lone_name
-from gsp_jax.labelled.readings import Labelled, Layout, Readings, within_record
+from gsp_jax.labelled.readings import Labelled, Layout, Readings
 from gsp_jax.labelled.times.labels import zones_that_repeat
 
 _FEWEST_TO_IDENTIFY = 3  # Stations, each with a value of its own, for a column to be about them.
@@ -61,7 +62,7 @@ class Lines:
         is_wanted = has_line.any(1, keepdims=True) | layout.add_times
         lacking = ~has_line & is_wanted & self.exists & is_filled
         if layout.inside:
-            lacking &= within_record(on_grid).any(-1)
+            lacking &= within_record(~np.isnan(on_grid)).any(-1)
         self.added, self.added_owners = np.nonzero(lacking)
         self.donors = self._donors()
 

@@ -122,9 +122,3 @@ def check_size(times: int, stations: int) -> None:
             f"the readings have {times:,} times and {stations:,} stations; the limits are "
             f"{MOST_STATIONS:,} stations and {MOST_CELLS:,} values: split them by period or region"
         )
-
-
-def within_record(values: np.ndarray) -> np.ndarray:
-    """Whether each entry lies between its station's first reading and its last."""
-    read = ~np.isnan(values)
-    return np.logical_or.accumulate(read) & np.logical_or.accumulate(read[::-1])[::-1]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gsp_jax.filling.fitting.table import distance_to_reading
+from gsp_jax.filling.fitting.table import distance_to_reading, within_record
 
 HELD_SHARE = 0.15  # More would make the trial much harder than the real task.
 _ENOUGH_HELD = 2000  # Their RMSE has a standard error of about 2%.
@@ -148,8 +148,7 @@ def _ordinary_gaps(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarr
 
 def _late_starts_and_early_ends(gaps: np.ndarray) -> np.ndarray:
     """None if they are those of one or two stations, whose copies would all err by chance."""
-    before, after = (np.logical_and.accumulate(gaps[::way], 0)[::way] for way in (1, -1))
-    ends = (before | after) & ~gaps.all(1, keepdims=True)
+    ends = ~within_record(~gaps) & ~gaps.all(1, keepdims=True)
     lengths = ends.sum(0, dtype=float)
     return ends & (lengths.sum() ** 2 >= _FEWEST_STATIONS * lengths @ lengths)
 

@@ -44,6 +44,11 @@ def distance_to_reading(seen: np.ndarray) -> np.ndarray:
     return brackets(seen, ~seen).distance
 
 
+def within_record(seen: np.ndarray) -> np.ndarray:
+    """Whether each entry lies between its station's first reading and its last."""
+    return np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1]
+
+
 def interpolated(table: np.ndarray) -> np.ndarray:
     """Linear interpolation in time, level at the ends. A station with no reading gets the mean."""
     nearest = brackets(table)
