@@ -7,15 +7,16 @@ so the samples may be traced. Signals are columns, in L's internal order.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, rows_at
+from gsp_jax.graphs.sparse import Coarser, SparseLaplacian, multiply_add, rows_at
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.linalg import one_if_zero
@@ -56,15 +57,28 @@ class Bumps(NamedTuple):
     def stiffness(self, q: Callable[[Array], Table]) -> Float[Array, " M"]:
         """About the diagonal of Pᵀq(L)P: each bump is taken for a wave of its own frequency."""
         parts = [jnp.zeros(0, self.L.dtype)]
-        for depth, level in enumerate(self.L.coarser, 1):
+        for depth, (level, grounding) in enumerate(self._grounded_levels(), 1):
             mass = one_if_zero(level.mass)
-            parts.append(_OVERLAP * mass * q(level.L.diagonal / mass / _SOFTENING**depth))
+            energy = level.L.diagonal / _SOFTENING**depth + grounding.clip(0)
+            parts.append(_OVERLAP * mass * q(energy / mass))
         return _stacked(parts)
 
     def pinning(self, diagonal: Float[Array, "N B"]) -> Float[Array, "M B"]:
         """About the diagonal of Pᵀ·diag(diagonal)·P."""
         shape = self.L.coarser[0].shape[:, None] if self.L.coarser else 1
         return _OVERLAP * self.restrict(shape * diagonal).clip(0)
+
+    def _grounded_levels(self) -> Iterator[tuple[Coarser, Array]]:
+        """Each level, and the energy of its groups that is in no edge, but in L's row sums.
+
+        It is all that holds a small connected part, which is one group with no edge to another.
+        """
+        if not self.L.coarser:
+            return
+        grounding = multiply_add(self.L, jnp.asarray(self.L.coarser[0].shape)[:, None])[:, 0]
+        for level in self.L.coarser:
+            grounding = jax.ops.segment_sum(level.shape * grounding, level.groups, len(level.mass))
+            yield level, grounding
 
     @property
     def _graphs(self) -> list[SparseLaplacian]:

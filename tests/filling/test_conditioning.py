@@ -155,3 +155,17 @@ def test_solving_through_time_halves_the_steps_of_a_long_memory(steps, rng):
         for ordered in (True, False)  # The precision is the same.
     )
     assert through_time < by_jacobi / 2
+
+
+def test_lakes_with_no_reading_cost_no_steps(steps, rng):
+    """A small connected part is one bump, which nothing holds but its anchor."""
+    sea = gsp.grid_graph(40, 40, sparse=True)
+    lakes = [gsp.grid_graph(1 + size // 3, size, sparse=True) for size in range(2, 10)]
+    counts = []
+    for parts in ([sea], [sea, *lakes]):
+        graph = prepare(gsp.laplacian(scipy.sparse.block_diag(parts, "csr")), np.dtype(float))
+        size = len(graph.L.order)
+        prior = assemble_field(graph, Shape(1024.0), 1.0, np.zeros((size, 0)), False)
+        gaps = (rng.random((1, size)) < 0.75) | (graph.L.order >= 1600)
+        counts.append(steps(prior, rng.normal(size=gaps.shape), gaps))
+    assert counts[1] < 1.25 * counts[0]
