@@ -61,9 +61,8 @@ def interpolate(
     from gsp_jax.labelled.readings import Layout
     from gsp_jax.labelled.survey import Extras, survey
 
+    checks.probabilities(quantiles, "quantiles")
     extras = Extras(np.ravel(quantiles).tolist(), checks.integer(draws, "draws", 0), key)
-    if not all(0 < q < 1 for q in extras.quantiles):
-        raise ValueError("quantiles must lie strictly between 0 and 1: 0.975, not 97.5")
     if draws and (key is None or extras.quantiles):
         raise ValueError("draws need key=jax.random.key(...), and a call without quantiles")
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())

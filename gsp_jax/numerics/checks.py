@@ -73,6 +73,13 @@ def nonnegative(given: object, name: str, what: str) -> Array:
     return screen(x, ok, f"{name} holds a negative value: {what} must be at least 0")
 
 
+def probabilities(given: object, name: str) -> Array:
+    """The levels of quantiles. At 0 and 1 those would be infinite."""
+    q = numbers(given, name, real=True)
+    inside = (host(q) > 0) & (host(q) < 1)
+    return screen(q, inside, f"{name} must lie strictly between 0 and 1: 0.975, not 97.5")
+
+
 def signals(given: object, name: str, length: int) -> Array:
     """Finite signals with `length` entries on the last axis."""
     x = numbers(given, name)

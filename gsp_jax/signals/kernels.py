@@ -128,7 +128,7 @@ class JointKernel:
             ) from None
         return self.f(*lams)
 
-    def on_mesh(self, lams: Sequence[Array]) -> ArrayLike:
+    def _on_mesh(self, lams: Sequence[Array]) -> ArrayLike:
         """For frequencies that are shaped to broadcast against each other."""
         return self(*jnp.broadcast_arrays(*lams))
 

@@ -68,7 +68,7 @@ class WindowedJointPSD(JointKernel):
             )
         return total
 
-    def on_mesh(self, lams: Sequence[Array]) -> Array:
+    def _on_mesh(self, lams: Sequence[Array]) -> Array:
         return self(*lams)
 
 

@@ -88,7 +88,7 @@ def values_on(kernel: Kernel, basis: Basis, lams: list[Array] | None = None) -> 
         return kernel
     lams = factor_frequencies(basis) if lams is None else lams
     shape = tuple(factor._size for factor in basis._factors)
-    return basis._from_mesh(jnp.broadcast_to(kernel.on_mesh(grouped(basis, lams)), shape))
+    return basis._from_mesh(jnp.broadcast_to(kernel._on_mesh(grouped(basis, lams)), shape))
 
 
 def spectrum_of(kernel: Kernel, basis: Basis, name: str, *, psd: bool = False) -> Spectrum:

@@ -52,9 +52,7 @@ class Posterior(NamedTuple):
 
     @own_settings
     def quantiles(self, q: ArrayLike) -> Table:
-        q = checks.numbers(q, "q", real=True)
-        inside = (checks.host(q) > 0) & (checks.host(q) < 1)
-        q = checks.screen(q, inside, "q must lie strictly between 0 and 1: 0.975, not 97.5")
+        q = checks.probabilities(q, "q")
         u = ndtri(q) if is_traced(q) else np.asarray(scipy.special.ndtri(np.asarray(q)))
         tables = [own[0] for own in self._by_variable([a.quantiles(u) for a in self.queries])]
         for variable, circle, moments in self._angles():
