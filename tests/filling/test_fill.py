@@ -15,6 +15,7 @@ from gsp_jax.filling.fitting.held_out import hold_out
 from gsp_jax.filling.fitting.selection import host_graph
 from gsp_jax.filling.fitting.table import distance_to_reading
 from gsp_jax.priors.kriging import krige
+from gsp_jax.recovery.information import Information
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -170,3 +171,18 @@ def test_a_late_start_is_held_out_as_a_late_start():
     seen[:150, :3] = False
     held = hold_out(seen)
     assert held[:150].sum() > 0.9 * held.sum() > 0
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+def test_a_float32_table_is_solved_to_a_tolerance_that_float32_can_reach(ordered, rng, monkeypatch):
+    """NumPy divides float32 by a count in float64, where JAX does not."""
+    tolerances, solve = [], Information.solve
+
+    def recorded(information, b, tolerance, max_steps):
+        tolerances.append(tolerance)
+        assert b.dtype == np.float32
+        return solve(information, b, tolerance, max_steps)
+
+    monkeypatch.setattr(Information, "solve", recorded)
+    gsp.fill(L, np.float32(hide(draw(rng, 60), rng)), ordered=ordered)
+    assert min(tolerances) > np.finfo(np.float32).eps

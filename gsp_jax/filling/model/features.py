@@ -67,12 +67,10 @@ class Features(NamedTuple):
 
 def roughness(z: Table, gaps: Table, ordered: bool) -> tuple[Table, Table]:
     """Each row's summed steps from the last, or unordered, from its own mean; and their number."""
-    if ordered:
-        counted, reference = ~gaps & ~delayed(gaps), delayed(z)
-    else:
-        counted = ~gaps
-        reference = (z * counted).sum(1, keepdims=True) / counted.sum(1, keepdims=True).clip(1)
-    return (counted * namespace(z).abs(z - reference)).sum(1), counted.sum(1, dtype=z.dtype)
+    counted = ~gaps & ~delayed(gaps) if ordered else ~gaps
+    count = counted.sum(1, dtype=z.dtype)
+    reference = delayed(z) if ordered else ((z * counted).sum(1) / count.clip(1))[:, None]
+    return (counted * namespace(z).abs(z - reference)).sum(1), count
 
 
 def row_volatility(z: Table, gaps: Table, usual: Table, ordered: bool) -> Float[Table, " T"]:
