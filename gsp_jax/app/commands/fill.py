@@ -10,7 +10,7 @@ from gsp_jax.app import progress
 from gsp_jax.app.files.loading import inputs, load, print_notes
 from gsp_jax.app.files.source import Result
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names, scratch
-from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.model import Model, submodel_of
 from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.labelled import imputation, screening
 from gsp_jax.labelled.names import listed
@@ -115,7 +115,7 @@ def _account(work: imputation.Imputation, options: argparse.Namespace) -> list[s
     for place, (variable, quantity) in enumerate(zip(work.variables, work.quantities, strict=True)):
         name = f"{readings.variables[place]}: " if readings.variable_count > 1 else ""
         if model.circles[variable] is None and quantity.bounds[0] is None:
-            submodel, columns = model.submodel_of(variable)
+            submodel, columns = submodel_of(model, variable)
             if np.isfinite(low := submodel.units.low[columns].max()):
                 lines.append(
                     f"{name}The readings stop at {low:g}, and so do the estimates: pass "

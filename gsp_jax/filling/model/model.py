@@ -131,13 +131,6 @@ class Model:
     covariate_count: int = static(default=0)
     labels: Labels | None = static(default=None)
 
-    def submodel_of(self, variable: int) -> tuple[Submodel, slice]:
-        """The one that holds a variable that is no angle, and its columns there."""
-        number = sum(1 if circle is None else 2 for circle in self.circles[:variable])
-        place = next(i for i, group in enumerate(self.groups) if number in group)
-        first = self.groups[place].index(number) * self.size
-        return self.submodels[place], slice(first, first + self.size)
-
     @property
     def ordered(self) -> bool:
         return any(part.core.ordered for part in self.submodels if part.core)
@@ -154,6 +147,14 @@ class Model:
         }
         more = "".join(f", {count} {noun}" for noun, count in counts.items() if count)
         return f"<Model: {self.size} stations{more}>"
+
+
+def submodel_of(model: Model, variable: int) -> tuple[Submodel, slice]:
+    """The one that holds a variable that is no angle, and its columns there."""
+    number = sum(1 if circle is None else 2 for circle in model.circles[:variable])
+    place = next(i for i, group in enumerate(model.groups) if number in group)
+    first = model.groups[place].index(number) * model.size
+    return model.submodels[place], slice(first, first + model.size)
 
 
 def as_series(table: Float[Table, "T N V"], circles: Sequence[Circle | None]) -> list[Table]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gsp_jax.filling.model.model import Model
+from gsp_jax.filling.model.model import Model, submodel_of
 
 _LOW_COVERAGE, _FEWEST_SCORED = 0.87, 100  # Honest bars fall so low on so many about once in 500.
 
@@ -12,7 +12,8 @@ _LOW_COVERAGE, _FEWEST_SCORED = 0.87, 100  # Honest bars fall so low on so many 
 def of_model(model: Model) -> list[str]:
     return [
         f"The 95% bars{_of(model, variable)} covered only {score.coverage:.0%} of "
-        f"{score.readings:,.0f} held-out readings, so the deviations are likely too small."
+        f"{score.readings:,.0f} held-out readings. The fit has since learned from those "
+        "readings, but the deviations may still be too small."
         for variable, score in enumerate(model.scores)
         if score.readings >= _FEWEST_SCORED and score.coverage < _LOW_COVERAGE
     ]
@@ -34,7 +35,7 @@ def of_readings(model: Model, table: np.ndarray, where: Callable[[int, int], str
 def _of_variable(
     model: Model, variable: int, table: np.ndarray, where: Callable[[int, int], str]
 ) -> list[str]:
-    (submodel, columns), lines = model.submodel_of(variable), []
+    (submodel, columns), lines = submodel_of(model, variable), []
     units = submodel.units
     low, high = (np.asarray(a, table.dtype)[columns] for a in (units.low, units.high))
 
