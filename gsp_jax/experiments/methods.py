@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.recovery.comparison import interpolation
 from gsp_jax.recovery.comparison.other_priors import smoothness_recovery
-from gsp_jax.recovery.result import Recovery, reconstruct
+from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import Sampling, VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import Kernel, SmoothnessKernel
@@ -28,13 +28,6 @@ def paper_methods() -> dict[str, Method]:
         apply to S.
     """
     return dict(_METHODS)
-
-
-def recover(method: Design, y: Array) -> Array:
-    """Applies what a method returned."""
-    if isinstance(method, Recovery):
-        return reconstruct(method, y)
-    return method(y) if callable(method) else y @ method.T
 
 
 def _at_vertices(design: Callable[..., Recovery]) -> Method:

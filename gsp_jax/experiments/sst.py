@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from gsp_jax.experiments.methods import paper_methods, recover
+from gsp_jax.experiments.methods import paper_methods
 from gsp_jax.experiments.monte_carlo import samplings
 from gsp_jax.experiments.sea import SAMPLES, Sea, sea_graph
 from gsp_jax.experiments.tables import (
@@ -25,6 +25,7 @@ from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.recovery.operators import sample
+from gsp_jax.recovery.result import Recovery, reconstruct
 from gsp_jax.signals.kernels import CosineKernel
 from gsp_jax.signals.psd import estimate_psd
 
@@ -74,9 +75,13 @@ def _recover_all(
 
     def month(kernel: Array, psd: Array, x: Table) -> dict[str, Array]:
         S, W = samplings(key, domain, SAMPLES, kernel, CosineKernel()(basis.eigenvalues))
-        designs = {name: method(basis, psd, 0.0, S, W) for name, method in paper_methods().items()}
-        return {
-            name: recover(design, sample(basis, S, x)) for name, design in designs.items() if design
-        }
+        y, signals = sample(basis, S, x), {}
+        for name, method in paper_methods().items():
+            design = method(basis, psd, 0.0, S, W)
+            if isinstance(design, Recovery):
+                signals[name] = reconstruct(design, y)
+            elif callable(design):
+                signals[name] = design(y)
+        return signals
 
     return jax.vmap(jax.vmap(month, (None, 0, 0)), (0, None, None))(kernels, psds, x)
