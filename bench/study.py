@@ -90,9 +90,13 @@ def whole_programs(released: Path | None) -> None:
     after_imports = "import time, jax, gsp_jax; jax.numpy.zeros(1); start = time.perf_counter()\n"
     first_call = f"{after_imports}{readme[0]}print(time.perf_counter() - start)"
     study = "from gsp_jax.app.main import main; main(['reproduce', 'synthetic'])"
+
+    def example_seconds(root: Path) -> float:
+        return float(in_process(root, first_call)[0].splitlines()[-1])
+
     programs = {
         "`reproduce synthetic`, whole process": lambda root: in_process(root, study)[1],
-        "the README's example, after imports": lambda root: float(in_process(root, first_call)[0]),
+        "the README's example, after imports": example_seconds,
     }
     header("program", "seconds", "31236a9, s", "share of that")
     for name, seconds in programs.items():
