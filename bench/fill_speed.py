@@ -1,4 +1,4 @@
-"""The time and memory of `fill`: beside commit 31236a9, and as the table grows.
+"""The time and memory of `fill`: beside a release, and as the table grows.
 
 Each measurement is a process of its own, so compilation is counted. sets.py describes DATA.
 """
@@ -6,6 +6,7 @@ Each measurement is a process of its own, so compilation is counted. sets.py des
 import argparse
 import json
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,12 @@ model, fitting = once(lambda: gsp.fit_model(gsp.laplacian(case.adjacency), case.
 day = lambda: gsp.fill_with(model, case.table[-{rows}:], len(case.table) - {rows})
 print(json.dumps([fitting, once(day)[1], steady(day)[1]]))
 """
+SMALL = """
+import pandas as pd, xarray
+from gsp_jax import fill_labelled
+table, stations = (pd.read_csv(name, index_col=0) for name in {files})
+print(json.dumps([once(lambda: fill_labelled(table, stations))[1]]))
+"""
 STATIONS = """
 length, size = {shape}
 L = gsp.laplacian(gsp.knn_graph(rng.random((size, 2)), sparse=True))
@@ -79,7 +86,7 @@ def released(options: argparse.Namespace) -> None:
     for name in options.sets:
         given = {"data": str(options.data), "name": name}
         ours = measured(REAL.format(**given))
-        peers = {"31236a9": measured(REAL.format(**given), options.released)}
+        peers = {"the release": measured(REAL.format(**given), options.released)}
         if name == "la_week_point":
             peers["`IterativeImputer`, one thread"] = measured(ITERATIVE.format(**given))
         for peer, (seconds, error) in peers.items():
@@ -92,27 +99,28 @@ def released(options: argparse.Namespace) -> None:
                 f"{ours[1]:.2f} / {error:.2f}",
             )
 
+
+def small(options: argparse.Namespace) -> None:
+    """200 rows of 8 stations: the first call, and the command's whole process."""
+
+    def compare(work: str, seconds: Callable[[Path], float]) -> None:
+        times = [[seconds(root) for root in (ROOT, options.released)] for _ in range(3)]
+        ours, before = np.median(times, 0).tolist()
+        row(work, f"{before / ours:.1f}×", ours, before)
+
+    header("work", "speed-up", "ours, s", "released, s")
+    rng, names = np.random.default_rng(0), list("abcdefgh")
+    values = rng.normal(size=(200, 1)).cumsum(0) + rng.normal(size=(200, 8))
+    table = pd.DataFrame(values, columns=names).mask(rng.random(values.shape) < 0.1)
     with tempfile.TemporaryDirectory() as folder:
-        rng, names = np.random.default_rng(0), list("abcdefgh")
-        table = pd.DataFrame(
-            rng.normal(size=(200, 1)).cumsum(0) + rng.normal(size=(200, 8)), columns=names
-        )
-        table.mask(rng.random(table.shape) < 0.1).to_csv(f"{folder}/r.csv", index_label="time")
-        pd.DataFrame(rng.random((8, 2)), names, ["lat", "lon"]).to_csv(
-            f"{folder}/s.csv", index_label="id"
-        )
-        words = [
-            "fill",
-            f"{folder}/r.csv",
-            "--stations",
-            f"{folder}/s.csv",
-            "--out",
-            f"{folder}/o.csv",
-        ]
-        code = f"from gsp_jax.app.main import main; assert main({words}) == 0"
-        times = [[in_process(root, code)[1] for root in (ROOT, options.released)] for _ in range(3)]
-    ours, before = np.median(times, 0).tolist()
-    row("the command on 200 × 8", "31236a9", f"{before / ours:.1f}×", ours, before, "")
+        readings, stations, out = (f"{folder}/{name}.csv" for name in ("in", "stations", "out"))
+        table.to_csv(readings, index_label="time")
+        pd.DataFrame(rng.random((8, 2)), names, ["lat", "lon"]).to_csv(stations, index_label="id")
+        call = SMALL.format(files=[readings, stations])
+        compare("`fill_labelled`, after imports", lambda root: measured(call, root)[0])
+        words = ["fill", readings, "--stations", stations, "--out", out]
+        command = f"from gsp_jax.app.main import main; assert main({words}) == 0"
+        compare("the command, with imports", lambda root: in_process(root, command)[1])
 
 
 def new_rows(options: argparse.Namespace) -> None:
@@ -140,6 +148,7 @@ def growth(recipe: str, *shapes: tuple[int, ...]) -> None:
 
 PARTS = {
     "released": released,
+    "small": small,
     "new-rows": new_rows,
     "length": lambda _: growth(STATIONS, (2_003, 207), (8_759, 207), (35_000, 207)),
     "changeover": lambda _: growth(STATIONS, (200, 500), (200, 501), (2_000, 500), (2_000, 501)),
@@ -151,7 +160,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--released", type=Path, help="a checkout of commit 31236a9")
+    parser.add_argument("--released", type=Path, help="a checkout of a release")
     parser.add_argument(
         "--sets", nargs="+", default=["la_week_point", "aqi36"], help="to run it on"
     )

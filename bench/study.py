@@ -87,8 +87,10 @@ def steady_state() -> None:
 
 def whole_programs(released: Path | None) -> None:
     readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    after_imports = "import time, jax, gsp_jax; jax.numpy.zeros(1); start = time.perf_counter()\n"
-    first_call = f"{after_imports}{readme[0]}print(time.perf_counter() - start)"
+    imports = "import time, jax; from gsp_jax import laplacian; jax.numpy.zeros(1)"
+    first_call = (
+        f"{imports}; start = time.perf_counter()\n{readme[0]}print(time.perf_counter() - start)"
+    )
     study = "from gsp_jax.app.main import main; main(['reproduce', 'synthetic'])"
 
     def example_seconds(root: Path) -> float:

@@ -78,8 +78,7 @@ class SparseLaplacian:
     def todense(self) -> Float[Array, "N N"]:
         size = self.shape[0]
         require_memory(size**2, self.dtype, f"a dense {size}×{size} Laplacian", "keep it sparse")
-        rows, columns, values = entries(self)
-        return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values)
+        return _dense(self)
 
 
 @serialisable
@@ -178,6 +177,12 @@ def _product(L: SparseLaplacian, x: Array) -> Array:
     return multiply_add(L, x[L.order])[L.position]
 
 
+@compiled()
+def _dense(L: SparseLaplacian) -> Array:
+    rows, columns, values = entries(L)
+    return jnp.zeros(L.shape, L.dtype).at[rows, columns].add(values)
+
+
 class _Layout(NamedTuple):
     order: np.ndarray
     position: np.ndarray
@@ -209,7 +214,7 @@ def in_given_order(diagonal: Array, entries: Entries) -> SparseLaplacian:
 
 def on_device(L: SparseLaplacian) -> SparseLaplacian:
     """With its bound."""
-    L = jax.tree.map(jnp.asarray, L)
+    L = jax.device_put(L)  # `jnp.asarray` would compile a program for each field.
     return dataclasses.replace(L, bound=_spectral_bound(dataclasses.replace(L, coarser=())))
 
 

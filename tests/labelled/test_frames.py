@@ -1,5 +1,6 @@
 """Every kind of frame is read by the command's rules, and comes back as the kind that it was."""
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -162,3 +163,12 @@ def test_a_dataarrays_range_holds_its_estimates_and_not_its_deviations(wide):
     xr.testing.assert_identical(values.where(data.notnull()), data)
     estimates = values.where(data.isnull())
     assert (estimates.min(), estimates.max()) == (low, high) and std.attrs == {"units": "K"}
+
+
+def test_a_small_table_compiles_few_programs(wide, caplog):
+    """Each costs more than the fill's arithmetic, and a stray eager step makes dozens."""
+    jax.clear_caches()
+    with jax.log_compiles():
+        gsp.fill_labelled(wide, STATIONS)
+    programs = [line for line in caplog.messages if line.startswith("Compiling")]
+    assert 0 < len(programs) <= 8
