@@ -49,7 +49,8 @@ def test_block_means_are_sharpened_better_than_they_are_interpolated(float32):
 
 @pytest.mark.slow
 def test_a_graph_split_by_vertex_gives_the_same_in_less_memory_a_device():
-    command = [sys.executable, EXAMPLES / "large_graph_on_devices.py", "--side", "96"]
+    # JAX 0.12 counts 0.6 MB more on every device, which would hide a smaller graph's share.
+    command = [sys.executable, EXAMPLES / "large_graph_on_devices.py", "--side", "256"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     one, each = map(float, re.findall(r"holds (\S+) MB", printed))
     assert each < 0.6 * one and float(printed.split()[-1]) < 1e-3
