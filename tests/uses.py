@@ -31,7 +31,13 @@ FILTERS = {  # Of a parameter.
         gsp.VertexSampling(M, heat),
         gsp.VertexSampling(M),
     ),
-    "matrices": lambda t: (L, t * gsp.covariance_matrix(L, heat), 0.0, MATRIX, MATRIX[::-1]),
+    "matrices": lambda t: (
+        L,
+        gsp.covariance_matrix(L, gsp.HeatKernel(t)),
+        0.0,
+        MATRIX,
+        MATRIX[::-1],
+    ),
     "spectral": lambda t: (BASIS, gsp.HeatKernel(t), 0.1, gsp.SpectralSampling(K, heat)),
     "sparse": lambda t: (SPARSE, gsp.HeatKernel(t), 0.1, S, gsp.VertexSampling(M, heat)),
     "information": lambda t: (

@@ -39,12 +39,20 @@ class FftBasis(FastBasis):
         if jnp.iscomplexobj(spectrum):
             return self._backward(spectrum.real) + 1j * self._backward(spectrum.imag)
         # The inverse FFT counts a bin twice, but for those whose eigenvector is alone.
-        real, imaginary = self._size / 2 * self.weights[:, self.sharers]
-        first, second = (along_last(spectrum, sharer) for sharer in self.sharers)
-        waves = jax.lax.complex(
-            first * real[0] + second * real[1], first * imaginary[0] + second * imaginary[1]
-        )
+        real, imaginary = (self._by_bin(spectrum, self._size / 2 * w) for w in self.weights)
+        waves = jax.lax.complex(real, imaginary)
         return along_last(jnp.fft.irfft(waves, self._size), self.position)
+
+    def _by_bin(self, spectrum: Array, weights: Float[Array, " N"]) -> Array:
+        """The weighted sum over each bin's eigenvectors.
+
+        They are gathered one at a time. Gathering both weights at once from a constant basis gives
+        wrong numbers on JAX 0.8.0 and 0.8.1.
+        """
+        first, second = (
+            along_last(spectrum, sharer) * along_last(weights, sharer) for sharer in self.sharers
+        )
+        return first + second
 
     def _variances(self, psd: Array) -> Array:
         """A sinusoid's square is a constant, and one of twice the frequency."""

@@ -159,3 +159,9 @@ def test_a_basis_out_of_order_is_refused_where_the_order_counts(rng):
         with pytest.raises(ValueError, match="ascending"):
             use(basis)
         assert jnp.isnan(jax.jit(use)(basis)).all() and not jnp.isnan(jax.jit(use)(sound)).any()
+
+
+def test_a_basis_that_jit_closes_over_inverts_the_dct(rng):
+    basis, spectra = gsp.path_basis(8), rng.normal(size=(3, 8))
+    signals = jax.jit(lambda spectra: gsp.inverse_fourier_transform(basis, spectra))(spectra)
+    assert_close(signals, scipy.fft.idct(spectra, norm="ortho"), 1e-12)
