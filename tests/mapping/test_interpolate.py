@@ -281,3 +281,10 @@ def test_ripples_that_only_close_stations_show_are_not_taken_for_noise(rng):
     got = gsp.interpolate(truth[:2000], sites[:2000], sites[2000:]).values
     nearest = truth.to_numpy()[cdist(sites[2000:], sites[:2000]).argmin(1)]
     assert np.std(got - truth[2000:]) < 0.7 * np.std(nearest - truth[2000:])
+
+
+def test_a_field_without_noise_and_with_a_strong_covariate_is_not_lost_to_rounding():
+    truth = 25 - 6 * SITES.height + np.sin(4 * SITES.x)
+    values, std = gsp.interpolate(truth[:N], STATIONS, PLACES, covariates=["height"])
+    errors = abs(values - truth[N:])
+    assert errors.mean() < 0.01 and (errors < 1.96 * std).mean() > 0.9
