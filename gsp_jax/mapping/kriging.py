@@ -3,6 +3,7 @@
 One filter serves all times. A gap, or a covariate that changes, is a small correction to it.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
+_ROUNDING = 0.04  # The share of a variance by which float32 may be off: 2% of a deviation.
 _NO_POWER = 1e-30  # Readings that all agree have none.
 # Matérn's covariance is a mix of Gaussian ones, whose squared widths follow a gamma law. Each wave
 # stands for one slice of that law, so the short waves, which make the error, are never left out.
@@ -45,9 +47,15 @@ class Kriging(NamedTuple):
     of_mean: Float[Table, " N"]  # The stations' weights in the estimate of the mean.
     mean_variance: Float[Table, ""]
     times: Times
+    needs_float64: Table  # With little noise, the weights cancel beyond float32's digits.
 
     def at(self, places: Sites, varying: np.ndarray) -> Moments:
-        return _moments(self, places, varying)
+        with self.precision():
+            return _moments(self, places, varying)
+
+    def precision(self) -> AbstractContextManager[object]:
+        """The caller's where that is enough, since float32 takes half the time."""
+        return jax.enable_x64() if self.needs_float64 else nullcontext()
 
     def error_field(self, key: Array) -> "_Waves":
         rng, length = np.random.default_rng(jax.random.key_data(key).tolist()), len(self.varying)
@@ -111,7 +119,8 @@ class _Waves(NamedTuple):
         return np.exp(self.member.parameters.nugget) * np.asarray(self.member.times.power)
 
     def at(self, places: Sites, varying: np.ndarray) -> Table:
-        return _error(self, places, varying)
+        with self.member.precision():
+            return _error(self, places, varying)
 
 
 @compiled(optimised_above=0)  # It runs once for each chunk of places.
@@ -147,18 +156,35 @@ def trials(samples: Samples) -> list[_Trial]:
     return [_conditioned(samples, likeliest(samples, smooth), smooth) for smooth in (False, True)]
 
 
+class _Gains(NamedTuple):
+    """As in `Kriging`."""
+
+    H: Array
+    of_mean: Array
+    mean_variance: Array
+    needs_float64: Array
+
+
 @compiled(optimised_above=RUN_ONCE)
-def _gains(parameters: Parameters, sites: Sites, is_smooth: Table) -> tuple[Array, Array, Array]:
-    """H's rows for the signal and for the mean, and the variance of that mean."""
+def _gains(parameters: Parameters, sites: Sites, is_smooth: Table) -> _Gains:
+    """Float32 is tried at the stations themselves, where the variance is least."""
     covariance, nugget = parameters.covariance(sites, sites, is_smooth), jnp.exp(parameters.nugget)
     wiener = with_unknown_mean(covariance, nugget)
-    of_mean = wiener.W[0, -1] * wiener.H[-1]
-    return wiener.H[:-1], of_mean, of_mean @ covariance @ of_mean + nugget * of_mean @ of_mean
+    H, of_mean = wiener.H[:-1], wiener.W[0, -1] * wiener.H[-1]
+    mean_variance = of_mean @ covariance @ of_mean + nugget * of_mean @ of_mean
+
+    def explained(dtype: type) -> Array:
+        W = covariance.astype(dtype)
+        return jnp.sum(W * (W @ H.astype(dtype)), 1)
+
+    rounding = abs(explained(np.float32) - explained(np.float64)).max()
+    return _Gains(H, of_mean, mean_variance, rounding > _ROUNDING * nugget)
 
 
 def _conditioned(samples: Samples, parameters: Parameters, is_smooth: bool) -> _Trial:
     sites, latent, varying = samples
-    H, of_mean, mean_variance = jax.device_get(_gains(parameters, sites, np.asarray(is_smooth)))
+    smooth = np.asarray(is_smooth)
+    H, of_mean, mean_variance, needs_float64 = jax.device_get(_gains(parameters, sites, smooth))
     gaps, prior = np.isnan(latent), np.diag(np.exp(-parameters.varying_slopes))
     widest = gaps.sum(1).max() + varying.shape[-1]
     shifts, roots = np.zeros((len(latent), widest)), np.zeros((len(latent), widest, widest))
@@ -185,6 +211,8 @@ def _conditioned(samples: Samples, parameters: Parameters, is_smooth: bool) -> _
     # A prior of the wrong shape can be likeliest at a scale that is too small for its errors.
     if not np.isnan(precisions).all():
         power *= max(np.nanmean(pulls**2 / precisions / (power[:, None] + _NO_POWER)), 1)
-    times, smooth = Times(y, missing, shifts, roots, power), np.asarray(is_smooth)
-    member = Kriging(parameters, smooth, sites, varying, H, of_mean, mean_variance, times)
+    times = Times(y, missing, shifts, roots, power)
+    member = Kriging(
+        parameters, smooth, sites, varying, H, of_mean, mean_variance, times, needs_float64
+    )
     return _Trial(member, Moments(y - pulls / precisions, power[:, None] / precisions))

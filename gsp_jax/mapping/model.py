@@ -71,8 +71,7 @@ class Map(NamedTuple):
         for first in range(0, len(known), _CHUNK):
             chunk = known[first : first + _CHUNK]
             padded = np.resize(chunk, _CHUNK)
-            with jax.enable_x64():  # With little noise, the weights cancel beyond float32's digits.
-                tables = self._of_chunk(xy[padded], fixed[padded], varying[:, padded])
+            tables = self._of_chunk(xy[padded], fixed[padded], varying[:, padded])
             for layer, table in zip(layers, tables, strict=True):
                 layer[:, chunk] = table[:, : len(chunk)]
         return layers

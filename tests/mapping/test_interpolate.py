@@ -288,3 +288,13 @@ def test_a_field_without_noise_and_with_a_strong_covariate_is_not_lost_to_roundi
     values, std = gsp.interpolate(truth[:N], STATIONS, PLACES, covariates=["height"])
     errors = abs(values - truth[N:])
     assert errors.mean() < 0.01 and (errors < 1.96 * std).mean() > 0.9
+
+
+@pytest.mark.parametrize("noise", [0.003, 0.03, 0.3])
+def test_a_map_hardly_depends_on_jaxs_precision(rng, noise):
+    readings = 25 - 6 * STATIONS.height + np.sin(4 * STATIONS.x) + rng.normal(0, noise, N)
+    values, std = gsp.interpolate(readings, STATIONS, PLACES, covariates=["height"])
+    with jax.enable_x64():
+        exact, exact_std = gsp.interpolate(readings, STATIONS, PLACES, covariates=["height"])
+    assert (abs(values - exact) < 0.05 * exact_std).all()
+    np.testing.assert_allclose(std, exact_std, 0.05)
