@@ -42,6 +42,11 @@ def test_the_matrix_of_a_sampling_on_a_sparse_graph():
     assert_close(gsp.sampling_matrix(scipy.sparse.csr_array(L), S), oracle.matrix(BASIS, S), 1e-3)
 
 
+def test_the_matrix_of_a_sampling_beside_the_integers_of_a_networkx_laplacian():
+    integers = networkx.laplacian_matrix(networkx.path_graph(N)).toarray()
+    assert_close(gsp.sampling_matrix(integers, gsp.VertexSampling(M)), np.eye(N)[:, M])
+
+
 def test_ones_own_h_and_w(rng):
     H, W, S, y = (rng.normal(size=shape) for shape in ((3, K), (N, 3), (N, K), K))
     own = gsp.linear_recovery(H, W)

@@ -78,9 +78,8 @@ def sampling_matrix(L: Graph, S: Sampling) -> Inexact[Array, "N K"]:
         impulses = as_matrix(L, dataclasses.replace(S, kernel=None), "S").astype(L.dtype)
         return adjoint(filter_signals(L, S.kernel, impulses.T))
     matrix = as_matrix(L, S, "S")
-    return matrix.astype(
-        jnp.result_type(matrix, jnp.finfo(number_type(jax.tree.map(jnp.asarray, L))).dtype)
-    )
+    graph = L if isinstance(L, Basis | SparseLaplacian) else checks.numbers(L, "L")
+    return matrix.astype(jnp.result_type(matrix, jnp.finfo(number_type(graph)).dtype))
 
 
 def as_matrix(L: Graph, S: Sampling, name: str) -> Inexact[Array, "N K"]:
