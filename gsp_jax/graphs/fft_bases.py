@@ -38,21 +38,18 @@ class FftBasis(FastBasis):
     def _backward(self, spectrum: Array) -> Array:
         if jnp.iscomplexobj(spectrum):
             return self._backward(spectrum.real) + 1j * self._backward(spectrum.imag)
-        # The inverse FFT counts a bin twice, but for those whose eigenvector is alone.
-        real, imaginary = (self._by_bin(spectrum, self._size / 2 * w) for w in self.weights)
-        waves = jax.lax.complex(real, imaginary)
-        return along_last(jnp.fft.irfft(waves, self._size), self.position)
+        first, second = (self._waves(spectrum, sharer) for sharer in self.sharers)
+        return along_last(jnp.fft.irfft(first + second, self._size), self.position)
 
-    def _by_bin(self, spectrum: Array, weights: Float[Array, " N"]) -> Array:
-        """The weighted sum over each bin's eigenvectors.
+    def _waves(self, spectrum: Array, sharer: Int[Array, " bins"]) -> Array:
+        """What one eigenvector of each bin adds to it.
 
-        They are gathered one at a time. Gathering both weights at once from a constant basis gives
-        wrong numbers on JAX 0.8.0 and 0.8.1.
+        The parts of w are gathered one at a time. Gathering both at once from a constant basis
+        gives wrong numbers on JAX 0.8.0 and 0.8.1.
         """
-        first, second = (
-            along_last(spectrum, sharer) * along_last(weights, sharer) for sharer in self.sharers
-        )
-        return first + second
+        # The inverse FFT counts a bin twice, but for those whose eigenvector is alone.
+        heights = self._size / 2 * along_last(spectrum, sharer)
+        return jax.lax.complex(*(heights * along_last(part, sharer) for part in self.weights))
 
     def _variances(self, psd: Array) -> Array:
         """A sinusoid's square is a constant, and one of twice the frequency."""
