@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import ROOT, header, in_process, row
+from timing import ROOT, header, in_process, over_checkouts, row
 
 PRELUDE = f"""
 import json, sys, time, warnings, numpy as np
@@ -104,8 +104,7 @@ def small(options: argparse.Namespace) -> None:
     """200 rows of 8 stations: the first call, and the command's whole process."""
 
     def compare(work: str, seconds: Callable[[Path], float]) -> None:
-        times = [[seconds(root) for root in (ROOT, options.released)] for _ in range(3)]
-        ours, before = np.median(times, 0).tolist()
+        ours, before = over_checkouts(seconds, ROOT, options.released)
         row(work, f"{before / ours:.1f}×", ours, before)
 
     header("work", "speed-up", "ours, s", "released, s")

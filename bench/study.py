@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from timing import ROOT, header, in_process, in_turns, once, relative_error, row
+from timing import ROOT, header, in_process, in_turns, once, over_checkouts, relative_error, row
 
 import gsp_jax as gsp
 from gsp_jax.experiments.monte_carlo import Plan, chunk_width, run_all, samplings
@@ -102,8 +102,7 @@ def whole_programs(released: Path | None) -> None:
     }
     header("program", "seconds", "31236a9, s", "share of that")
     for name, seconds in programs.items():
-        times = [[seconds(root) for root in (ROOT, released) if root] for _ in range(3)]
-        now, *before = np.median(times, 0).tolist()
+        now, *before = over_checkouts(seconds, ROOT, *([released] if released else []))
         row(name, now, *([before[0], f"{now / before[0]:.0%}"] if before else "--"))
 
 

@@ -48,6 +48,11 @@ def in_process(checkout: Path, code: str) -> tuple[str, float]:
     )
 
 
+def over_checkouts(seconds: Callable[[Path], float], *checkouts: Path) -> list[float]:
+    """The median of three runs for each, made in turns so that all meet the same machine."""
+    return np.median([[seconds(root) for root in checkouts] for _ in range(3)], 0).tolist()
+
+
 def compile_ahead(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """The compiled function, and the seconds that tracing and compiling took."""
     return once(lambda: jax.jit(function).lower(*args).compile())
