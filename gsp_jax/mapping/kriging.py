@@ -3,6 +3,7 @@
 One filter serves all times. A gap, or a covariate that changes, is a small correction to it.
 """
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
 _ROUNDING = 0.04  # The share of a variance by which float32 may be off: 2% of a deviation.
+_PROBED = 256  # Stations at which that is tried. All of 3,000 would take as long as the fit.
 _NO_POWER = 1e-30  # Readings that all agree have none.
 # Matérn's covariance is a mix of Gaussian ones, whose squared widths follow a gamma law. Each wave
 # stands for one slice of that law, so the short waves, which make the error, are never left out.
@@ -174,7 +176,7 @@ def _gains(parameters: Parameters, sites: Sites, is_smooth: Table) -> _Gains:
     mean_variance = of_mean @ covariance @ of_mean + nugget * of_mean @ of_mean
 
     def explained(dtype: type) -> Array:
-        W = covariance.astype(dtype)
+        W = covariance[:: math.ceil(len(covariance) / _PROBED)].astype(dtype)
         return jnp.sum(W * (W @ H.astype(dtype)), 1)
 
     rounding = abs(explained(np.float32) - explained(np.float64)).max()
