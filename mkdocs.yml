@@ -14,8 +14,12 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-extra_css: [tables.css]
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
+extra_css: [style.css]
+markdown_extensions:
+  - pymdownx.betterem: {smart_enable: all}  # The star of an adjoint, as in S*x, is no emphasis.
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
 plugins:
   - search
   - mkdocstrings:
@@ -28,6 +32,7 @@ plugins:
             show_labels: false
             members_order: alphabetical
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false}
             merge_init_into_class: true
             separate_signature: true
             filters: ["!^_"]

@@ -28,3 +28,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, **_: object) -> str:
     return markdown.replace("../examples/", "examples/")
+
+
+def on_page_content(html: str, **_: object) -> str:
+    return html.replace("<code>--", '<code class="flag">--')

@@ -1,4 +1,7 @@
-"""Hypothesis strategies for property tests of graph signal processing. Needs `hypothesis`."""
+"""Hypothesis strategies for property tests of graph signal processing. Needs `hypothesis`.
+
+Hypothesis supplies the argument `draw`, so leave it out: `graphs(8)`.
+"""
 
 import numpy as np
 

@@ -86,7 +86,7 @@ def compare_methods(
         count: The number of samples, K.
         domain: "vertex" or "spectral".
         kernel: The sampling kernel. None is no filter.
-        reconstruction: The kernel of W, for the methods that take one.
+        reconstruction: The kernel of W, for the methods that take one. By default `CosineKernel`.
         methods: Named methods, as `paper_methods` describes them. By default, those.
         runs: How many runs.
 
