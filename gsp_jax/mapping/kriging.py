@@ -78,9 +78,10 @@ class Kriging(NamedTuple):
 
     def weights_at(self, places: Sites) -> tuple[Array, Array]:
         """The stations' weights, (N, P), and the variance that they explain."""
-        W = self.parameters.covariance(places, self.stations, self.is_smooth)  # ΓxS.
-        gain = W @ self.H + self.of_mean
-        return gain.T, jnp.sum(W * (gain + self.of_mean), 1) - self.mean_variance
+        cross = self.parameters.covariance(self.stations, places, self.is_smooth)  # S*Γx.
+        of_anomaly = self.H @ cross
+        explained = jnp.sum(cross * of_anomaly, 0) + 2 * self.of_mean @ cross - self.mean_variance
+        return of_anomaly + self.of_mean[:, None], explained
 
 
 def _unexplained(weights: Array, missing: Table, at_stations: Array, at_places: Array) -> Array:
