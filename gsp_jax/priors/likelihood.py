@@ -48,8 +48,9 @@ def fit_psd(
     """The kernel and noise variance under which Gaussian samples y = S*x + η are likeliest.
 
     Every number in the kernel is fitted. It keeps its sign, unless it starts at 0. If the search
-    ends short of an optimum, it warns. On a large fast basis nothing is factorised: the
-    likelihood's slope is estimated, by solves of the product route.
+    ends short of an optimum, it warns. The optimum is a local one, and few samples can have
+    several: try other starts, and compare them by `log_likelihood`. On a large fast basis nothing
+    is factorised: the likelihood's slope is estimated, by solves of the product route.
 
     Args:
         L: A dense Laplacian or its basis.
