@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gsp_jax.numerics.linalg import probe
 from gsp_jax.priors.kriging import Graph
 
 _RIDGE = 1e-4  # On the correlation matrix, which keeps float32 solves well-posed.
+_TIE_BREAK = 0.02  # Far above rounding, and too little to change which components lead.
 _ENOUGH_ROWS = 24  # With fewer, a frequency's power is averaged with its neighbours'.
 _SAME_FREQUENCY = 1e-5  # Of the highest: the rounding of a basis in float32.
 
@@ -46,7 +48,8 @@ def _stationary(graph: Graph, sample: np.ndarray, rows: int) -> np.ndarray:
     U, size = graph.U, len(graph.U)
     count = len(sample) // size
     blocks = sample.reshape(count, size, count, size).swapaxes(1, 2)
-    psd = _smoothed(np.sum(U * (blocks @ U), -2).T, _ENOUGH_ROWS // rows)
+    psd = _by_eigenspace(np.sum(U * (blocks @ U), -2).T, graph.eigenvalues)
+    psd = _smoothed(psd, _ENOUGH_ROWS // rows)
     psd, same = _by_eigenspace(psd, graph.eigenvalues).T, np.eye(count)[:, :, None]
     psd = psd * np.maximum(same, rows / (rows + count)) + _RIDGE * same
     return correlation(((U * psd[:, :, None]) @ U.T).swapaxes(1, 2).reshape(sample.shape))[0]
@@ -74,7 +77,12 @@ def correlation(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def principal_whitener(covariance: np.ndarray) -> np.ndarray:
-    """W with WWᵀ the inverse. Its columns are the correlation's components, the largest first."""
-    sample, spread = correlation(covariance)
-    powers, components = np.linalg.eigh(sample)
+    """W with WWᵀ the inverse. Its columns are the correlation's components, the largest first.
+
+    Random draws are made of these columns, so rounding must not choose them. Each gets a fixed
+    sign, and the stations are weighted a little unevenly, which parts repeated eigenvalues.
+    """
+    spread = correlation(covariance)[1] * np.linspace(1, 1 + _TIE_BREAK, len(covariance))
+    powers, components = np.linalg.eigh(covariance / np.outer(spread, spread))
+    components *= np.copysign(1, probe(len(spread)) @ components)
     return (components / np.sqrt(powers) / spread[:, None])[:, ::-1]

@@ -160,6 +160,18 @@ def test_a_part_of_the_graph_that_was_never_read_copies_no_other(rng):
     assert 0.9 < filled.std[:, 4:].mean() / truth[:, :4].std() < 1.5  # Their level is unknown too.
 
 
+@pytest.mark.parametrize("graph", [L, np.kron(np.eye(2), 4 * np.eye(4) - 1)], ids=["knn", "cliques"])
+def test_neither_the_order_of_the_stations_nor_rounding_moves_the_bars(graph, rng):
+    """Cliques repeat every eigenvalue, so rounding alone would choose their eigenvectors."""
+    table = hide(weather(rng), rng, 0.15)
+    table[:, 4:] = np.nan
+    want = gsp.fill(graph, table).std.mean(0)
+    for order in (rng.permutation(SIZE) for _ in range(3)):
+        rounded = table * (1 + 1e-7 * rng.normal(size=table.shape))
+        got = gsp.fill(graph[np.ix_(order, order)], rounded[:, order]).std.mean(0)
+        np.testing.assert_allclose(got, want[order], rtol=0.03)
+
+
 def test_stations_of_any_magnitude_are_filled_as_if_each_were_rescaled(rng):
     table = hide(truth := weather(rng), rng, 0.15)
     units, origins = np.repeat([100, 1e-4], [5, 3]), np.repeat([101_325, 0], [5, 3])

@@ -92,7 +92,7 @@ def hold_out_together(seen: list[np.ndarray], changing: list[np.ndarray]) -> lis
     """For each series, at its changing stations. Those that fail together are hidden together."""
     rng, held = np.random.default_rng(0), [np.zeros_like(one) for one in seen]
     for number, (read, inside) in enumerate(zip(seen, changing, strict=True)):
-        if not inside.any():
+        if not len(inside):
             continue
         own = held[number]
         own[:, inside] = hold_out(read[:, inside], number) | hold_out_stations(read[:, inside])
@@ -101,7 +101,8 @@ def hold_out_together(seen: list[np.ndarray], changing: list[np.ndarray]) -> lis
         follows = [np.sum(~other & ~read) / max(np.sum(~other), 1) for other in seen[:number]]
         leader = int(np.argmax(follows))
         explained = np.sum(~seen[leader] & ~read) / np.sum(~read)
-        shared = _some_outages(rng, held[leader], seen[leader], follows[leader]) & read & inside
+        shared = _some_outages(rng, held[leader], seen[leader], follows[leader]) & read
+        shared &= np.isin(np.arange(read.shape[1]), inside)
         together = shared | _some_outages(rng, own, read, 1 - explained)
         if together.any() and (read & ~together).any():
             held[number] = together

@@ -54,13 +54,27 @@ def prepare_series(
     constants = [constant_stations(table, neighbours) for table in tables]
     seen = [~np.isnan(table) for table in tables]
     changing = [~c & (s & ~c).any() for c, s in zip(constants, seen, strict=True)]
-    prepared = []
-    for number, held in enumerate(hold_out_together(seen, changing)):
-        table, inside = tables[number], np.flatnonzero(changing[number]).astype(np.int32)
+    order, prepared = _station_order(graph, np.vstack(tables)), []
+    in_order = [order[is_changing[order]] for is_changing in changing]
+    for number, held in enumerate(hold_out_together(seen, in_order)):
+        table, inside = tables[number], in_order[number]
         parts = split(held[:, inside], seen[number][:, inside])
         units = _station_units(graph, table, inside, parts, bounds[number])
         prepared.append(Series(table, units, constants[number], inside, parts))
     return prepared
+
+
+def _station_order(graph: kriging.Graph, table: np.ndarray) -> np.ndarray:
+    """An order of the stations that does not depend on the one in which they were given.
+
+    Held-out readings and random draws are dealt out in it. Stations are told apart by when their
+    readings rise, which no unit or origin changes, and those with none by their neighbours'.
+    """
+    weights = np.random.default_rng(0).random((2, len(table)))
+    rises = table > np.roll(table, 1, 0)
+    own = weights[0] @ np.isnan(table) + weights[1] @ rises
+    diffused = graph.covariance(kriging.Shape()) @ own
+    return np.lexsort((np.float32(diffused), np.float32(own))).astype(np.int32)
 
 
 def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: bool) -> Units:

@@ -33,6 +33,9 @@ RESOLUTION = 0.3
 """The width of a spectrum's windows, in the log of the frequency."""
 
 _MARGIN = 32  # Empty rows after a table. The cosines mirror its end, which doubles the variance.
+# QR takes each row's sign from its pivot, which is 0 between stations that share nothing. This bias
+# then decides in place of rounding, which would otherwise change the random draws.
+_PIVOT_BIAS = 1e-4
 _HARMONICS = (1, 2, 3, 5)  # From each of these on, the harmonics have teeth of another shape.
 
 
@@ -105,7 +108,9 @@ class JointSpectrum:
         shares = self._mean_power(inside) * (rows * np.diff(inside)).astype(dtype)[:, None]
         components = xp.linalg.inv(self.whiteners)
         roots = xp.sqrt(shares)[:, :, None] * components
-        root = xp.linalg.qr(xp.vstack([*roots, rows**0.5 * self.level_root]), mode="r")
+        stacked = xp.vstack([*roots, rows**0.5 * self.level_root])
+        stacked += _PIVOT_BIAS * abs(roots[0]).max(0) * xp.eye(*stacked.shape, dtype=dtype)
+        root = xp.linalg.qr(stacked, mode="r")
         whiteners = xp.concatenate([xp.linalg.inv(root)[None], self.whiteners])
         gain = xp.vstack([xp.ones_like(root[:1]), power**-0.5])
 

@@ -84,9 +84,19 @@ def path(
     for seed, shrinkage in enumerate(shrinkages):
         progress.report("learning the covariance", progress.TRIED * seed / _MOST_STEPS)
         completion = recentred(completion, period, keep_levels)
-        prior = estimate(completion.tables, shrinkage)
+        prior = estimate(_with_unread_pinned(completion.tables, gaps), shrinkage)
         completion = complete(prior, completion, gaps, seed)
         yield Step(prior, completion)
+
+
+def _with_unread_pinned(tables: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Scales each station that was never read to a variance of 1, which is what its spread means.
+
+    The likelihood is flat in that variance. Stochastic EM would estimate it from its own last
+    draw, and so let it take a random walk that depends on the seed and on rounding.
+    """
+    deviation = np.sqrt(tables.var(0).sum(0))
+    return tables / np.where(gaps.all(0) & (deviation > 0), deviation, 1)
 
 
 def last_step(steps: Iterable[Step]) -> Step:

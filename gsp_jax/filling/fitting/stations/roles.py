@@ -38,7 +38,7 @@ def constant_stations(table: np.ndarray, neighbours: Neighbours) -> np.ndarray:
 def among(graph: Graph, stations: np.ndarray) -> Graph:
     """Kron's reduction: the graph of some stations, with the paths through the others kept."""
     if len(stations) == len(graph.U):
-        return graph
+        return Graph(graph.eigenvalues, graph.U[stations])
     L, others = graph.laplacian(), np.delete(np.arange(len(graph.U)), stations)
     cross = L[np.ix_(stations, others)]
     through = cross @ np.linalg.pinv(L[np.ix_(others, others)], _NULL, hermitian=True) @ cross.T
