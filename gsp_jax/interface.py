@@ -9,7 +9,6 @@ from gsp_jax.filling.fitting.fit import fill, fit_model
 from gsp_jax.filling.fitting.prior import Prior, fit_prior
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.posterior import Filled
-from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.filling.screening.faults import find_suspects
 from gsp_jax.graphs.basis import FourierBasis
 from gsp_jax.graphs.fft_bases import path_basis, ring_basis
@@ -72,6 +71,7 @@ from gsp_jax.signals.stationarity import (
     translation_bound,
     translation_operator,
 )
+from gsp_jax.storage.archive import load_model, save_model
 
 __all__ = [
     "BandlimitedKernel",

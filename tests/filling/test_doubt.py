@@ -160,7 +160,9 @@ def test_a_part_of_the_graph_that_was_never_read_copies_no_other(rng):
     assert 0.9 < filled.std[:, 4:].mean() / truth[:, :4].std() < 1.5  # Their level is unknown too.
 
 
-@pytest.mark.parametrize("graph", [L, np.kron(np.eye(2), 4 * np.eye(4) - 1)], ids=["knn", "cliques"])
+@pytest.mark.parametrize(
+    "graph", [L, np.kron(np.eye(2), 4 * np.eye(4) - 1)], ids=["knn", "cliques"]
+)
 def test_neither_the_order_of_the_stations_nor_rounding_moves_the_bars(graph, rng):
     """Cliques repeat every eigenvalue, so rounding alone would choose their eigenvectors."""
     table = hide(weather(rng), rng, 0.15)

@@ -11,10 +11,10 @@ from gsp_jax.app.files.loading import inputs, load, print_notes
 from gsp_jax.app.files.source import Result
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names, scratch
 from gsp_jax.filling.model.model import Model, submodel_of
-from gsp_jax.filling.model.storage import load_model, save_model
 from gsp_jax.labelled import imputation, screening
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import MOST_CELLS, Readings
+from gsp_jax.storage.archive import load_model, save_model
 
 T = TypeVar("T")
 

@@ -1,5 +1,6 @@
 """Saved models: those of every released format still open, and bad files are named."""
 
+import json
 import re
 from pathlib import Path
 
@@ -10,9 +11,11 @@ from oracle import assert_close
 from tables import L, draw, hide
 
 import gsp_jax as gsp
+from gsp_jax.storage import archive
+from gsp_jax.storage.schema import KINDS
 
 pytestmark = pytest.mark.usefixtures("float32")
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "filling" / "stored"
 
 
 @pytest.mark.parametrize(
@@ -24,6 +27,33 @@ def test_a_stored_model_gives_what_it_gave_when_it_was_saved(name):
         values, std = gsp.fill_with(model, then["readings"], 5, then.get("covariates"))
         assert_close(values, then["values"], 1e-3)
         assert_close(std, then["std"], 2e-2)
+
+
+def contents(path):
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    return json.loads(arrays.pop("layout").tobytes()), arrays
+
+
+@pytest.mark.parametrize(
+    ("name", "want"),
+    [(name, name) for name in ("stations-2", "variables-2", "field-2", "resaved-2")]
+    + [("stations-1", "resaved-2")],
+)
+def test_what_is_written_is_format_2_as_it_was_released(name, want, tmp_path):
+    """The release that brought format 2 wrote these files, `resaved-2` from `stations-1`."""
+    gsp.save_model(tmp_path / "again.npz", gsp.load_model(STORED / f"{name}.npz"))
+    (layout, arrays), (then, stored) = map(
+        contents, (tmp_path / "again.npz", STORED / f"{want}.npz")
+    )
+    assert layout == then
+    np.testing.assert_equal(arrays, stored)
+    assert all(array.dtype == stored[key].dtype for key, array in arrays.items())
+
+
+def test_the_stored_files_pin_every_kind_of_part():
+    layouts = json.dumps([contents(path)[0] for path in STORED.glob("*-2.npz")])
+    assert set(re.findall(r'"kind": "(\w+)"', layouts)) == set(KINDS)
 
 
 def test_a_model_comes_back_whole(tmp_path, rng):
@@ -56,26 +86,29 @@ def test_a_later_format_and_another_archive(tmp_path):
 
 
 def rewritten(path, name, change):
-    with np.load(STORED / f"{name}.npz") as archive:
-        arrays = dict(archive)
+    with np.load(STORED / f"{name}.npz") as stored:
+        arrays = dict(stored)
     change(arrays)
     np.savez(path, **arrays)
     return path
 
 
-@pytest.mark.parametrize("name", ["stations-1", "stations-2", "field-1", "angles-1"])
-def test_every_array_is_held_to_its_shape_and_to_numbers(name, tmp_path):
-    with np.load(STORED / f"{name}.npz") as archive:
-        arrays = {key: a for key, a in archive.items() if key.startswith("model") and a.size}
-    arrays = {key: a for key, a in arrays.items() if not re.search(r"levels\.\d", key)}  # Not read.
+@pytest.mark.parametrize(
+    "name", ["stations-1", "stations-2", "variables-2", "field-1", "field-2", "angles-1"]
+)
+def test_every_array_is_held_to_its_shape_and_to_numbers(name):
+    with np.load(STORED / f"{name}.npz") as stored:
+        arrays, version = dict(stored), int(name[-1])
     for key, array in arrays.items():
+        if not key.startswith("model") or not array.size or re.search(r"levels\.\d", key):
+            continue  # The last are format 1's preconditioner, which is not read.
         wrong = [array[None, ...], array.astype(str), np.full(array.shape, np.nan)]
         if array.ndim:
-            wrong.append(array[..., 1:] if "moments" in key or "profile" in key else array[1:])
+            is_free = re.search("moments|profile|chain.patterns", key)  # In its first axis.
+            wrong.append(array[..., 1:] if is_free else array[1:])
         for other in wrong:
-            path = rewritten(tmp_path / "m.npz", name, lambda a, k=key, o=other: a.update({k: o}))
-            with pytest.raises(ValueError, match="damaged"):
-                gsp.load_model(path)
+            with pytest.raises(archive._NONSENSE):  # `load_model` reports these as damage.
+                archive._model(version, arrays | {key: other})
                 pytest.fail(f"{key} was taken as {other.dtype}{other.shape}")
 
 
@@ -83,8 +116,8 @@ def test_every_array_is_held_to_its_shape_and_to_numbers(name, tmp_path):
     ("name", "ending", "factor", "cause"),
     [
         ("stations-1", "units.unit", 0, "unit must be positive"),
-        ("stations-1", "levels.spread", -1, "spreads must be positive"),
-        ("field-1", "L.slot_columns", 1000, "index must be a vertex"),
+        ("stations-1", "levels.spread", -1, "spread must be positive"),
+        ("field-1", "L.slot_columns", 1000, "slot_columns must be a vertex"),
         ("field-1", "nugget", 0, "must be positive"),
         ("angles-1", "circle.period", 0, "period must be positive"),
     ],

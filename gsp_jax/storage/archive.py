@@ -1,15 +1,17 @@
 """Saved models: a NumPy .npz of plain arrays, with the format's version and the model's layout.
 
 The layout is JSON. A part is {"kind": …, "fields": {…}}, an array is {"array": its name
-in the archive}, and a tuple is a list. So the kinds and their fields' names are part of the format.
+in the archive}, and a tuple is a list. `schema.py` lists the kinds and their fields.
 """
 
+import functools
 import inspect
 import json
 import math
 import os
 import zipfile
 import zlib
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias
@@ -18,36 +20,16 @@ import jax
 import numpy as np
 import numpy.lib.format as npy
 
-from gsp_jax.filling.model import migration
-from gsp_jax.filling.model.autoregression import Autoregression
-from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
-from gsp_jax.filling.model.chain import Chain
-from gsp_jax.filling.model.circle import Circle
-from gsp_jax.filling.model.doubt import Doubt
-from gsp_jax.filling.model.features import Neighbours
-from gsp_jax.filling.model.field import Field, Polynomial
-from gsp_jax.filling.model.integrity import validate
-from gsp_jax.filling.model.model import Core, Labels, Member, Model, Score, Steps, Submodel
-from gsp_jax.filling.model.regression import Regressor, Scaling, Weights
-from gsp_jax.filling.model.spectrum import JointSpectrum
-from gsp_jax.filling.model.units import Levels, Units
-from gsp_jax.filling.model.unobserved import Unobserved
-from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
+from gsp_jax.filling.model.model import Model
 from gsp_jax.numerics.atomic import atomically
 from gsp_jax.numerics.tracing import is_traced
-
-FORMAT = 2
+from gsp_jax.storage import format1
+from gsp_jax.storage.integrity import built
+from gsp_jax.storage.schema import FORMAT, KINDS, Part
 
 Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
 
-_PARTS = (
-    *(Model, Submodel, Core, Member, Unobserved, Score, Labels, Steps),
-    *(Units, Levels, Circle, Doubt),
-    *(JointSpectrum, Autoregression, Chain, Field, Polynomial, SparseLaplacian, Coarser),
-    *(Regressor, Scaling, Weights),
-    *(Calibration, Adjustments, Network, Layer, Neighbours),
-)
-_KINDS: dict[str, type] = {kind.__name__: kind for kind in _PARTS}
+_KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _NONSENSE = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError)
 # A model is saved unpacked. One zipped anew may grow by this factor, and by so many bytes.
@@ -85,17 +67,20 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 _check_sizes(members, os.fstat(file.fileno()).st_size)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 if (version := int(archive["gsp_jax_format"])) <= FORMAT:
-                    layout = json.loads(archive["layout"].tobytes())
-                    if version == 1:
-                        kinds = _KINDS | migration.builders(layout["fields"]["size"])
-                        model = validate(_built(layout, dict(archive), kinds))
-                        return migration.with_coarser_graphs(model)
-                    return validate(_built(layout, dict(archive), _KINDS))
+                    return _model(version, dict(archive))
         except (*_DAMAGE, *_NONSENSE) as error:
             raise ValueError(f"{path} is damaged, or is not a saved model ({error})") from error
     raise ValueError(
         f"{path} has format {version}, and this gsp_jax reads up to {FORMAT}: upgrade it"
     )
+
+
+def _model(version: int, arrays: dict[str, np.ndarray]) -> Model:
+    layout = json.loads(arrays["layout"].tobytes())
+    upgraded = functools.partial(format1.upgraded, size=layout["fields"]["size"])
+    stored = _stored(layout, arrays, upgraded if version == 1 else Part)
+    model = built(stored, "Model", "model", ChainMap())
+    return format1.with_coarser_graphs(model) if version == 1 else model
 
 
 def _described(
@@ -106,14 +91,13 @@ def _described(
         name = names.setdefault(id(part), name)
         arrays[name] = np.asarray(part)
         return {"array": name}
-    if type(part) in _KINDS.values():
-        fields = inspect.signature(type(part)).parameters
-        return {
-            "kind": type(part).__name__,
-            "fields": {
-                f: _described(getattr(part, f), f"{name}.{f}", arrays, names) for f in fields
-            },
+    if kind := _KIND_OF.get(type(part)):
+        pairs = zip(KINDS[kind][1], inspect.signature(type(part)).parameters, strict=True)
+        fields = {
+            field: _described(getattr(part, attribute), f"{name}.{field}", arrays, names)
+            for field, attribute in pairs
         }
+        return {"kind": kind, "fields": fields}
     if isinstance(part, tuple):
         return [_described(item, f"{name}.{i}", arrays, names) for i, item in enumerate(part)]
     if part is None or isinstance(part, str | int | float):
@@ -121,16 +105,17 @@ def _described(
     raise TypeError(f"{name} cannot be saved: it is a {type(part).__name__}")
 
 
-def _built(
-    layout: Layout, arrays: dict[str, np.ndarray], kinds: Mapping[str, Callable[..., object]]
+def _stored(
+    layout: Layout, arrays: Mapping[str, np.ndarray], part: Callable[[str, dict[str, object]], Part]
 ) -> object:
+    """The layout with its arrays in their places. `part` makes each part of its kind and fields."""
     match layout:
         case {"array": str(name)}:
             return arrays[name]
         case {"kind": str(kind), "fields": dict(fields)}:
-            return kinds[kind](**{name: _built(a, arrays, kinds) for name, a in fields.items()})
+            return part(kind, {name: _stored(a, arrays, part) for name, a in fields.items()})
         case list(items):
-            return tuple(_built(item, arrays, kinds) for item in items)
+            return tuple(_stored(item, arrays, part) for item in items)
     return layout
 
 
