@@ -141,7 +141,7 @@ def _rules(part: object, sizes: Sizes) -> Rules:
                 or len(chain.linear) == sum(chain.patterns.shape),
             }
         case Field():
-            return {"the precision must be definite": np.any(part.q) and abs(part.memory) < 1}
+            return {"the precision must be definite": np.any(part.q) & (np.abs(part.memory) < 1)}
         case SparseLaplacian(coarser=levels):
             graphs = [part, *(level.L for level in levels)]
             fits = (
