@@ -15,7 +15,7 @@ from timing import header, once, row
 
 import gsp_jax as gsp
 from gsp_jax.filling.fitting import selection
-from gsp_jax.filling.fitting.table import distance_to_reading
+from gsp_jax.filling.history.table import distance_to_reading
 
 PUBLISHED = {
     "aqi36": "MAE: PriSTI 9.03, CSDI 9.51, GRIN 12.08 ¹",

@@ -25,7 +25,8 @@ from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.labelled.filling import fill_labelled, fit_labelled
 from gsp_jax.labelled.interpolation import interpolate
 from gsp_jax.labelled.models import draw_fills, fill_quantiles, fill_with
-from gsp_jax.priors.likelihood import fit_psd
+from gsp_jax.learning.fit_psd import fit_psd
+from gsp_jax.priors.covariance import covariance_matrix, draw_signals
 from gsp_jax.recovery.comparison.classical import classical_recovery, classical_response
 from gsp_jax.recovery.comparison.interpolation import (
     bandlimited_recovery,
@@ -50,7 +51,6 @@ from gsp_jax.recovery.result import (
 )
 from gsp_jax.recovery.sampling import SpectralSampling, VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
-from gsp_jax.signals.covariance import covariance_matrix, draw_signals
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import (
     BandlimitedKernel,

@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gsp_jax.filling.fitting.fit import fit_model
-from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.history.quantities import Bounds
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.labelled.models import fill_with
 

@@ -17,9 +17,9 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced
+from gsp_jax.priors.covariance import covariance_matrix, is_psd
 from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.recovery.sampling import Indices
-from gsp_jax.signals.covariance import covariance_matrix, is_psd
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
 _LARGEST_EXACT = 4096  # The eigenvectors of a larger graph take minutes.

@@ -11,8 +11,8 @@ from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
+from gsp_jax.priors.covariance import is_psd
 from gsp_jax.recovery.problem import checked_noise
-from gsp_jax.signals.covariance import is_psd
 from gsp_jax.signals.kernels import Kernel
 from gsp_jax.signals.spectrum import spectrum_of
 

@@ -21,13 +21,13 @@ from gsp_jax.numerics.compiling import least_effort
 from gsp_jax.numerics.linalg import epsilon, power
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import nan_unless, own_settings
+from gsp_jax.priors.covariance import covariance_of, draw_signals
 from gsp_jax.recovery.mismatch import check_shape
 from gsp_jax.recovery.operators import sample
 from gsp_jax.recovery.problem import pose
 from gsp_jax.recovery.result import ExactWiener, Recovery, reconstruct
 from gsp_jax.recovery.sampling import Sampling, SpectralSampling, VertexSampling
 from gsp_jax.recovery.wiener import exact_wiener
-from gsp_jax.signals.covariance import covariance_of, draw_signals
 from gsp_jax.signals.kernels import CosineKernel, Kernel
 from gsp_jax.signals.spectrum import Spectrum, evaluate
 

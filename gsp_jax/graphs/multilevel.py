@@ -19,11 +19,17 @@ from jaxtyping import Array, Float, Inexact
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian, multiply_add, rows_at
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.linalg import one_if_zero
+from gsp_jax.numerics.tracing import stored
 
 _DAMPINGS = (0.55, 1.0)  # Of the first Jacobi step and the last. Above 1, a bump would go negative.
 _SOFTENING = 2  # Each level's smoothing lowers a group's frequency about so many times.
 _OVERLAP = 0.8  # A bump's energy, as a share of its group's: less, but neighbours step together.
+
+
+# Given stiffnesses (M,) and pins (M, B), the inverse of their sum on each of M shapes' heights.
+Inverter = Callable[[Array, Array], Operator]
 
 
 class Bumps(NamedTuple):
@@ -92,6 +98,31 @@ class Bumps(NamedTuple):
             return x - damping * inverse * multiply_add(L, x), None
 
         return loops.scan(step, x.astype(jnp.result_type(x, L.dtype)), dampings)[0]
+
+
+def multilevel_inverse(
+    bumps: Bumps,
+    q: Callable[[Array], Array],
+    prior: Float[Array, "N B"],
+    trust: Float[Array, "N B"],
+    smooth_trust: Float[Array, "N B"],
+    inverter: Inverter,
+) -> tuple[Operator, Array]:
+    """The bumps' part of a rough inverse of J, and how freely each entry moves with them.
+
+    Args:
+        bumps: Of the graph.
+        q: The precision, as a function of λ.
+        prior: Q's diagonal.
+        trust: The diagonal of SΓη⁻¹S*.
+        smooth_trust: What that adds for a smooth step. For samples of single vertices, `trust`.
+        inverter: It solves for the heights.
+    """
+    # A smooth step gives way at a sample, as far as the sample is trusted over the prior.
+    free = prior / (prior + trust)
+    pins = free**2 * smooth_trust + (1 - free) ** 2 * prior
+    heights = inverter(bumps.stiffness(q), bumps.pinning(pins))
+    return lambda r: free * bumps.prolong(stored(heights(bumps.restrict(free * r)))), free
 
 
 def _stacked(parts: list[Array]) -> Array:

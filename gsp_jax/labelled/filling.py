@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
-from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.history.quantities import Bounds
 from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.posterior import Filled

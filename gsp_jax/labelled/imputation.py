@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.learning import learn
-from gsp_jax.filling.fitting.table import within_record
+from gsp_jax.filling.history.table import within_record
 from gsp_jax.filling.model import remarks as model_remarks
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.model import Labels, Model

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array
 
-from gsp_jax.filling.fitting.transform import Bounds
+from gsp_jax.filling.history.quantities import Bounds
 from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import as_argument
 from gsp_jax.labelled.filling import Labelled

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from gsp_jax.filling.fitting.table import within_record
+from gsp_jax.filling.history.table import within_record
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import Cells, Kind, combined, count_repeats

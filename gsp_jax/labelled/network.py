@@ -15,8 +15,8 @@ from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
 from gsp_jax.labelled.readings import Layout, Places, Readings
-from gsp_jax.mapping.covariance import coordinate_laplacian
 from gsp_jax.numerics import checks
+from gsp_jax.priors.places import coordinate_laplacian
 
 _SELDOM = 1 / 3  # Of the longest record. Less may be one season alone.
 _FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.

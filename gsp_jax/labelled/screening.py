@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gsp_jax.filling.fitting.transform import (
+from gsp_jax.filling.history.quantities import (
     Bounds,
     Quantity,
     declared_range,

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Array
 from scipy.spatial.distance import cdist
 
-from gsp_jax.filling.fitting.transform import Bounds, assumed_floor, declared_range
+from gsp_jax.filling.fitting.transform import assumed_floor
+from gsp_jax.filling.history.quantities import Bounds, declared_range
 from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import coordinate_headings, listed

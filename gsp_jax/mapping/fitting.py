@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from gsp_jax.mapping import kriging, lattice_filter
-from gsp_jax.mapping.covariance import Frame, Sites
 from gsp_jax.mapping.member import Samples, Trial
 from gsp_jax.mapping.model import Map, Part, mixed
 from gsp_jax.mapping.scales import Scale, Scaling, scales_for
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.priors.places import Frame, Sites
 
 LARGEST_DENSE = 3000
 """The most stations for the dense route, whose cost at each place grows with their square."""

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from gsp_jax.mapping.covariance import Parameters, Sites
 from gsp_jax.mapping.likelihood import likeliest, with_unknown_mean
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
+from gsp_jax.priors.places import Parameters, Sites
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
 _ROUNDING = 0.04  # The share of a variance by which float32 may be off: 2% of a deviation.

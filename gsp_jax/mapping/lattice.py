@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from gsp_jax.mapping.covariance import Frame, Parameters
+from gsp_jax.priors.places import Frame, Parameters
 
 _MARGIN = 0.05  # Of the stations' extent, on each side.
 _FLAT = 0.1  # The rise of the sphere, in radii, up to which a region is taken for a plane.

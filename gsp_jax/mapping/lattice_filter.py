@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.sparse import SparseLaplacian
-from gsp_jax.mapping.covariance import Frame, Sites
 from gsp_jax.mapping.lattice import Lattice
 from gsp_jax.mapping.likelihood import likeliest, telling_rows
 from gsp_jax.mapping.member import UNREAD, Moments, Samples
+from gsp_jax.priors.places import Frame, Sites
 from gsp_jax.recovery.result import Recovery, draw_posterior, error_variance, reconstruct
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import PrecisionKernel

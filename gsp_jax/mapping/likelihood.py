@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from gsp_jax.mapping.covariance import Parameters
 from gsp_jax.mapping.member import UNREAD, Samples
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
+from gsp_jax.priors.places import Parameters
 from gsp_jax.recovery.result import Recovery, log_likelihood
 from gsp_jax.recovery.sampling import VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float
 
-from gsp_jax.mapping.covariance import Sites
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.priors.places import Sites
 
 UNREAD = 1e8
 """The noise variance of a gap."""

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from gsp_jax.mapping.covariance import Frame, Sites
 from gsp_jax.mapping.member import ErrorField, Member, Moments
 from gsp_jax.mapping.scales import Scale, Scaling
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.priors.places import Frame, Sites
 
 _CHUNK = 2048  # Places. It is always the same, so that a place's result is too, to the last digit.
 _BISECTIONS = 12  # Between the parts' own quantiles, which lie within a deviation or so.

@@ -15,8 +15,8 @@ from gsp_jax.numerics import loops
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Operator, Solved, inner, norms
 from gsp_jax.numerics.linalg import one_if_zero
+from gsp_jax.recovery.routes.sparse_saddle import SparseSaddle, sparse_saddle
 from gsp_jax.recovery.selection import Selection
-from gsp_jax.recovery.sparse_saddle import SparseSaddle, sparse_saddle
 from gsp_jax.signals.expansion import nodes
 
 SMALLEST_GUIDED = 20_000  # Vertices. Fewer are solved for sooner than the guide would compile.

@@ -18,6 +18,7 @@ from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.gathering import rows_at
 from gsp_jax.numerics.linalg import adjoint, apply_matrix
 from gsp_jax.numerics.tracing import nan_unless
+from gsp_jax.priors.covariance import Covariance
 from gsp_jax.recovery.sampling import (
     Folding,
     Resolved,
@@ -29,7 +30,6 @@ from gsp_jax.recovery.sampling import (
     sample_count,
 )
 from gsp_jax.recovery.selection import Selection
-from gsp_jax.signals.covariance import Covariance
 from gsp_jax.signals.expansion import TOLERANCE
 from gsp_jax.signals.filtering import as_columns, filter_signals
 from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, sandwich

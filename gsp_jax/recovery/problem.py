@@ -16,6 +16,7 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, matrix_sqrt, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, pytree, static
+from gsp_jax.priors.covariance import Covariance, covariance_of, is_psd
 from gsp_jax.recovery.operators import sampled_rows
 from gsp_jax.recovery.sampling import (
     Folding,
@@ -27,7 +28,6 @@ from gsp_jax.recovery.sampling import (
     resolve,
     sample_count,
 )
-from gsp_jax.signals.covariance import Covariance, covariance_of, is_psd
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel
 

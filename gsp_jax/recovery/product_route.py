@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.information import Information
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.tracing import is_traced, pytree
-from gsp_jax.recovery.information import Information
-from gsp_jax.recovery.iterative import SIMULATED, IterativeWiener, Posed, frame_of
 from gsp_jax.recovery.problem import Problem, draw_noise
-from gsp_jax.recovery.saddle import LEAST_COVER, Saddle
+from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, Posed, frame_of
+from gsp_jax.recovery.routes.saddle import LEAST_COVER, Saddle
 from gsp_jax.recovery.sampling import Vertices
 from gsp_jax.recovery.selection import Selection
 from gsp_jax.signals.engines import ByTransforms

@@ -8,17 +8,17 @@ from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.recovery.dense_route import dense_wiener
-from gsp_jax.recovery.information_route import information_wiener, suits_information
-from gsp_jax.recovery.iterative import on_fast_basis, on_sparse_graph
 from gsp_jax.recovery.mean import with_mean
 from gsp_jax.recovery.problem import Problem, number_type, pose
 from gsp_jax.recovery.product_route import product_wiener, suits_product
 from gsp_jax.recovery.result import LARGEST_EXACT, ExactWiener, Recovery, Wiener
-from gsp_jax.recovery.sample_route import sample_wiener
+from gsp_jax.recovery.routes.dense import dense_wiener
+from gsp_jax.recovery.routes.information import information_wiener, suits_information
+from gsp_jax.recovery.routes.iterative import on_fast_basis, on_sparse_graph
+from gsp_jax.recovery.routes.samples import sample_wiener
+from gsp_jax.recovery.routes.spectral import is_foldable, spectral_wiener
 from gsp_jax.recovery.sampling import Sampling, VertexSampling, Vertices, sample_count
 from gsp_jax.recovery.selection import Selection, is_sparse
-from gsp_jax.recovery.spectral_route import is_foldable, spectral_wiener
 from gsp_jax.signals.expansion import TOLERANCE
 from gsp_jax.signals.kernels import Kernel, MaternKernel, precision_of
 from gsp_jax.signals.spectrum import Spectrum

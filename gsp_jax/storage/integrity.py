@@ -11,13 +11,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gsp_jax.filling.model.autoregression import Autoregression, delays
 from gsp_jax.filling.model.calibration import Network
-from gsp_jax.filling.model.field import Field
 from gsp_jax.filling.model.model import Core, Model, Steps, Submodel
 from gsp_jax.filling.model.regression import Regressor, inputs_of
-from gsp_jax.filling.model.spectrum import JointSpectrum, band_count, windows
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.priors.tables.autoregression import Autoregression, delays
+from gsp_jax.priors.tables.field import Field
+from gsp_jax.priors.tables.spectrum import JointSpectrum, band_count, windows
 from gsp_jax.storage.schema import KINDS, SCOPES, Part
 
 # Far above what a fit chooses. They bound the memory that a file of a few bytes can ask for.

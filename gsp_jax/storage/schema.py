@@ -19,19 +19,19 @@ unless its condition says so.
 
 from typing import NamedTuple
 
-from gsp_jax.filling.model.autoregression import Autoregression
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
-from gsp_jax.filling.model.chain import Chain
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
-from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.model import Core, Labels, Member, Model, Score, Steps, Submodel
 from gsp_jax.filling.model.regression import Regressor, Scaling, Weights
-from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
+from gsp_jax.priors.tables.autoregression import Autoregression
+from gsp_jax.priors.tables.chain import Chain
+from gsp_jax.priors.tables.field import Field, Polynomial
+from gsp_jax.priors.tables.spectrum import JointSpectrum
 
 FORMAT = 2
 

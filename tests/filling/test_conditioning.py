@@ -14,11 +14,11 @@ from gsp_jax.filling.fitting.field.candidates import Shape, assemble_field
 from gsp_jax.filling.fitting.field.graph import prepare
 from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate_autoregression
 from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum
-from gsp_jax.filling.model.conditioning import draw_error, posterior_mean, posterior_variance
-from gsp_jax.filling.model.noise import Gaussian
-from gsp_jax.priors.kriging import Graph
-from gsp_jax.priors.shrinkage import Columns
-from gsp_jax.recovery import information
+from gsp_jax.learning.kriging import Graph
+from gsp_jax.learning.shrinkage import Columns
+from gsp_jax.numerics import information
+from gsp_jax.priors.tables.noise import Gaussian
+from gsp_jax.recovery.routes.table import draw_error, posterior_mean, posterior_variance
 
 T, N = 14, 20
 A = np.asarray(gsp.grid_graph(4, 5))

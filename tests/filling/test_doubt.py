@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tables import coverage, hide, rmse
 
 import gsp_jax as gsp
-from gsp_jax.priors import kriging
+from gsp_jax.learning import kriging
 
 pytestmark = [
     pytest.mark.usefixtures("float32"),

@@ -13,9 +13,9 @@ from tables import COV, MEAN, A, L, N, T, coverage, draw, hide, ideal, points, r
 import gsp_jax as gsp
 from gsp_jax.filling.fitting.held_out import hold_out
 from gsp_jax.filling.fitting.selection import host_graph
-from gsp_jax.filling.fitting.table import distance_to_reading
-from gsp_jax.priors.kriging import krige
-from gsp_jax.recovery.information import Information
+from gsp_jax.filling.history.table import distance_to_reading
+from gsp_jax.learning.kriging import krige
+from gsp_jax.numerics.information import Information
 
 pytestmark = pytest.mark.usefixtures("float32")
 

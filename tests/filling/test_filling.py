@@ -9,9 +9,9 @@ from oracle import assert_close
 from tables import COV, MEAN, L, N, T, coverage, draw, hide, rmse
 
 import gsp_jax as gsp
-from gsp_jax.filling.model import conditioning
 from gsp_jax.filling.model.law import Marginals
 from gsp_jax.filling.model.units import Units
+from gsp_jax.recovery.routes import table as conditioning
 
 pytestmark = pytest.mark.usefixtures("float32")
 MEMORY, PERIOD = 0.8, 24

@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 
 import gsp_jax as gsp
 from gsp_jax.app.main import main
-from gsp_jax.mapping.covariance import Frame, Parameters
 from gsp_jax.mapping.fitting import fit_map
 from gsp_jax.mapping.lattice import Lattice
+from gsp_jax.priors.places import Frame, Parameters
 
 pytestmark = pytest.mark.usefixtures("float32")
 N = 60  # One size keeps compilation short.

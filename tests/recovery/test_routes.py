@@ -16,7 +16,9 @@ from oracle import assert_close, relative
 import gsp_jax as gsp
 from gsp_jax import strategies
 from gsp_jax.numerics.tracing import own_settings
-from gsp_jax.recovery import sample_system, spectral_route, wiener
+from gsp_jax.recovery import wiener
+from gsp_jax.recovery.routes import sample_system
+from gsp_jax.recovery.routes import spectral as spectral_route
 
 pytestmark = pytest.mark.usefixtures("strict")
 

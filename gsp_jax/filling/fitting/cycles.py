@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from gsp_jax.filling.fitting.table import mean_of_readings
+from gsp_jax.filling.history.table import mean_of_readings
 
 _FEWEST_REPEATS = 3
 _SHORTEST_PERIOD = 5  # Below this, the short lags do a cycle's work.

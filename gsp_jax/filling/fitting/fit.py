@@ -8,11 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gsp_jax.filling.fitting.learning import learn, row_order
-from gsp_jax.filling.fitting.table import warn_of_disorder
-from gsp_jax.filling.fitting.transform import (
-    Bounds,
-    looks_circular,
-)
+from gsp_jax.filling.history.quantities import Bounds, looks_circular
+from gsp_jax.filling.history.table import warn_of_disorder
 from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.model import Labels, Model
 from gsp_jax.filling.model.posterior import Filled, condition

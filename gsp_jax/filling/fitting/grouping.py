@@ -8,7 +8,7 @@ from gsp_jax.filling.fitting.calibration import design_effect
 from gsp_jax.filling.fitting.levels import first_fill
 from gsp_jax.filling.fitting.series import Series
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD
-from gsp_jax.filling.fitting.table import mean_of_readings
+from gsp_jax.filling.history.table import mean_of_readings
 
 _CLEAR_GAIN = 0.02  # The share of a first guess's squared error that another series must explain,
 _SURE = 3  # by so many standard errors.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gsp_jax.filling.fitting.table import distance_to_reading, within_record
+from gsp_jax.filling.history.table import distance_to_reading, within_record
 
 HELD_SHARE = 0.15  # More would make the trial much harder than the real task.
 _ENOUGH_HELD = 2000  # Their RMSE has a standard error of about 2%.

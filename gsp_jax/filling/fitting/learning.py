@@ -14,15 +14,16 @@ from gsp_jax.filling.fitting.selection import (
 )
 from gsp_jax.filling.fitting.series import Series, prepare_series
 from gsp_jax.filling.fitting.submodel import TrialFill, fit_submodel
-from gsp_jax.filling.fitting.table import canonical_order
-from gsp_jax.filling.fitting.transform import Quantity, circle_of
+from gsp_jax.filling.fitting.transform import circle_of
+from gsp_jax.filling.history.quantities import Quantity
+from gsp_jax.filling.history.table import canonical_order
 from gsp_jax.filling.model.model import Model, as_series, by_variable
 from gsp_jax.filling.model.regression import Regressor
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.learning import kriging
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
-from gsp_jax.priors import kriging
 
 _NEARLY_WHOLE = 0.05  # The share of gaps up to which a series may serve as a covariate,
 _FAR_MORE = 3  # if another has so many times as many.

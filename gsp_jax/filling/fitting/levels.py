@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gsp_jax.filling.fitting.table import mean_of_readings
+from gsp_jax.filling.history.table import mean_of_readings
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.units import Levels
 

@@ -13,19 +13,19 @@ from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.autoregression import second_moment, steadied
 from gsp_jax.filling.fitting.stations.priors import LearnedPlan
 from gsp_jax.filling.fitting.stations.roles import among
-from gsp_jax.filling.model.autoregression import Autoregression
-from gsp_jax.filling.model.conditioning import draw_error
-from gsp_jax.filling.model.noise import Signs
 from gsp_jax.filling.screening.faults import screened
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.learning import kriging
+from gsp_jax.learning.fit_psd import log_likelihood_with_gaps
+from gsp_jax.learning.shrinkage import Columns, shrunk
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
-from gsp_jax.priors import kriging
-from gsp_jax.priors.likelihood import log_likelihood_with_gaps
-from gsp_jax.priors.shrinkage import Columns, shrunk
+from gsp_jax.priors.tables.autoregression import Autoregression
+from gsp_jax.priors.tables.noise import Signs
+from gsp_jax.recovery.routes.table import draw_error
 from gsp_jax.signals.kernels import MaternKernel
 
 _LARGEST_MATRIX = 1500  # A larger sparse graph gets a PSD.

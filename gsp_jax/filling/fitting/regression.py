@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from gsp_jax.filling.fitting.cycles import candidate_periods, cyclic_share
 from gsp_jax.filling.fitting.held_out import stretches_of
-from gsp_jax.filling.fitting.table import mean_of_readings
+from gsp_jax.filling.history.table import mean_of_readings
 from gsp_jax.filling.model.features import squashed, station_groups
 from gsp_jax.filling.model.regression import (
     Regressor,

@@ -12,19 +12,16 @@ from gsp_jax.filling.fitting.field.priors import field_trial
 from gsp_jax.filling.fitting.held_out import Split, deal, spans_many_rows, split
 from gsp_jax.filling.fitting.series import Series, units_of
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Trial, learned_trial, matern_trial
-from gsp_jax.filling.fitting.stations.roles import (
-    among,
-    constant_stations,
-    never_changes,
-    strongest_neighbours,
-)
-from gsp_jax.filling.fitting.transform import Bounds, Latent, working_type
+from gsp_jax.filling.fitting.stations.roles import among, constant_stations, never_changes
+from gsp_jax.filling.fitting.transform import Latent, working_type
+from gsp_jax.filling.history.neighbours import strongest_neighbours
+from gsp_jax.filling.history.quantities import Bounds
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.units import Units
 from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
-from gsp_jax.priors import kriging
-from gsp_jax.priors.shrinkage import Columns
+from gsp_jax.learning import kriging
+from gsp_jax.learning.shrinkage import Columns
 
 LARGEST_LEARNED = 500
 """The most vertices of a sparse graph that get a full covariance, whose cost grows with N³."""

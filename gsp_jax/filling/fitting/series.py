@@ -7,16 +7,12 @@ import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.held_out import Split, hold_out_together, split
-from gsp_jax.filling.fitting.stations.roles import constant_stations, strongest_neighbours
-from gsp_jax.filling.fitting.transform import (
-    Bounds,
-    choose_units,
-    declared_range,
-    plain_units,
-    working_type,
-)
+from gsp_jax.filling.fitting.stations.roles import constant_stations
+from gsp_jax.filling.fitting.transform import choose_units, plain_units, working_type
+from gsp_jax.filling.history.neighbours import strongest_neighbours
+from gsp_jax.filling.history.quantities import Bounds, declared_range
 from gsp_jax.filling.model.units import Units
-from gsp_jax.priors import kriging
+from gsp_jax.learning import kriging
 
 _FEWEST_FOR_OWN_UNITS = 4  # Readings of a typical station.
 

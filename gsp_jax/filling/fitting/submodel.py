@@ -13,16 +13,16 @@ from gsp_jax.filling.fitting.stations.em import standardised
 from gsp_jax.filling.fitting.stations.priors import Fitted, Trial
 from gsp_jax.filling.fitting.transform import Latent, working_type
 from gsp_jax.filling.model.calibration import Calibration
-from gsp_jax.filling.model.conditioning import posterior_mean, solve_for_mean
 from gsp_jax.filling.model.features import Evidence, roughness
-from gsp_jax.filling.model.field import Field
 from gsp_jax.filling.model.inference import gather_evidence
 from gsp_jax.filling.model.model import Core, Member, StoredPrior, Submodel
-from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
+from gsp_jax.priors.tables.field import Field
+from gsp_jax.priors.tables.spectrum import JointSpectrum
+from gsp_jax.recovery.routes.table import posterior_mean, solve_for_mean
 
 _TOLERANCE = 0.01  # Of a solve that starts near its end; one from 0 takes the square.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.

@@ -1,99 +1,29 @@
 """Chooses the `Units`: the bounds, and whether a root evens out the errors."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from gsp_jax.filling.fitting.held_out import Split
-from gsp_jax.filling.fitting.table import interpolated, mean_of_readings, quantiles
+from gsp_jax.filling.history.quantities import (
+    FEWEST_TO_JUDGE,
+    HIGH,
+    NEAR_THE_FLOOR,
+    Bounds,
+    crowds,
+    declared_range,
+    lowest_usual,
+    rests_on,
+)
+from gsp_jax.filling.history.table import interpolated, mean_of_readings, quantiles
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.units import Levels, Units
 
-Bounds = tuple[float | None, float | None]
-
-_NEAR_THE_FLOOR, _MANY = 0.03, 0.05  # As shares: of a high reading's height, and of the readings.
-_STRAYS = 0.001  # The share of the readings that may lie below a floor.
 _SKEWED = 0.4  # A skewed quantity's median is under this share of a high reading's height.
 _CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
-_FEWEST_TO_JUDGE = 8
-_HIGH = 0.99  # The quantile that is a high reading.
-_NEAR_NORTH, _SECTOR = 20, 60  # In degrees.
-
-
-class Quantity(NamedTuple):
-    """What the user knows of a variable."""
-
-    bounds: Bounds = (None, None)
-    circular: float | None = None
-
-
-def quantities_of(
-    bounds: Bounds | Sequence[Bounds], circular: float | Sequence[float | None] | None, count: int
-) -> list[Quantity]:
-    """From what was said of all variables at once, or of each."""
-
-    def each(said: Any, is_listed: bool, name: str) -> list[Any]:
-        if is_listed and len(said) != count:
-            raise ValueError(f"{name} lists {len(said)} variables, and there are {count}")
-        return list(said) if is_listed else [said] * count
-
-    is_nested = isinstance(bounds, Sequence | np.ndarray) and any(
-        np.ndim(np.array(b, object)) for b in bounds
-    )
-    pairs = [
-        (None, None) if is_nested and b is None else b for b in each(bounds, is_nested, "bounds")
-    ]
-    return list(map(Quantity, pairs, each(circular, np.ndim(circular) > 0, "circular")))  # type: ignore[arg-type]
-
-
-def declared_range(bounds: Bounds, circular: float | None) -> tuple[float, float]:
-    """The checked bounds as numbers. An angle may be up to a whole turn either way."""
-    try:
-        low, high = (None if bound is None else float(bound) for bound in bounds)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"bounds must be (low, high), each a number or None, not {bounds!r}"
-        ) from None
-    if circular is not None:
-        if isinstance(circular, bool) or not 0 < circular < np.inf:
-            raise ValueError(f"circular must be a whole turn, such as 360, not {circular!r}")
-        if (low, high) != (None, None):
-            raise ValueError("an angle has no bounds: give bounds or circular, not both")
-        turn = float(np.ceil(100 * circular) / 100)  # 2π may have been rounded up.
-        return -turn, turn
-    low, high = -np.inf if low is None else low, np.inf if high is None else high
-    if not low < high:
-        raise ValueError(f"bounds must be (low, high) with low below high, not {bounds!r}")
-    return low, high
-
-
-def require_within(
-    table: np.ndarray,
-    name: str,
-    low: float,
-    high: float,
-    where: Callable[[int, int], str] = "row {}, column {}".format,
-) -> None:
-    if len(outside := np.argwhere((table < low) | (table > high))):
-        row, column = outside[0]
-        raise ValueError(
-            f"{name} holds {table[row, column]:g} at {where(row, column)}, outside the bounds "
-            f"{low:g} to {high:g} (readings outside them: {len(outside):,})"
-        )
-
-
-def looks_circular(table: np.ndarray) -> bool:
-    """Degrees that fill the circle, and cross north more often than they swing by half a turn."""
-    lowest, highest = np.fmin.reduce(table, None), np.fmax.reduce(table, None)
-    if not (0 <= lowest < _NEAR_NORTH and 360 - _NEAR_NORTH < highest <= 360):
-        return False
-    steps = abs(np.diff(table, axis=0 if len(table) > 1 else 1))
-    crossings, swings = np.sum(steps > 360 - _SECTOR), np.sum(abs(steps - 180) < _SECTOR / 2)
-    return bool(crossings > max(2, swings / 2))
 
 
 def circle_of(table: np.ndarray, period: float) -> Circle:
@@ -140,35 +70,6 @@ def working_type(table: np.ndarray) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(table.dtype)
 
 
-def lowest_usual(table: np.ndarray) -> float:
-    """The least reading, but for a few strays."""
-    return float(np.nanquantile(table, _STRAYS, method="lower"))
-
-
-def _typical_share(table: np.ndarray, marked: np.ndarray) -> float:
-    """Of a station's readings. Those of a short record are taken all together."""
-    counts = np.sum(~np.isnan(table), 0)
-    if (long := counts >= _FEWEST_TO_JUDGE).any():
-        return float(np.median(marked.sum(0)[long] / counts[long]))
-    return marked.sum() / counts.sum()
-
-
-def rests_on(table: np.ndarray, value: float) -> bool:
-    """Whether the stations keep coming back to just this value, as on dry days."""
-    return (
-        np.sum(table == value) >= _FEWEST_TO_JUDGE
-        and _typical_share(table, table == value) >= _MANY
-    )
-
-
-def crowds(table: np.ndarray, floor: float) -> bool:
-    """Whether many of each station's readings lie just above a floor, for their range."""
-    pooled = len(table) < _FEWEST_TO_JUDGE
-    high = np.nanquantile(table, _HIGH) if pooled else quantiles(table, [_HIGH])[0]
-    is_near = table - floor <= _NEAR_THE_FLOOR * (high - floor)
-    return is_near.sum() >= _FEWEST_TO_JUDGE and _typical_share(table, is_near) >= _MANY
-
-
 def plain_units(
     table: np.ndarray, shared: bool, low: float = -np.inf, high: float = np.inf
 ) -> Units:
@@ -205,18 +106,18 @@ def choose_units(table: np.ndarray, split: Split, bounds: Bounds, shared: bool) 
 
 def assumed_floor(table: np.ndarray, is_skewed: bool) -> float:
     """A lower bound needs evidence: readings rest on it, or it is 0 and they lean against it."""
-    least, top = np.nanmin(table), np.nanquantile(table, _HIGH)
+    least, top = np.nanmin(table), np.nanquantile(table, HIGH)
     if least < top and rests_on(table, least):
         return float(least)
-    is_near = crowds(table, 0) or (is_skewed and least < _NEAR_THE_FLOOR * top)
+    is_near = crowds(table, 0) or (is_skewed and least < NEAR_THE_FLOOR * top)
     return 0.0 if least >= 0 and is_near else -np.inf
 
 
 def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) -> bool:
     centred = skewed.centre(table.astype(np.float64))
     judged = split.tuning & (centred > 0)
-    middle, top = np.nanquantile(centred, [0.5, _HIGH])
-    if judged.sum() < _FEWEST_TO_JUDGE or middle > _SKEWED * top:
+    middle, top = np.nanquantile(centred, [0.5, HIGH])
+    if judged.sum() < FEWEST_TO_JUDGE or middle > _SKEWED * top:
         return False
     # Both are in each station's mean deviations, so that every station counts alike.
     scale = skewed.unit / plain.unit

@@ -11,11 +11,11 @@ import scipy.ndimage
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from gsp_jax.filling.model.autoregression import delayed
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.tracing import pytree
+from gsp_jax.priors.tables.autoregression import delayed
 
 LAYOUT_INPUTS = 3
 """How many of the first inputs tell where the gaps lie, whatever the readings are."""

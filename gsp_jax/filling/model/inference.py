@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.calibration import LIGHTEST_TAIL, Calibration
-from gsp_jax.filling.model.conditioning import draw_error, posterior_variance, solve_for_mean
 from gsp_jax.filling.model.doubt import Doubt, rows_ahead
 from gsp_jax.filling.model.features import (
     Evidence,
@@ -25,13 +24,14 @@ from gsp_jax.filling.model.features import (
 )
 from gsp_jax.filling.model.law import Marginals, stretched
 from gsp_jax.filling.model.model import Core, Submodel
-from gsp_jax.filling.model.noise import Gaussian
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, RUN_ONCE, compiled
 from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.loops import stacked_map
 from gsp_jax.numerics.tracing import is_traced
+from gsp_jax.priors.tables.noise import Gaussian
+from gsp_jax.recovery.routes.table import draw_error, posterior_variance, solve_for_mean
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.

@@ -7,20 +7,20 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from gsp_jax.filling.model.autoregression import Autoregression
 from gsp_jax.filling.model.calibration import Calibration
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
-from gsp_jax.filling.model.field import Field
-from gsp_jax.filling.model.prior import TablePrior
 from gsp_jax.filling.model.regression import Regressor
-from gsp_jax.filling.model.spectrum import JointSpectrum
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.priors.tables.autoregression import Autoregression
+from gsp_jax.priors.tables.field import Field
+from gsp_jax.priors.tables.protocol import TablePrior
+from gsp_jax.priors.tables.spectrum import JointSpectrum
 
 T = TypeVar("T")
 

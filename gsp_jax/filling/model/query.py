@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.filling.model import inference
-from gsp_jax.filling.model.conditioning import NOT_CONVERGED
 from gsp_jax.filling.model.inference import Inference
 from gsp_jax.filling.model.model import Submodel
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 from gsp_jax.numerics.tracing import is_traced
+from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
 
 class Moments(NamedTuple):

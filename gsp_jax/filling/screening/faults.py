@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike
 
-from gsp_jax.filling.fitting.stations.roles import strongest_neighbours
-from gsp_jax.filling.fitting.table import checked_history, mean_of_readings, quantiles
-from gsp_jax.filling.fitting.transform import (
+from gsp_jax.filling.history.neighbours import strongest_neighbours
+from gsp_jax.filling.history.quantities import (
     Bounds,
     Quantity,
     crowds,
@@ -22,6 +21,7 @@ from gsp_jax.filling.fitting.transform import (
     quantities_of,
     require_within,
 )
+from gsp_jax.filling.history.table import checked_history, mean_of_readings, quantiles
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among

@@ -11,10 +11,10 @@ from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, power, pseudo_inverse
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
-from gsp_jax.recovery.gram import SampledSignal, factorise
 from gsp_jax.recovery.operators import analyse, sampled_rows
 from gsp_jax.recovery.problem import Problem, as_matrix, pose, require_matching, sample_noise
 from gsp_jax.recovery.result import Recovery
+from gsp_jax.recovery.routes.gram import SampledSignal, factorise
 from gsp_jax.recovery.sampling import Sampling, mask_of
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import Kernel

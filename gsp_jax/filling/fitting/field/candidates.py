@@ -10,10 +10,10 @@ import numpy as np
 from gsp_jax.filling.fitting.cycles import cycle_profile
 from gsp_jax.filling.fitting.field.graph import LargeGraph
 from gsp_jax.filling.fitting.stations import em
-from gsp_jax.filling.model.conditioning import NOT_CONVERGED, posterior_mean
-from gsp_jax.filling.model.field import Field, Polynomial
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import checks
+from gsp_jax.priors.tables.field import Field, Polynomial
+from gsp_jax.recovery.routes.table import NOT_CONVERGED, posterior_mean
 
 _TOLERANCE = 3e-4  # Of a solve. It must not blur the small gains by which shapes are chosen.
 _MOST_PATTERNS, _ROWS_A_PATTERN = 48, 2

@@ -14,9 +14,9 @@ from gsp_jax.filling.fitting.field.graph import prepare
 from gsp_jax.filling.fitting.field.priors import LADDERS, Validation, search
 from gsp_jax.filling.fitting.levels import pooled_levels
 from gsp_jax.filling.fitting.transform import plain_units, working_type
-from gsp_jax.filling.model.conditioning import draw_error
-from gsp_jax.filling.model.noise import Signs
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.priors.tables.noise import Signs
+from gsp_jax.recovery.routes.table import draw_error
 from gsp_jax.signals.kernels import MaternKernel, PatternedKernel
 
 _DECAYS = 2.5 ** -np.arange(14.0)

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
-from gsp_jax.filling.model.autoregression import Autoregression, delayed, delays, filtered, past
-from gsp_jax.filling.model.chain import Chain, leading, with_patterns
-from gsp_jax.priors.shrinkage import Columns, correlation, principal_whitener, shrunk
+from gsp_jax.learning.shrinkage import Columns, correlation, principal_whitener, shrunk
+from gsp_jax.priors.tables.autoregression import Autoregression, delayed, delays, filtered, past
+from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
@@ -41,7 +41,7 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
     marginal = covariance(tables)
     if not lags:
         return with_memory(marginal, 0.0, (), tables.dtype)
-    own, u = np.zeros((len(lags), len(marginal))), tables  # As in filling/model/autoregression.py.
+    own, u = np.zeros((len(lags), len(marginal))), tables  # As in priors/tables/autoregression.py.
     if setting.own_past:
         own = _own_filters(tables, marginal, lags)
         u = filtered(tables, own.astype(tables.dtype), lags)

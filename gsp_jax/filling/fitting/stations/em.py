@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.cycles import cycle_profile
-from gsp_jax.filling.model.conditioning import NOT_CONVERGED, draw_error, posterior_mean
 from gsp_jax.filling.model.model import StoredPrior
-from gsp_jax.filling.model.noise import Signs
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import checks, progress
+from gsp_jax.priors.tables.noise import Signs
+from gsp_jax.recovery.routes.table import NOT_CONVERGED, draw_error, posterior_mean
 
 _FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
 _TOLERANCE = 0.05  # Of what the last step's mean leaves unsolved.

@@ -13,8 +13,8 @@ import scipy.linalg
 
 from gsp_jax.filling.fitting.transform import Latent
 from gsp_jax.filling.model.units import Levels
-from gsp_jax.priors.kriging import Graph, krige
-from gsp_jax.priors.shrinkage import Columns
+from gsp_jax.learning.kriging import Graph, krige
+from gsp_jax.learning.shrinkage import Columns
 
 _CAUTION = 8  # On the variance of a correction, since part of the neighbours' record is guessed.
 _LEAST_VARIANCE = 1e-3  # As a share of a station's own. A dry spell has none at all.

@@ -23,11 +23,11 @@ from gsp_jax.filling.fitting.stations.levels import LevelEstimate, estimate_leve
 from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum, stationary_weight
 from gsp_jax.filling.fitting.stations.start import Start, find_start
 from gsp_jax.filling.fitting.transform import Latent
-from gsp_jax.filling.model.autoregression import SHORT_LAGS, Autoregression
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.model import Member
-from gsp_jax.priors.kriging import likeliest_joint_covariance
-from gsp_jax.priors.shrinkage import Columns
+from gsp_jax.learning.kriging import likeliest_joint_covariance
+from gsp_jax.learning.shrinkage import Columns
+from gsp_jax.priors.tables.autoregression import SHORT_LAGS, Autoregression
 
 SHORT_RECORD = 12
 """With no more readings than this for a typical station, a Matérn prior competes."""

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.fft
 
 from gsp_jax.filling.fitting.stations.autoregression import second_moment, times
-from gsp_jax.filling.model.spectrum import (
+from gsp_jax.learning.shrinkage import Columns, principal_whitener, shrunk
+from gsp_jax.priors.tables.spectrum import (
     RESOLUTION,
     SLOWEST_COSINES,
     JointSpectrum,
@@ -21,7 +22,6 @@ from gsp_jax.filling.model.spectrum import (
     log_windows,
     windows,
 )
-from gsp_jax.priors.shrinkage import Columns, principal_whitener, shrunk
 
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a PSD.
 _BAND_PRIOR = 3  # A band's covariance is drawn toward the whole's, as by so many cosines a station.

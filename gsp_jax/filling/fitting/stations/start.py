@@ -9,10 +9,10 @@ from gsp_jax.filling.fitting.cycles import cycle_profile
 from gsp_jax.filling.fitting.levels import bridged, first_fill, memory, station_levels
 from gsp_jax.filling.fitting.stations.em import Completion, recentred, standardised
 from gsp_jax.filling.fitting.stations.levels import LevelEstimate, joined, of_one_series
-from gsp_jax.filling.fitting.table import distance_to_reading, mean_of_readings
 from gsp_jax.filling.fitting.transform import Latent
-from gsp_jax.priors.kriging import Graph, neighbour_weights
-from gsp_jax.priors.shrinkage import Columns
+from gsp_jax.filling.history.table import distance_to_reading, mean_of_readings
+from gsp_jax.learning.kriging import Graph, neighbour_weights
+from gsp_jax.learning.shrinkage import Columns
 
 _ROUNDS = 2  # Of guessing the gaps from the levels, and the levels from the gaps.
 _NEAR = 0.1  # Of a cycle: so far into a gap, its ends count as much as the turns beside it.

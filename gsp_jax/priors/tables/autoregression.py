@@ -15,11 +15,11 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gsp_jax.filling.model.chain import Chain
-from gsp_jax.filling.model.noise import Noise
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.priors.tables.chain import Chain
+from gsp_jax.priors.tables.noise import Noise
 
 SHORT_LAGS = (1, 2, 3, 5, 10)
 """The rows back that every series depends on. The last two carry it across an outage."""

@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gsp_jax.graphs.sparse import polynomial_diagonal
+from gsp_jax.numerics.information import variance_from
 from gsp_jax.numerics.linalg import one_if_zero, power
 from gsp_jax.numerics.tracing import nan_unless, pytree
-from gsp_jax.recovery.information import variance_from
-from gsp_jax.recovery.iterative import SIMULATED, IterativeWiener, Posed, frame_of
 from gsp_jax.recovery.problem import draw_noise
-from gsp_jax.recovery.saddle import LEAST_COVER
-from gsp_jax.recovery.sparse_saddle import SparseSaddle, sparse_saddle
+from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, Posed, frame_of
+from gsp_jax.recovery.routes.saddle import LEAST_COVER
+from gsp_jax.recovery.routes.sparse_saddle import SparseSaddle, sparse_saddle
 from gsp_jax.signals.chebyshev import MAX_ORDER, apply_series
 from gsp_jax.signals.engines import BySeries
 from gsp_jax.signals.expansion import truncate

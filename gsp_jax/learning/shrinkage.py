@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gsp_jax.learning.kriging import Graph
 from gsp_jax.numerics.linalg import probe
-from gsp_jax.priors.kriging import Graph
 
 _RIDGE = 1e-4  # On the correlation matrix, which keeps float32 solves well-posed.
 _TIE_BREAK = 0.02  # Far above rounding, and too little to change which components lead.

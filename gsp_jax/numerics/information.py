@@ -4,13 +4,11 @@ With a prior of precision Q, the posterior has the precision J = Q + SΓη⁻¹S
 Jx = SΓη⁻¹y. A right-hand side with the covariance J gives a draw of that mean's error instead.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
-from gsp_jax.graphs.multilevel import Bumps
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.conjugate_gradients import (
@@ -20,10 +18,7 @@ from gsp_jax.numerics.conjugate_gradients import (
     to_small_error,
 )
 from gsp_jax.numerics.linalg import power
-from gsp_jax.numerics.tracing import nan_unless, stored
-
-# Given stiffnesses (M,) and pins (M, B), the inverse of their sum on each of M shapes' heights.
-Inverter = Callable[[Array, Array], Operator]
+from gsp_jax.numerics.tracing import nan_unless
 
 
 class Information(NamedTuple):
@@ -80,28 +75,3 @@ def variance_from(error: Array, expected: Array, alone: Array, is_exact: Array) 
     draw lead one to expect of this one.
     """
     return namespace(error).where(is_exact, alone + power(expected), power(error))
-
-
-def multilevel_inverse(
-    bumps: Bumps,
-    q: Callable[[Array], Array],
-    prior: Float[Array, "N B"],
-    trust: Float[Array, "N B"],
-    smooth_trust: Float[Array, "N B"],
-    inverter: Inverter,
-) -> tuple[Operator, Array]:
-    """The bumps' part of a rough inverse of J, and how freely each entry moves with them.
-
-    Args:
-        bumps: Of the graph.
-        q: The precision, as a function of λ.
-        prior: Q's diagonal.
-        trust: The diagonal of SΓη⁻¹S*.
-        smooth_trust: What that adds for a smooth step. For samples of single vertices, `trust`.
-        inverter: It solves for the heights.
-    """
-    # A smooth step gives way at a sample, as far as the sample is trusted over the prior.
-    free = prior / (prior + trust)
-    pins = free**2 * smooth_trust + (1 - free) ** 2 * prior
-    heights = inverter(bumps.stiffness(q), bumps.pinning(pins))
-    return lambda r: free * bumps.prolong(stored(heights(bumps.restrict(free * r)))), free

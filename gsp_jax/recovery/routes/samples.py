@@ -12,9 +12,9 @@ from jaxtyping import Array
 from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.tracing import is_traced, pytree
 from gsp_jax.recovery.guide import SMALLEST_GUIDED, guide_for
-from gsp_jax.recovery.iterative import IterativeWiener, Posed, cross_of, frame_of
-from gsp_jax.recovery.saddle import LEAST_COVER
-from gsp_jax.recovery.sample_system import System, gram_system
+from gsp_jax.recovery.routes.iterative import IterativeWiener, Posed, cross_of, frame_of
+from gsp_jax.recovery.routes.saddle import LEAST_COVER
+from gsp_jax.recovery.routes.sample_system import System, gram_system
 from gsp_jax.signals.engines import BySeries, Filter
 
 

@@ -16,12 +16,12 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Bool, Float
 
-from gsp_jax.filling.model.chain import Chain, leading, with_patterns
-from gsp_jax.filling.model.noise import Noise
 from gsp_jax.graphs.fft_bases import path_basis
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
+from gsp_jax.priors.tables.noise import Noise
 
 SLOWEST_COSINES = 4
 """The slowest band has at least so many."""

@@ -12,17 +12,17 @@ from jaxtyping import Array, ArrayLike
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_basis, required
 from gsp_jax.graphs.laplacian import takes_graph
+from gsp_jax.learning.parameters import PSD, Parameters, parameters_of
+from gsp_jax.learning.scoring import maximise_by_scoring
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.lbfgs import minimise
 from gsp_jax.numerics.linalg import epsilon, power, probe
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.numerics.whitening import whitener
-from gsp_jax.priors.parameters import PSD, Parameters, parameters_of
-from gsp_jax.priors.scoring import maximise_by_scoring
-from gsp_jax.recovery.gram import SampledSignal, gram
 from gsp_jax.recovery.operators import fold, gains, synthesise, to_bins
 from gsp_jax.recovery.problem import Problem, pose
+from gsp_jax.recovery.routes.gram import SampledSignal, gram
 from gsp_jax.recovery.sampling import (
     Folding,
     Resolved,

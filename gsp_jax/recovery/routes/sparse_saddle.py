@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from gsp_jax.graphs.multilevel import Bumps
+from gsp_jax.graphs.multilevel import Bumps, multilevel_inverse
 from gsp_jax.graphs.sparse import SparseLaplacian, polynomial_diagonal, polynomial_times
+from gsp_jax.numerics.information import Information
 from gsp_jax.numerics.linalg import one_if_zero, polynomial
 from gsp_jax.numerics.tracing import pytree
-from gsp_jax.recovery.information import Information, multilevel_inverse
-from gsp_jax.recovery.saddle import Saddle
+from gsp_jax.recovery.routes.saddle import Saddle
 from gsp_jax.recovery.selection import Selection
 
 # The noise's floor, as a share of a sample's variance given all other vertices. The preconditioner

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gsp_jax.filling.model.noise import Noise
-from gsp_jax.graphs.multilevel import Bumps
+from gsp_jax.graphs.multilevel import Bumps, multilevel_inverse
 from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal, polynomial_times
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
@@ -21,7 +20,7 @@ from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import polynomial
 from gsp_jax.numerics.tracing import pytree, static, stored
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
-from gsp_jax.recovery.information import multilevel_inverse
+from gsp_jax.priors.tables.noise import Noise
 
 
 @serialisable

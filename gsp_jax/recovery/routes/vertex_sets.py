@@ -18,8 +18,8 @@ from gsp_jax.numerics.derivatives import hermitian_map
 from gsp_jax.numerics.gathering import block_within, is_worth_gathering
 from gsp_jax.numerics.tracing import nan_unless
 from gsp_jax.numerics.whitening import Whitener, is_noisy, plus_noise, whitener
-from gsp_jax.recovery.gram import SampledSignal, gram, gram_root
 from gsp_jax.recovery.operators import is_many
+from gsp_jax.recovery.routes.gram import SampledSignal, gram, gram_root
 from gsp_jax.recovery.sampling import Vertices
 
 _LOOPS = 2  # Each is compiled apart, so there are no more than every CPU has cores for.

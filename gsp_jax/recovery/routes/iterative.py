@@ -19,7 +19,6 @@ from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import epsilon, power, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import pytree, static
-from gsp_jax.recovery.dense_route import dense_wiener
 from gsp_jax.recovery.problem import (
     Problem,
     checked_noise,
@@ -28,7 +27,8 @@ from gsp_jax.recovery.problem import (
     require_matching,
 )
 from gsp_jax.recovery.result import Conditioned, Wiener, averaged
-from gsp_jax.recovery.sample_system import System, gram_system
+from gsp_jax.recovery.routes.dense import dense_wiener
+from gsp_jax.recovery.routes.sample_system import System, gram_system
 from gsp_jax.recovery.sampling import (
     Sampling,
     VertexSampling,

@@ -4,9 +4,9 @@ from typing import ClassVar, Protocol
 
 from jaxtyping import Bool, Float
 
-from gsp_jax.filling.model.noise import Noise
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
+from gsp_jax.priors.tables.noise import Noise
 
 
 class TablePrior(Protocol):

@@ -14,9 +14,9 @@ from gsp_jax.numerics.gathering import block_at
 from gsp_jax.numerics.linalg import adjoint, power, semidefinite_root, sqrt_or_zero
 from gsp_jax.numerics.tracing import pytree, static
 from gsp_jax.numerics.whitening import Whitener, whitener
+from gsp_jax.priors.covariance import Covariance
 from gsp_jax.recovery.operators import sampled_rows
 from gsp_jax.recovery.sampling import Resolved, Vertices, mask_of
-from gsp_jax.signals.covariance import Covariance
 from gsp_jax.signals.spectrum import Spectrum, sandwich
 
 

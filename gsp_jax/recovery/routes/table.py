@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gsp_jax.filling.model.noise import Gaussian, Noise, Signs
-from gsp_jax.filling.model.prior import TablePrior
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
+from gsp_jax.numerics.information import Information, variance_from
 from gsp_jax.numerics.tracing import is_traced
-from gsp_jax.recovery.information import Information, variance_from
+from gsp_jax.priors.tables.noise import Gaussian, Noise, Signs
+from gsp_jax.priors.tables.protocol import TablePrior
 
 MOST_STEPS = 5000
 NOT_CONVERGED = (

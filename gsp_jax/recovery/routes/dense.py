@@ -13,13 +13,13 @@ from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, pytree
 from gsp_jax.numerics.whitening import Whitener
-from gsp_jax.recovery.gram import SampledSignal, factorise
+from gsp_jax.priors.covariance import colour, variances
 from gsp_jax.recovery.operators import analyse, is_many, sampled_rows, synthesise
 from gsp_jax.recovery.problem import Problem, draw_noise, number_type, sample_noise
 from gsp_jax.recovery.result import Conditioned, ExactWiener, Optimum
+from gsp_jax.recovery.routes.gram import SampledSignal, factorise
+from gsp_jax.recovery.routes.vertex_sets import solve
 from gsp_jax.recovery.sampling import mask_of, sample_count
-from gsp_jax.recovery.vertex_sets import solve
-from gsp_jax.signals.covariance import colour, variances
 
 
 @pytree

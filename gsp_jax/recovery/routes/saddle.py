@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.conjugate_gradients import norms
+from gsp_jax.numerics.information import Information
 from gsp_jax.numerics.linalg import epsilon, one_if_zero
 from gsp_jax.numerics.tracing import nan_unless
-from gsp_jax.recovery.information import Information
 from gsp_jax.recovery.problem import number_type
 from gsp_jax.recovery.selection import Selection
 

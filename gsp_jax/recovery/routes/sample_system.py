@@ -13,8 +13,8 @@ from gsp_jax.numerics.conjugate_gradients import Iterate, Solved, conjugate_grad
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
 from gsp_jax.numerics.tracing import nan_unless, pytree, static
 from gsp_jax.recovery.guide import guided_solve
+from gsp_jax.recovery.routes.sparse_saddle import SparseSaddle
 from gsp_jax.recovery.selection import Selection
-from gsp_jax.recovery.sparse_saddle import SparseSaddle
 from gsp_jax.signals.chebyshev import Series
 from gsp_jax.signals.engines import Engine, Filter, error_of
 from gsp_jax.signals.spectrum import Spectrum

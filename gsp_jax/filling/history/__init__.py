@@ -1,0 +1,1 @@
+"""A table to learn from, and what is known of its variables, before any screening or fit."""
