@@ -14,8 +14,8 @@ from sets import Case, load, rmse
 from timing import header, once, row
 
 import gsp_jax as gsp
-from gsp_jax.filling.fitting import selection
 from gsp_jax.filling.history.table import distance_to_reading
+from gsp_jax.recovery.conditioning import LARGEST_DENSE
 
 PUBLISHED = {
     "aqi36": "MAE: PriSTI 9.03, CSDI 9.51, GRIN 12.08 ¹",
@@ -86,7 +86,7 @@ if __name__ == "__main__":
     parser.add_argument("--as-field", action="store_true", help="use the prior of large graphs")
     options = parser.parse_args()
     if options.as_field:
-        selection.LARGEST_LEARNED = 0
+        LARGEST_DENSE["table"] = 0
     warnings.filterwarnings("ignore", ".*suspect readings")
     header(
         "set",

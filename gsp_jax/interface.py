@@ -26,6 +26,7 @@ from gsp_jax.labelled.filling import fill_labelled, fit_labelled
 from gsp_jax.labelled.interpolation import interpolate
 from gsp_jax.labelled.models import draw_fills, fill_quantiles, fill_with
 from gsp_jax.learning.fit_psd import fit_psd
+from gsp_jax.numerics.fixed import fixed
 from gsp_jax.priors.covariance import covariance_matrix, draw_signals
 from gsp_jax.recovery.comparison.classical import classical_recovery, classical_response
 from gsp_jax.recovery.comparison.interpolation import (
@@ -39,8 +40,6 @@ from gsp_jax.recovery.comparison.interpolation import (
 from gsp_jax.recovery.comparison.other_priors import smoothness_recovery, subspace_recovery
 from gsp_jax.recovery.fixed import linear_recovery
 from gsp_jax.recovery.mismatch import error_variance_under
-from gsp_jax.recovery.operators import sample
-from gsp_jax.recovery.problem import sampling_matrix
 from gsp_jax.recovery.result import (
     Recovery,
     draw_posterior,
@@ -49,7 +48,7 @@ from gsp_jax.recovery.result import (
     log_likelihood,
     reconstruct,
 )
-from gsp_jax.recovery.sampling import SpectralSampling, VertexSampling
+from gsp_jax.recovery.sampling import SpectralSampling, VertexSampling, sample, sampling_matrix
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import (
@@ -115,6 +114,7 @@ __all__ = [
     "fit_model",
     "fit_prior",
     "fit_psd",
+    "fixed",
     "fourier_basis",
     "fourier_transform",
     "geographic_graph",

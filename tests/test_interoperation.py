@@ -125,6 +125,13 @@ def test_pygsps_laplacian_and_filters(rng):
         jax.jit(lambda L: gsp.covariance_matrix(L, heat))(L)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("kind", ["combinatorial", "normalized"])
+def test_a_pygsp_graph_keeps_its_kind_of_laplacian(kind):
+    G = pygsp.graphs.Graph(A, lap_type=kind)
+    assert_close(gsp.laplacian(G).todense(), G.L.toarray())
+
+
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, networkx.DiGraph])
 def test_the_magnetic_laplacian_of_a_one_way_ring(form):
     ring = 2 * np.roll(np.eye(N), 1, 1)

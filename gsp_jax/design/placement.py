@@ -18,11 +18,11 @@ from gsp_jax.numerics.linalg import epsilon
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.priors.covariance import covariance_matrix, is_psd
+from gsp_jax.recovery.conditioning import is_dense
 from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.recovery.sampling import Indices
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
-_LARGEST_EXACT = 4096  # The eigenvectors of a larger graph take minutes.
 _THRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0)  # Under a budget: from the most gain to the cheapest.
 
 
@@ -74,7 +74,11 @@ def select_vertices(
             f"count is {count}, but only {free} vertices are neither installed nor forbidden"
         )
     prior: Factor | Array
-    if isinstance(L, SparseLaplacian | FastBasis) and callable(cov_x) and size > _LARGEST_EXACT:
+    if (
+        isinstance(L, SparseLaplacian | FastBasis)
+        and callable(cov_x)
+        and not is_dense("design", size)
+    ):
         prior = low_rank(L, cov_x, count + len(kept))
         noise = _sensor_noise(cov_noise, size, prior.F.dtype)
     else:

@@ -21,15 +21,12 @@ from gsp_jax.numerics.compiling import least_effort
 from gsp_jax.numerics.linalg import epsilon, power
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import nan_unless, own_settings
-from gsp_jax.priors.covariance import covariance_of, draw_signals
-from gsp_jax.recovery.mismatch import check_shape
-from gsp_jax.recovery.operators import sample
-from gsp_jax.recovery.problem import pose
+from gsp_jax.priors.covariance import Stationary, covariance_of, draw_signals
+from gsp_jax.recovery.mismatch import check_shape, exact_wiener
 from gsp_jax.recovery.result import ExactWiener, Recovery, reconstruct
-from gsp_jax.recovery.sampling import Sampling, SpectralSampling, VertexSampling
-from gsp_jax.recovery.wiener import exact_wiener
+from gsp_jax.recovery.sampling import Sampling, SpectralSampling, VertexSampling, sample
 from gsp_jax.signals.kernels import CosineKernel, Kernel
-from gsp_jax.signals.spectrum import Spectrum, evaluate
+from gsp_jax.signals.spectrum import evaluate
 
 # Runs in a chunk times N², of which a run needs about twenty arrays. A CPU's stay in its cache.
 _CHUNK_ENTRIES, _CHUNK_ENTRIES_ON_CPU = 2**20, 2**18
@@ -104,7 +101,7 @@ def compare_methods(
     cov = covariance_of(cov_x, basis, len(lam))
     setting = Setting(
         basis,
-        cov.values if isinstance(cov, Spectrum) else cov,
+        cov.psd.values if isinstance(cov, Stationary) else cov.matrix,
         checks.nonnegative(cov_noise, "cov_noise", "a variance").astype(lam.dtype)[None],
         evaluate(jnp.ones_like if kernel is None else kernel, lam, "kernel")[None],
         evaluate(reconstruction, lam, "reconstruction"),
@@ -192,7 +189,7 @@ def _run_chunk(key: PRNGKeyArray, runs: Array, setting: Setting, plan: Plan) -> 
         x = draw_signals(signal_key, basis, cov_x)
         y = sample(basis, S, x) + jnp.sqrt(noise) * jax.random.normal(noise_key, (count,), x.dtype)
         designs = {name: method(basis, cov_x, noise, S, W) for name, method in methods}
-        return _score(designs, exact_wiener(pose(basis, cov_x, noise, S, None)), x, y)
+        return _score(designs, exact_wiener(basis, cov_x, noise, S), x, y)
 
     # Nested, so that a design which ignores the noise or the kernel is made once for all of them.
     over_noises = jax.vmap(cell, (None, None, 0))

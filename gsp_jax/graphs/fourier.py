@@ -1,25 +1,23 @@
 """The graph Fourier basis and transform."""
 
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
-import jax
 import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental.sparse import JAXSparse
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
+from gsp_jax.graphs.eigen import decompose
 from gsp_jax.graphs.laplacian import NEGATIVE, takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, eigh, epsilon, rounding
+from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.numerics.tracing import is_traced, own_settings
 
-_AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
-
-_Eigenpairs: TypeAlias = tuple[Float[Array, " N"], Inexact[Array, "N N"]]
+G = TypeVar("G", bound=Basis | SparseLaplacian)
 
 
 Graph: TypeAlias = ArrayLike | Basis | SparseLaplacian
@@ -69,7 +67,7 @@ def fourier_basis(L: Graph) -> Basis:
         "keep L sparse, and use VertexSampling with functions of λ",
     )
     L = L.todense() if isinstance(L, SparseLaplacian) else checked_laplacian(L)
-    parts = _decompose(L)
+    parts = decompose(L)
     spectrum = checks.host(parts[0])
     message = "L has negative eigenvalues: if it is an adjacency matrix, pass gsp.laplacian(L)"
     eigenvalues, eigenvectors = (
@@ -85,7 +83,18 @@ def dense_basis(L: Graph, need: str) -> Basis:
     return fourier_basis(L)
 
 
-def required(basis: Basis | None) -> Basis:
+def basis_if(needed: bool, L: Graph) -> Basis | None:
+    """The basis if it is needed. If not, a concrete L is only checked."""
+    if needed:
+        return dense_basis(
+            L, "spectral sampling, or a kernel or PSD beside a matrix or as an array,"
+        )
+    if not isinstance(L, Basis | SparseLaplacian) and not is_traced(L):
+        checked_laplacian(L)
+    return None
+
+
+def required(basis: G | None) -> G:
     """The basis of a problem that reads the graph, and so was given one."""
     assert basis is not None
     return basis
@@ -136,45 +145,3 @@ def inverse_fourier_transform(L: Graph, spectrum: ArrayLike) -> Inexact[Array, "
 
 _forward = compiled()(lambda basis, x: basis._forward(x))
 _backward = compiled()(lambda basis, spectrum: basis._backward(spectrum))
-
-
-def repeated(eigenvalues: Float[Array, " N"]) -> Bool[Array, "N N"]:
-    """The pairs of eigenvalues that rounding cannot tell apart, the diagonal included."""
-    gaps = abs(eigenvalues[:, None] - eigenvalues)
-    return gaps <= epsilon(eigenvalues) ** (2 / 3) * abs(eigenvalues).max()
-
-
-def in_basis(U: Array, a: Array) -> Array:
-    """U*AU for the Hermitian part of A."""
-    return adjoint(U) @ ((a + adjoint(a)) / 2) @ U
-
-
-def _leading(U: Array) -> tuple[Array, Array]:
-    """Where each column first comes within rounding of its largest entry."""
-    return (abs(U) >= _AS_LARGE * abs(U).max(0)).argmax(0), jnp.arange(len(U))
-
-
-@jax.custom_jvp
-def _eigh(L: Array) -> _Eigenpairs:
-    values, U = eigh(L)
-    zero = abs(values) <= rounding(values) / 2 * abs(values).max()
-    return jnp.where(zero, 0, values), U * jnp.sign(U[_leading(U)]).conj()
-
-
-@_eigh.defjvp
-@own_settings
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Eigenpairs, _Eigenpairs]:
-    """First-order perturbation, without the turn inside a repeated eigenvalue.
-
-    That turn is undefined for U, but not for f(L): `signals.spectrum` supplies its share.
-    """
-    values, U = _eigh(*primals)
-    moved = in_basis(U, tangents[0])
-    gaps = jnp.where(repeated(values), jnp.inf, values - values[:, None])
-    dU = U @ (moved * (1 / gaps))
-    if jnp.iscomplexobj(U):
-        dU -= 1j * U * (dU[_leading(U)].imag / U[_leading(U)].real)
-    return (values, U), (moved.diagonal().real, dU)
-
-
-_decompose = compiled()(lambda L: _eigh(L))

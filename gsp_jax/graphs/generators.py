@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from gsp_jax.graphs.lattices import lattice
 from gsp_jax.graphs.neighbors import Adjacency, as_requested
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
@@ -94,8 +94,8 @@ def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Adjacency:
     Returns:
         The adjacency matrix.
     """
-    down, across = _path(checks.integer(rows, "rows")), _path(checks.integer(columns, "columns"))
-    return as_requested(scipy.sparse.kronsum(across, down), sparse)
+    shape = checks.integer(rows, "rows"), checks.integer(columns, "columns")
+    return as_requested(lattice(np.arange(rows * columns, dtype=np.int32).reshape(shape)), sparse)
 
 
 def ring_graph(size: int, *, sparse: bool = False) -> Adjacency:
@@ -108,14 +108,8 @@ def ring_graph(size: int, *, sparse: bool = False) -> Adjacency:
     Returns:
         The adjacency matrix.
     """
-    own = np.arange(checks.integer(size, "size", least=3))
-    forward = scipy.sparse.coo_array((np.ones(size), (own, np.roll(own, -1))))
-    return as_requested(forward + forward.T, sparse)
-
-
-def _path(size: int) -> scipy.sparse.sparray:
-    forward = scipy.sparse.eye_array(size, k=1)
-    return forward + forward.T
+    row = np.arange(checks.integer(size, "size", least=3), dtype=np.int32)[None]
+    return as_requested(lattice(row, wraps=True), sparse)
 
 
 def _dense_size(size: int, least: int = 1) -> int:

@@ -15,11 +15,11 @@ from jaxtyping import Array, ArrayLike, Inexact
 from scipy.sparse.linalg import eigsh
 
 from gsp_jax.graphs.coarsening import SMALLEST_COARSENED, coarsened
-from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries, on_device
+from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries, on_device, with_fields
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, one_if_zero, rsqrt_or_zero
+from gsp_jax.numerics.linalg import adjoint, one_if_zero, rounding, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import is_traced, own_settings
@@ -68,7 +68,8 @@ def laplacian(
         adjacency: Symmetric weights, none negative: a dense array, a SciPy or JAX sparse matrix,
             or a NetworkX or PyGSP graph. NetworkX vertices keep the order of `graph.nodes`.
             A SciPy matrix that is a Laplacian already, such as PyGSP's `G.L`, is laid out as it is.
-        normalized: Whether to scale by the degrees.
+        normalized: Whether to scale by the degrees. A PyGSP graph whose `lap_type` says so is
+            scaled in any case; for its other Laplacian, pass `G.W`.
         magnetic: For a directed graph, the charge q, commonly 0.25 or less. An edge then weighs
             (A + Aᵀ)/2 and turns the phase by 2πq·(A − Aᵀ)/(A + Aᵀ). L is Hermitian, and dense.
 
@@ -78,6 +79,7 @@ def laplacian(
     if isinstance(adjacency, NetworkXGraph):
         adjacency = _from_networkx(adjacency)
     elif isinstance(adjacency, PyGSPGraph) and scipy.sparse.issparse(adjacency.W):
+        normalized = normalized or getattr(adjacency, "lap_type", None) == "normalized"
         adjacency = adjacency.W
     if magnetic is not None:
         return _magnetic(adjacency, magnetic, bool(normalized))
@@ -139,7 +141,11 @@ def _laid_out(matrix: scipy.sparse.sparray) -> SparseLaplacian:
         if top - peak < -NEGATIVE * top:
             raise ValueError("L has negative eigenvalues, so it is neither a Laplacian nor weights")
     edges = rows != columns
-    return _finished(from_entries(diagonal, Entries(rows[edges], columns[edges], values[edges])))
+    L = from_entries(diagonal, Entries(rows[edges], columns[edges], values[edges]))
+    is_balanced = (
+        abs(matrix.sum(1)) <= rounding(matrix if matrix.dtype.kind == "f" else L) * diagonal
+    )
+    return _finished(with_fields(L, is_combinatorial=bool(is_balanced.all())))
 
 
 def _finished(L: SparseLaplacian, smoothest: Array | None = None) -> SparseLaplacian:
@@ -197,7 +203,8 @@ def _sparse_laplacian(adjacency: Sparse, normalized: bool) -> SparseLaplacian:
             degrees * scale**2,
             degrees * scale,
         )
-    return _finished(from_entries(degrees, Entries(rows, columns, -values)), smoothest)
+    L = from_entries(degrees, Entries(rows, columns, -values))
+    return _finished(with_fields(L, is_combinatorial=not normalized), smoothest)
 
 
 def sparse_entries(matrix: Sparse, name: str) -> Entries:

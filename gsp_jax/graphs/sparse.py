@@ -7,7 +7,7 @@ to a plain list, so memory stays O(edges) on any graph.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -23,9 +23,9 @@ from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.linalg import eigh, polynomial, sqrt_or_zero
+from gsp_jax.numerics.linalg import eigh, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import is_traced, own_settings, pytree, stored
+from gsp_jax.numerics.tracing import is_traced, own_settings, pytree, static, stored
 
 _MOST_SLOTS = 32  # Each is a term of the compiled product.
 _LIST_COST = 10  # An edge in the list takes about as long as ten slots.
@@ -54,6 +54,7 @@ class SparseLaplacian:
     bound: Float[Array, ""]
     coarser: tuple["Coarser", ...] = ()  # A large graph's, for the multilevel preconditioner.
     is_simple: Bool[Array, ""] | None = None  # If known: no entry is a loop, or comes twice.
+    is_combinatorial: bool = static(default=False)  # Whether its rows are known to add up to 0.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -128,7 +129,7 @@ def weights(L: SparseLaplacian) -> dict[str, Array]:
     return {"diagonal": L.diagonal, "slot_values": L.slot_values, "list_values": L.list_values}
 
 
-def with_fields(L: SparseLaplacian, **fields: Table) -> SparseLaplacian:
+def with_fields(L: SparseLaplacian, **fields: Table | bool) -> SparseLaplacian:
     """L with some of its arrays replaced, which may be NumPy's."""
     return dataclasses.replace(L, **cast(dict[str, Any], fields))
 
@@ -142,11 +143,16 @@ def rows_at(x: Array, index: Table) -> Array:
 def multiply_add(
     L: SparseLaplacian, x: Inexact[Array, "N B"], factor: ArrayLike = 1, plus: ArrayLike = 0
 ) -> Inexact[Array, "N B"]:
-    """factor·Lx + plus, in the internal order and in one pass over memory."""
-    y = L.diagonal[:, None] * x
+    """factor·Lx + plus, in the internal order and in one pass over memory.
+
+    D − A is applied as Σ wᵢⱼ·(xᵢ − xⱼ): in a rounded degree, a heavy edge drowns the light ones.
+    """
+    own = x if L.is_combinatorial else 0
+    y = jnp.zeros_like(x) if L.is_combinatorial else L.diagonal[:, None] * x
     for slot in range(L.slot_columns.shape[1]):
-        y += L.slot_values[:, slot, None] * rows_at(x, L.slot_columns[:, slot])
-    rest = factor * L.list_values[:, None] * rows_at(x, L.list_columns)
+        y += L.slot_values[:, slot, None] * (rows_at(x, L.slot_columns[:, slot]) - own)
+    steps = rows_at(x, L.list_columns) - (rows_at(x, L.list_rows) if L.is_combinatorial else 0)
+    rest = factor * L.list_values[:, None] * steps
     return (factor * y + plus).at[L.list_rows].add(rest, mode="promise_in_bounds")
 
 
@@ -162,14 +168,36 @@ def polynomial_times(
     return total
 
 
-def polynomial_diagonal(L: SparseLaplacian, q: Array) -> Float[Array, " N"]:
-    """The diagonal of Σ qₖ·Lᵏ. It is exact up to the second power, if L is simple.
+def rough_diagonal(L: SparseLaplacian, f: Callable[[Array], Array]) -> Float[Array, " N"]:
+    """About the diagonal of f(L), by a two-point Gauss rule that matches those of I, L and L².
 
-    Higher powers are those of a vertex tied to one neighbour like itself, by all its edges at once.
+    So it is exact for a quadratic f, if L is simple.
     """
     squares = (L.slot_values**2).sum(1).at[L.list_rows].add(L.list_values**2)
     tie = sqrt_or_zero(squares)
-    return (polynomial(q, L.diagonal + tie) + polynomial(q, L.diagonal - tie)) / 2
+    return (f(L.diagonal + tie) + f(L.diagonal - tie)) / 2
+
+
+def reached_from(L: SparseLaplacian, seeds: Bool[Array, " N"]) -> Bool[Array, " N"]:
+    """The vertices that some path joins to a seed, in the internal order."""
+    rows, columns, values = off_diagonal(L)
+
+    def grow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = state[0].at[rows].max(state[0][columns] & (values != 0))
+        return reached, (reached != state[0]).any()
+
+    return loops.while_loop(lambda state: state[1], grow, (seeds, ~seeds.all()))[0]
+
+
+def net_flow(L: SparseLaplacian, white: Float[Table, "E B"]) -> Float[Array, "N B"]:
+    """Noise of covariance D − A: what each edge takes from one end, it gives to the other.
+
+    `white` has a row for each entry of `off_diagonal`, where every edge is listed twice.
+    """
+    rows, columns, values = off_diagonal(L)
+    flow = sqrt_or_zero(-values / 2)[:, None] * white
+    zeros = jnp.zeros((L.shape[0], flow.shape[1]), flow.dtype)
+    return zeros.at[rows].add(flow).at[columns].add(-flow)
 
 
 @compiled()
@@ -278,7 +306,7 @@ def _layout(rows: np.ndarray, order: np.ndarray) -> _Layout:
 @compiled()
 def _spectral_bound(L: SparseLaplacian) -> Array:
     """λmax(L) ≤ ρ(|L|) ≤ max (|L|v)ᵢ/vᵢ for any positive v; power steps tighten the last."""
-    L = lax.stop_gradient(with_fields(L, **jax.tree.map(abs, weights(L))))
+    L = lax.stop_gradient(with_fields(L, is_combinatorial=False, **jax.tree.map(abs, weights(L))))
 
     def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         image = multiply_add(L, state[0])

@@ -12,7 +12,7 @@ from gsp_jax.filling.history.table import within_record
 from gsp_jax.filling.model import remarks as model_remarks
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.model import Labels, Model
-from gsp_jax.filling.model.posterior import Posterior, condition
+from gsp_jax.filling.model.posterior import Posterior, posterior_of
 from gsp_jax.filling.screening.faults import Faults
 from gsp_jax.labelled import covariates
 from gsp_jax.labelled.alignment import first_row, model_columns
@@ -83,7 +83,7 @@ class Imputation:
     @functools.cached_property
     def posterior(self) -> Posterior:
         progress.report("filling", progress.FITTED)
-        return condition(self.model, self.trusted, self.start, self.covariates)
+        return posterior_of(self.model, self.trusted, self.start, self.covariates)
 
     def filled(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their deviations."""

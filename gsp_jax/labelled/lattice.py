@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse
 
+from gsp_jax.graphs.lattices import lattice
 from gsp_jax.graphs.neighbors import on_sphere
 
 _SEAM = 1.5  # A grid goes round the globe if its seam is at most this many of its widest steps.
@@ -18,7 +19,7 @@ def regular_lattice(
         steps = np.diff(x[east] % 360, append=x[east[0]] % 360 + 360)
         east = np.roll(east, -1 - steps.argmax())  # The widest step lies outside a region.
         wraps = len(x) > 2 and steps.max() <= _SEAM * np.sort(steps)[-2]
-    return _joined(_numbered(measured)[np.argsort(y)][:, east], wraps)
+    return lattice(_numbered(measured)[np.argsort(y)][:, east], wraps)
 
 
 def curvilinear_lattice(latlon: np.ndarray | None, measured: np.ndarray) -> scipy.sparse.csr_array:
@@ -28,18 +29,8 @@ def curvilinear_lattice(latlon: np.ndarray | None, measured: np.ndarray) -> scip
         points = on_sphere(latlon.reshape(-1, 2)).reshape(*measured.shape, 3)
         steps = np.median(np.linalg.norm(points - np.roll(points, -1, 1), axis=-1), 0)
         wraps = steps[-1] <= _SEAM * steps[:-1].max()
-    return _joined(_numbered(measured), wraps)
+    return lattice(_numbered(measured), wraps)
 
 
 def _numbered(measured: np.ndarray) -> np.ndarray:
     return np.where(measured, measured.cumsum().reshape(measured.shape) - 1, -1)
-
-
-def _joined(index: np.ndarray, wraps: bool) -> scipy.sparse.csr_array:
-    across = np.hstack([index, index[:, :1]]) if wraps else index
-    down = np.reshape([index[:-1], index[1:]], (2, -1))
-    right = np.reshape([across[:, :-1], across[:, 1:]], (2, -1))
-    pairs = np.hstack([down, right])
-    pairs = pairs[:, (pairs >= 0).all(0)]
-    A = scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (index.max() + 1,) * 2)
-    return A + A.T

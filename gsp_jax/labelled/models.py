@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.model import Model
-from gsp_jax.filling.model.posterior import Filled, Posterior, condition
+from gsp_jax.filling.model.posterior import Filled, Posterior, posterior_of
 from gsp_jax.filling.model.readings import checked_covariates, checked_readings, column_names
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import is_traced
@@ -105,7 +105,7 @@ def _lined_up(
             "use gsp.fill_labelled for several labelled variables, or pass a plain array"
         )
     if model.labels is None or not is_labelled:
-        table = _LinedUp(condition(model, readings, start, covariates))
+        table = _LinedUp(posterior_of(model, readings, start, covariates))
     else:
         from gsp_jax.labelled.alignment import entries_of  # It loads pandas.
 
@@ -120,7 +120,7 @@ def _lined_up(
             covariates[np.ix_(rows, columns)] = own
         is_default = not is_traced(start) and not np.ndim(start) and start == 0
         table = _LinedUp(
-            condition(model, whole, first if is_default else start, covariates), entries
+            posterior_of(model, whole, first if is_default else start, covariates), entries
         )
     if not is_traced((model, table.posterior.readings)):
         _warn_of_strangers(model, table)

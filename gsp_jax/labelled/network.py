@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from gsp_jax.filling.fitting.selection import LARGEST_LEARNED
 from gsp_jax.graphs.basis import FourierBasis
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import laplacian
@@ -17,6 +16,7 @@ from gsp_jax.labelled.names import coordinate_headings, find_heading, key, liste
 from gsp_jax.labelled.readings import Layout, Places, Readings
 from gsp_jax.numerics import checks
 from gsp_jax.priors.places import coordinate_laplacian
+from gsp_jax.recovery.conditioning import is_dense
 
 _SELDOM = 1 / 3  # Of the longest record. Less may be one season alone.
 _FARTHEST = 1e30  # A projected coordinate beyond this is a fill value.
@@ -46,7 +46,7 @@ def graph_to_fit(readings: Readings) -> Graph | None:
     """The map's prior, if a station has too few readings to show how it follows the others."""
     counts = np.sum(~np.isnan(readings.stacked(readings.values)), 0)
     seldom = (counts < _SELDOM * counts.max(0)).any()
-    if seldom and readings.by_distance and readings.places and len(counts) <= LARGEST_LEARNED:
+    if seldom and readings.by_distance and readings.places and is_dense("table", len(counts)):
         eigenvalues, U = map(checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places)))
         return FourierBasis(eigenvalues, U)
     return None if readings.adjacency is None else laplacian(readings.adjacency)

@@ -6,7 +6,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+
+from gsp_jax.learning.search import climb_ladder
+from gsp_jax.numerics.whitening import Evidence
+from gsp_jax.priors.points import HostMatrix
+from gsp_jax.recovery.conditioning import condition
+from gsp_jax.recovery.routes.host import information_form
 
 _MOST_POWER = 1e6  # Beside the variance between neighbours. More would leave a nugget no digits.
 _UNKNOWN_MEAN = 100  # The variance of what all stations share, beside each one's own.
@@ -42,6 +47,9 @@ class Graph:
         smooth = self._smooth_part(shape.reach, shape.exponent)
         return (smooth + shape.nugget * np.eye(len(smooth))) / (1 + shape.nugget)
 
+    def prior(self, shape: Shape) -> HostMatrix:
+        return HostMatrix(self.covariance(shape))
+
     def _matern(self, reach: float, exponent: float) -> np.ndarray:
         lam = self.eigenvalues.clip(0) / (self.eigenvalues.mean() or 1)
         psd = (1 + reach * lam / exponent) ** -exponent
@@ -50,48 +58,29 @@ class Graph:
 
 
 def best_shape(loss: Callable[[Shape], float]) -> Shape:
-    """Steps along each ladder in turn, until no step lowers the loss."""
+    """Climbs each ladder in turn, until none lowers the loss."""
     loss, best, last = functools.cache(loss), Shape(), None
     while best != last:
         last = best
         for name, rungs in _LADDERS.items():
-            here = rungs.index(getattr(best, name))
-            beside = rungs[max(here - 1, 0) : here + 2]
-            best = min([best, *(best._replace(**{name: rung}) for rung in beside)], key=loss)
+            shapes = [best._replace(**{name: rung}) for rung in rungs]
+            best = climb_ladder(best, shapes, best, lambda _, a: a, lambda a, b: loss(a) < loss(b))
     return best
-
-
-class _Fit(NamedTuple):
-    energy: float
-    log_determinant: float
-
-
-def _fit(covariance: np.ndarray, values: np.ndarray) -> _Fit:
-    root = scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
-    white = scipy.linalg.solve_triangular(root, values, lower=True, check_finite=False)
-    return _Fit(white @ white, 2 * np.log(root.diagonal()).sum())
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a positive definite matrix. It is accurate however its rows are scaled."""
-    upper = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(matrix, check_finite=False))[0]
-    return upper + np.triu(upper, 1).T
 
 
 def likeliest_covariance(graph: Graph, table: np.ndarray) -> np.ndarray:
     """The covariance under which some rows of a centred table are likeliest."""
     rows = table[~np.isnan(table).all(1)][:_FITTED_ROWS]
-    count = np.sum(~np.isnan(rows))
 
-    def fit(shape: Shape) -> tuple[float, float]:
-        covariance, pairs = graph.covariance(shape), zip(rows, ~np.isnan(rows), strict=True)
-        fits = [_fit(covariance[np.ix_(seen, seen)], row[seen]) for row, seen in pairs]
-        energy, log_determinant = np.sum(fits, 0)
-        scale = energy / count or 1
-        return count * np.log(scale) + log_determinant, scale
+    def evidence(shape: Shape) -> Evidence:
+        prior, pairs = graph.prior(shape), zip(rows, ~np.isnan(rows), strict=True)
+        parts = [condition(prior, seen).evidence(row[seen])[:3] for row, seen in pairs]
+        energy, log_det, count = np.sum(parts, 0)
+        return Evidence(energy or count, log_det, count)
 
-    shape = best_shape(lambda shape: fit(shape)[0])
-    return fit(shape)[1] * graph.covariance(shape)
+    shape = best_shape(lambda shape: evidence(shape).profiled)
+    energy, _, count, _ = evidence(shape)
+    return energy / count * graph.covariance(shape)
 
 
 def likeliest_joint_covariance(graph: Graph, tables: np.ndarray) -> np.ndarray:
@@ -122,14 +111,10 @@ def neighbour_weights(graph: Graph, rows: np.ndarray, known: np.ndarray) -> np.n
     """W, so that rows·W predicts each station from the others. The `known` ones choose it."""
     root = np.linalg.qr(rows[:, known], "r")
 
-    def left_out(covariance: np.ndarray) -> np.ndarray:
-        precision = _inverse(covariance)
-        return precision / precision.diagonal()
-
     def error(shape: Shape) -> float:
-        return float(np.sum((root @ left_out(graph.covariance(shape)[np.ix_(known, known)])) ** 2))
+        return float(np.sum((root @ condition(graph.prior(shape), known).left_out()) ** 2))
 
-    return np.eye(len(known)) - left_out(graph.covariance(best_shape(error)))
+    return np.eye(len(known)) - condition(graph.prior(best_shape(error)), np.s_[:]).left_out()
 
 
 class Kriged(NamedTuple):
@@ -148,17 +133,15 @@ def krige(graph: Graph, values: np.ndarray, noise: np.ndarray, usual_variance: f
     centre = values[good].mean()
     centred = np.where(known, values - centre, 0)
 
-    def prior(shape: Shape) -> np.ndarray:
+    def prior(shape: Shape) -> HostMatrix:
         covariance = graph.covariance(shape)
         covariance += _UNKNOWN_MEAN * covariance.diagonal().mean()
-        energy = _fit(covariance[np.ix_(good, good)], centred[good]).energy
+        energy = condition(HostMatrix(covariance), good).evidence(centred[good]).energy
         # One degree of freedom less, since a scale from few estimates is itself in doubt.
-        return covariance * (energy + usual_variance) / max(good.sum() - 1, 1)
+        return HostMatrix(covariance * (energy + usual_variance) / max(good.sum() - 1, 1))
 
     def loss(shape: Shape) -> float:
-        return sum(_fit(prior(shape)[np.ix_(known, known)] + np.diag(noise[known]), centred[known]))
+        return -condition(prior(shape), known, noise[known]).evidence(centred[known]).log_density
 
-    precision = _inverse(prior(best_shape(loss)))
-    covariance = _inverse(precision + np.diag(1 / noise))
-    # As a step from the estimates, so that a precise one keeps its digits.
-    return Kriged(np.where(known, values, centre) - covariance @ (precision @ centred), covariance)
+    step, covariance = information_form(prior(best_shape(loss)), noise, centred)
+    return Kriged(np.where(known, values, centre) + step, covariance)

@@ -11,13 +11,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.tracing import nan_unless
-from gsp_jax.recovery.product_route import spectral_saddle
-from gsp_jax.recovery.selection import Selection
+from gsp_jax.priors.precision import spectral_precision
+from gsp_jax.recovery.operators import Selection
+from gsp_jax.recovery.routes.saddle import Saddle
 from gsp_jax.signals.spectrum import Spectrum
 
 _PROBES = 8  # Their error adds an eighth to the variance that the samples' own leaves.
@@ -36,29 +37,28 @@ def maximise_by_scoring(
     basis: Basis,
     S: Selection,
     y: Float[Array, "rows K"],
-    seen: Bool[Array, "rows K"],
     max_steps: int,
 ) -> tuple[Float[Array, " P"], Array]:
-    """The parameters, NaN if a solve failed; and whether they have settled."""
+    """The parameters, NaN if a solve failed, and whether they have settled. NaN in y is a gap."""
     keys = jax.random.split(jax.random.key(0), len(y))
-    probe_count = max(1, _PROBES // len(y))
+    probe_count, seen = max(1, _PROBES // len(y)), ~jnp.isnan(y)
+    y = jnp.where(seen, y, 0)
 
     def slope_and_curvature(theta: Array) -> tuple[Array, Array]:
         (psd, noise), (psd_slopes, noise_slopes) = model(theta), jax.jacfwd(model)(theta)
 
         def of_row(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             key, samples, mask = row
-            present = dataclasses.replace(S, mask=mask)
-            saddle, unit = spectral_saddle(basis, Spectrum(psd), noise, present)
+            Q = spectral_precision(basis, Spectrum(psd))
+            saddle = Saddle.of(Q, dataclasses.replace(S, mask=mask), noise)
 
             def solved(y: Array) -> tuple[Array, Array]:
                 """C⁻¹y; and the spectrum of S·C⁻¹y, whose strong part the signal holds better."""
                 spectra, c = saddle.solve(None, y, _TOLERANCE, _MOST_SOLVER_STEPS)
-                c = unit * c
                 is_strong = (psd > noise)[:, None]
-                return c, jnp.where(is_strong, unit * saddle.precision(spectra), saddle.spread(c))
+                return c, jnp.where(is_strong, Q.unit * Q.times(spectra), saddle.spread(c))
 
-            probes = present.present(
+            probes = saddle.S.masked(
                 jax.random.rademacher(key, (len(mask), probe_count), psd.dtype)
             )
             weights, spectra = solved(jnp.column_stack([samples, probes]))

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gsp_jax.learning.kriging import Graph
-from gsp_jax.numerics.linalg import probe
+from gsp_jax.numerics.linalg import JITTER, probe
 
-_RIDGE = 1e-4  # On the correlation matrix, which keeps float32 solves well-posed.
 _TIE_BREAK = 0.02  # Far above rounding, and too little to change which components lead.
 _ENOUGH_ROWS = 24  # With fewer, a frequency's power is averaged with its neighbours'.
 _SAME_FREQUENCY = 1e-5  # Of the highest: the rounding of a basis in float32.
@@ -39,7 +38,7 @@ def shrunk(columns: Columns, scatter: np.ndarray, weight: float, rows: int) -> n
         whole, own = np.eye(count * len(columns.graph.U)), np.ix_(columns.numbers, columns.numbers)
         whole[own] = sample
         stationary = _stationary(columns.graph, whole, rows)[own]
-    blend = (1 - weight) * sample + weight * stationary + _RIDGE * np.eye(len(sample))
+    blend = (1 - weight) * sample + weight * stationary + JITTER * np.eye(len(sample))
     return blend * np.outer(spread, spread)
 
 
@@ -51,7 +50,7 @@ def _stationary(graph: Graph, sample: np.ndarray, rows: int) -> np.ndarray:
     psd = _by_eigenspace(np.sum(U * (blocks @ U), -2).T, graph.eigenvalues)
     psd = _smoothed(psd, _ENOUGH_ROWS // rows)
     psd, same = _by_eigenspace(psd, graph.eigenvalues).T, np.eye(count)[:, :, None]
-    psd = psd * np.maximum(same, rows / (rows + count)) + _RIDGE * same
+    psd = psd * np.maximum(same, rows / (rows + count)) + JITTER * same
     return correlation(((U * psd[:, :, None]) @ U.T).swapaxes(1, 2).reshape(sample.shape))[0]
 
 

@@ -15,9 +15,7 @@ from gsp_jax.mapping.scales import Scale, Scaling, scales_for
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.priors.places import Frame, Sites
-
-LARGEST_DENSE = 3000
-"""The most stations for the dense route, whose cost at each place grows with their square."""
+from gsp_jax.recovery.conditioning import is_dense
 
 _SHARPNESS = 10  # A prior whose squared error is 7% higher gets half the weight.
 _LEAST_WEIGHT = 0.05  # A prior with less is not worth its time.
@@ -46,7 +44,7 @@ def fit_map(
     with jax.enable_x64(), serial_lapack():
         for scale in scales_for(table, bounds[0]):
             samples = Samples(sites, scale.to_latent(table), scalings[1](varying))
-            if len(xy) <= LARGEST_DENSE:
+            if is_dense("map", len(xy)):
                 tried += [(scale, trial) for trial in kriging.trials(samples)]
             else:
                 tried += [(scale, trial) for trial in lattice_filter.trials(frame, samples)]

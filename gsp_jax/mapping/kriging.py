@@ -1,4 +1,4 @@
-"""A map by the dense route: Theorem 2 with an unknown mean, which is ordinary kriging.
+"""A map by the host route: Theorem 2 with an unknown mean, which is ordinary kriging.
 
 One filter serves all times. A gap, or a covariate that changes, is a small correction to it.
 """
@@ -13,11 +13,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from gsp_jax.mapping.likelihood import likeliest, with_unknown_mean
+from gsp_jax.mapping.likelihood import likeliest
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import RUN_ONCE, compiled
-from gsp_jax.priors.places import Parameters, Sites
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.priors.places import MaternOnPlaces, Parameters, Sites
+from gsp_jax.recovery.conditioning import condition
+from gsp_jax.recovery.routes.host import Gains
 
 _POOLED_READINGS = 4  # What the other times say of one's scale.
 _ROUNDING = 0.04  # The share of a variance by which float32 may be off: 2% of a deviation.
@@ -41,15 +43,14 @@ class Times(NamedTuple):
 class Kriging(NamedTuple):
     """A `Member`."""
 
-    parameters: Parameters
-    is_smooth: Table
-    stations: Sites
+    gains: Gains
     varying: Float[Table, "T N D"]
-    H: Float[Table, "N N"]
-    of_mean: Float[Table, " N"]  # The stations' weights in the estimate of the mean.
-    mean_variance: Float[Table, ""]
     times: Times
     needs_float64: Table  # With little noise, the weights cancel beyond float32's digits.
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.gains.prior.parameters
 
     def at(self, places: Sites, varying: np.ndarray) -> Moments:
         with self.precision():
@@ -61,9 +62,10 @@ class Kriging(NamedTuple):
 
     def error_field(self, key: Array) -> "_Waves":
         rng, length = np.random.default_rng(jax.random.key_data(key).tolist()), len(self.varying)
-        shares = np.diff(scipy.special.gammainc(1.5 if self.is_smooth else 0.5, _WIDTHS))
-        widths = np.sqrt(_WIDTHS[1:] * _WIDTHS[:-1]) / (3 if self.is_smooth else 1)
-        axes, covariates = self.stations.points.shape[1], self.stations.fixed.shape[1]
+        is_smooth, (points, fixed) = self.gains.prior.is_smooth, self.gains.points
+        shares = np.diff(scipy.special.gammainc(1.5 if is_smooth else 0.5, _WIDTHS))
+        widths = np.sqrt(_WIDTHS[1:] * _WIDTHS[:-1]) / (3 if is_smooth else 1)
+        axes, covariates = points.shape[1], fixed.shape[1]
         slopes = np.exp(self.parameters.slopes / 2)
         return _Waves(
             member=self,
@@ -76,13 +78,6 @@ class Kriging(NamedTuple):
             white=rng.normal(size=self.times.shifts.shape),
         )
 
-    def weights_at(self, places: Sites) -> tuple[Array, Array]:
-        """The stations' weights, (N, P), and the variance that they explain."""
-        cross = self.parameters.covariance(self.stations, places, self.is_smooth)  # S*Γx.
-        of_anomaly = self.H @ cross
-        explained = jnp.sum(cross * of_anomaly, 0) + 2 * self.of_mean @ cross - self.mean_variance
-        return of_anomaly + self.of_mean[:, None], explained
-
 
 def _unexplained(weights: Array, missing: Table, at_stations: Array, at_places: Array) -> Array:
     """What the weights miss of a time's columns, (M + D, P)."""
@@ -91,8 +86,8 @@ def _unexplained(weights: Array, missing: Table, at_stations: Array, at_places: 
 
 @compiled(optimised_above=0)  # It runs once for each chunk of places.
 def _moments(member: Kriging, places: Sites, varying: Table) -> Moments:
-    (weights, explained), parameters = member.weights_at(places), member.parameters
-    variance = jnp.maximum(parameters.variance(places) - explained, jnp.exp(parameters.nugget))
+    (weights, explained), prior = member.gains.at(places), member.gains.prior
+    variance = jnp.maximum(prior.variances(places) - explained, jnp.exp(prior.parameters.nugget))
 
     def correction(time: tuple[Times, Array, Array]) -> tuple[Table, Array]:
         own, *covariates = time
@@ -129,7 +124,7 @@ class _Waves(NamedTuple):
 @compiled(optimised_above=0)  # It runs once for each chunk of places.
 def _error(waves: _Waves, places: Sites, varying: Table) -> Array:
     member, times = waves.member, waves.member.times
-    weights, _ = member.weights_at(places)
+    weights, _ = member.gains.at(places)
 
     def prior(sites: Sites) -> Table:
         cosines = jnp.cos(member.parameters.scaled(sites) @ waves.frequencies + waves.phases)
@@ -139,7 +134,7 @@ def _error(waves: _Waves, places: Sites, varying: Table) -> Array:
         own, white, *covariates = time
         return own.roots @ white @ _unexplained(weights, own.missing, *covariates)
 
-    error = prior(places) - (prior(member.stations) + waves.noise) @ weights
+    error = prior(places) - (prior(member.gains.points) + waves.noise) @ weights
     error += jax.lax.map(of_columns, (times, waves.white, member.varying, varying))
     return jnp.sqrt(times.power[:, None]) * error
 
@@ -156,54 +151,32 @@ class _Trial(NamedTuple):
 
 def trials(samples: Samples) -> list[_Trial]:
     """A rough prior and a smooth one."""
-    return [_conditioned(samples, likeliest(samples, smooth), smooth) for smooth in (False, True)]
+    return [_conditioned(samples, likeliest(samples, smooth)) for smooth in (False, True)]
 
 
-class _Gains(NamedTuple):
-    """As in `Kriging`."""
-
-    H: Array
-    of_mean: Array
-    mean_variance: Array
-    needs_float64: Array
-
-
-@compiled(optimised_above=RUN_ONCE)
-def _gains(parameters: Parameters, sites: Sites, is_smooth: Table) -> _Gains:
+def _needs_float64(gains: Gains, nugget: np.ndarray) -> np.ndarray:
     """Float32 is tried at the stations themselves, where the variance is least."""
-    covariance, nugget = parameters.covariance(sites, sites, is_smooth), jnp.exp(parameters.nugget)
-    wiener = with_unknown_mean(covariance, nugget)
-    H, of_mean = wiener.H[:-1], wiener.W[0, -1] * wiener.H[-1]
-    mean_variance = of_mean @ covariance @ of_mean + nugget * of_mean @ of_mean
+    covariance = np.asarray(gains.prior.cross(gains.points, gains.points))
 
-    def explained(dtype: type) -> Array:
-        W = covariance[:: math.ceil(len(covariance) / _PROBED)].astype(dtype)
-        return jnp.sum(W * (W @ H.astype(dtype)), 1)
+    def explained(dtype: type) -> np.ndarray:
+        W: np.ndarray = covariance[:: math.ceil(len(covariance) / _PROBED)].astype(dtype)
+        return np.sum(W * (W @ gains.H.astype(dtype)), 1)
 
-    rounding = abs(explained(np.float32) - explained(np.float64)).max()
-    return _Gains(H, of_mean, mean_variance, rounding > _ROUNDING * nugget)
+    return np.asarray(abs(explained(np.float32) - explained(np.float64)).max() > _ROUNDING * nugget)
 
 
-def _conditioned(samples: Samples, parameters: Parameters, is_smooth: bool) -> _Trial:
-    sites, latent, varying = samples
-    smooth = np.asarray(is_smooth)
-    H, of_mean, mean_variance, needs_float64 = jax.device_get(_gains(parameters, sites, smooth))
-    gaps, prior = np.isnan(latent), np.diag(np.exp(-parameters.varying_slopes))
-    widest = gaps.sum(1).max() + varying.shape[-1]
-    shifts, roots = np.zeros((len(latent), widest)), np.zeros((len(latent), widest, widest))
+def _conditioned(samples: Samples, prior: MaternOnPlaces) -> _Trial:
+    (sites, latent, varying), nugget = samples, np.exp(prior.parameters.nugget)
+    gains, gaps = condition(prior, sites, nugget).with_unknown_mean(), np.isnan(latent)
+    of_slopes = np.exp(-prior.parameters.varying_slopes)
     missing = np.argsort(~gaps, 1, kind="stable")[:, : gaps.sum(1).max()]
+    widest = missing.shape[1] + len(of_slopes)
+    shifts, roots = np.zeros((len(latent), widest)), np.zeros((len(latent), widest, widest))
     y, pulls, precisions = np.nan_to_num(latent), *np.zeros((2, *latent.shape))
     for row, own in enumerate(missing):
-        # Each is a column of unknown coefficient: a gap's has a flat prior, and is 1 at the gap.
-        used = np.r_[gaps[row, own], np.ones(len(prior), bool)]
-        pulled = np.hstack([H[:, own], H @ varying[row]])[:, used]
-        information = np.vstack([pulled[own], varying[row].T @ pulled])[used]
-        information[len(information) - len(prior) :, len(information) - len(prior) :] += prior
-        root = np.linalg.inv(np.linalg.cholesky(information)).T
-        roots[row][np.ix_(used, used)] = root
-        shifts[row, used] = root @ root.T @ pulled.T @ y[row]
-        pulls[row] = H @ y[row] - pulled @ shifts[row, used]
-        precisions[row] = H.diagonal() - np.sum((pulled @ root) ** 2, 1)
+        used = np.r_[gaps[row, own], np.ones(len(of_slopes), bool)]
+        adjusted = gains.adjusted(y[row], np.flatnonzero(gaps[row]), varying[row], of_slopes)
+        shifts[row, used], roots[row][np.ix_(used, used)], pulls[row], precisions[row] = adjusted
 
     energy, freedom = np.sum(y * pulls * ~gaps, 1).clip(0), np.sum(~gaps, 1) - 1
     pooled = energy.sum() / freedom.sum() if freedom.any() else 1.0
@@ -215,7 +188,5 @@ def _conditioned(samples: Samples, parameters: Parameters, is_smooth: bool) -> _
     if not np.isnan(precisions).all():
         power *= max(np.nanmean(pulls**2 / precisions / (power[:, None] + _NO_POWER)), 1)
     times = Times(y, missing, shifts, roots, power)
-    member = Kriging(
-        parameters, smooth, sites, varying, H, of_mean, mean_variance, times, needs_float64
-    )
+    member = Kriging(gains, varying, times, _needs_float64(gains, nugget))
     return _Trial(member, Moments(y - pulls / precisions, power[:, None] / precisions))

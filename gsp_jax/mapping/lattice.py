@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
+from gsp_jax.graphs.lattices import lattice
 from gsp_jax.priors.places import Frame, Parameters
 
 _MARGIN = 0.05  # Of the stations' extent, on each side.
@@ -54,17 +55,9 @@ class Lattice(NamedTuple):
         vertex = np.arange(np.prod(self.shape)).reshape(self.shape)
         heights = self.low[1] + self.steps[1] * np.arange(1, 2 * self.shape[1]) / 2
         squeeze = 1 - (heights / (self.radius or np.inf)) ** 2  # At cells, and between them.
-        rings = slice(None, -1 if self.radius is None else None)
-        edges = (
-            (vertex[rings], np.roll(vertex, -1, 0)[rings], 1 / squeeze[::2] / self.steps[0] ** 2),
-            (vertex[:, :-1], vertex[:, 1:], squeeze[1::2] / self.steps[1] ** 2),
-        )
-        start, end, weight = (
-            np.concatenate([a.ravel() for a in parts])
-            for parts in zip(*(np.broadcast_arrays(*edge) for edge in edges), strict=True)
-        )
-        one_way = scipy.sparse.csr_array((weight, (start, end)), 2 * (vertex.size,))
-        return one_way + one_way.T
+        around, up = 1 / squeeze[::2, None], squeeze[1::2, None]
+        wraps, squares = self.radius is not None, self.steps**2
+        return lattice(vertex.T, wraps, around / squares[0], up / squares[1])
 
     def weights(self, points: np.ndarray) -> scipy.sparse.csr_array:
         """Bilinear, (P, vertices). A point beyond the edge has those of the nearest on it."""

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.learning.search import climb_ladder
 from gsp_jax.mapping.lattice import Lattice
 from gsp_jax.mapping.likelihood import likeliest, telling_rows
-from gsp_jax.mapping.member import UNREAD, Moments, Samples
+from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.priors.places import Frame, Sites
 from gsp_jax.recovery.result import Recovery, draw_posterior, error_variance, reconstruct
 from gsp_jax.recovery.wiener import wiener_filter
@@ -26,10 +27,9 @@ from gsp_jax.signals.kernels import PrecisionKernel
 _CELLS_A_STATION = 4
 _KAPPA_SQUARED = 2.0  # 2ν, in reaches.
 _HELD_EVERY, _TRIED_TIMES = 10, 3
-_NUGGET_RATIO = 3.0  # Between the nuggets that are tried.
+_NUGGET_RATIO, _RUNGS = 3.0, 100  # Between the nuggets that are tried; and more than are needed.
 _DRAWS, _ROUNDS = 16, 3  # Of so many draws, which put a deviation within about 10%.
 _LIKELIHOOD_WORTH = 200  # In stations left out: what the likeliest scale counts for beside theirs.
-_TOLERANCE = 1e-3
 
 
 class _Prior(NamedTuple):
@@ -51,8 +51,10 @@ class _Prior(NamedTuple):
         return 1 / float(np.polyval(self.precision[::-1], 2 * np.sum(self.lattice.steps**-2.0)))
 
     def filter(self, seen: np.ndarray) -> Recovery:
-        noise, kernel = np.where(seen, self.nugget, UNREAD), PrecisionKernel(self.precision)
-        return wiener_filter(self.L, kernel, noise, self.S, tolerance=_TOLERANCE)
+        """A gap's column of S is zero. It keeps its entries, so that one program serves all."""
+        S = scipy.sparse.csc_array(self.S, copy=True)
+        S.data *= seen.repeat(np.diff(S.indptr))
+        return wiener_filter(self.L, PrecisionKernel(self.precision), self.nugget, S)
 
 
 class _Solved(NamedTuple):
@@ -165,7 +167,7 @@ class _Trial(NamedTuple):
 def trials(frame: Frame, samples: Samples) -> list[_Trial]:
     """The reach and the stretch come from a few stations; the nugget, from a tenth left out."""
     sites, size = samples.sites, samples.readings.shape[1]
-    parameters, points = likeliest(samples, is_smooth=True), sites.points
+    parameters, points = likeliest(samples, is_smooth=True).parameters, sites.points
     lattice = Lattice.around(frame, points, parameters, _CELLS_A_STATION * size)
     prior = _Prior(lattice, laplacian(lattice.adjacency()), lattice.weights(points).T, 0.0)
 
@@ -188,8 +190,7 @@ def trials(frame: Frame, samples: Samples) -> list[_Trial]:
         return float(np.nansum((predicted(rung, 0).mean - truth) ** 2))
 
     rung = max(round((parameters.nugget - np.log(prior.least_nugget)) / np.log(_NUGGET_RATIO)), 0)
-    while (best := min(rung, max(rung - 1, 0), rung + 1, key=error)) != rung:
-        rung = best
+    rung = climb_ladder(rung, range(_RUNGS), rung, lambda _, a: a, lambda a, b: error(a) < error(b))
 
     mean, variance = (np.where(np.isnan(truth), np.nan, a) for a in predicted(rung, 1))
     ratio, count = error(rung) / (np.nansum(variance) or 1), np.sum(~np.isnan(truth))

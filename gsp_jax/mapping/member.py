@@ -8,9 +8,6 @@ from jaxtyping import Array, Float
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.priors.places import Sites
 
-UNREAD = 1e8
-"""The noise variance of a gap."""
-
 
 class Samples(NamedTuple):
     sites: Sites

@@ -4,14 +4,13 @@ import jax
 import numpy as np
 
 from gsp_jax.design.placement import select_vertices
-from gsp_jax.mapping.fitting import LARGEST_DENSE
 from gsp_jax.mapping.kriging import Kriging
 from gsp_jax.mapping.model import Map
+from gsp_jax.numerics.linalg import JITTER
+from gsp_jax.recovery.conditioning import LARGEST_DENSE
 
 MOST_CANDIDATES = 3000
 """Their errors' covariance is a full matrix."""
-
-_JITTER = 1e-4  # Of the nugget: it keeps that matrix definite where two places coincide.
 
 
 def choose_sites(
@@ -20,20 +19,15 @@ def choose_sites(
     """The picks, and the RMSE of the whole map before any and after each, by the best prior."""
     _, scale, member = fitted.parts[fitted.weights.argmax()]
     if not isinstance(member, Kriging):
-        raise ValueError(f"new sites are chosen beside {LARGEST_DENSE:,} stations at most")
-    places, prior = fitted.sites(xy, fixed), member.parameters
+        raise ValueError(f"new sites are chosen beside {LARGEST_DENSE['map']:,} stations at most")
     with jax.enable_x64():
-        W, among = (
-            np.asarray(prior.covariance(places, sites, member.is_smooth))
-            for sites in (member.stations, places)
-        )
-        of_mean, nugget = W @ member.of_mean, np.exp(prior.nugget)
-        errors = among - W @ member.H @ W.T - of_mean - of_mean[:, None] + member.mean_variance
-        errors = (errors + errors.T) / 2 + _JITTER * nugget * np.eye(len(xy))
+        errors = member.gains.error_covariance(fitted.sites(xy, fixed))
+        nugget = np.exp(member.parameters.nugget)
+        errors = (errors + errors.T) / 2 + JITTER * nugget * np.eye(len(xy))
 
         # A root's error counts by the slope of the square.
         values = fitted.at(xy, fixed, np.zeros((fitted.length, len(xy), 0)), errors.dtype)[0]
-        heights = ((values - scale.origin) / scale.unit).clip(_JITTER)
+        heights = ((values - scale.origin) / scale.unit).clip(JITTER)
         slopes = 4 * heights if scale.rooted else np.ones_like(heights)
         size = scale.unit * np.sqrt(np.mean(member.times.power[:, None] * slopes, 0))
         errors, noise = errors * np.outer(size, size), nugget * size**2

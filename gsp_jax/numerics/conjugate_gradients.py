@@ -88,6 +88,7 @@ class _Watch(NamedTuple):
 def to_small_error(
     matvec: Operator,
     precondition: Operator,
+    compliance: Float[Array, "K 1"] | float,
     b: Inexact[Array, "K B"],
     beside: Inexact[Array, "K B"],
     slowness: Float[Array, " B"],
@@ -99,6 +100,9 @@ def to_small_error(
     With B the preconditioned A, the error is at most the preconditioned residual times ‖B⁻¹‖. The
     trace of B⁻¹ within the directions so far stands for that norm: it is `slowness`, which is
     returned for the next solve with this A.
+
+    A slow mode that the preconditioner hides is not among those directions. So each residual, times
+    its `compliance`, counts as an error too.
     """
     b, size = _normalised(b)
     beside = beside / jnp.where(size == 0, 1, size)
@@ -112,9 +116,8 @@ def to_small_error(
         at, curvature = _step(matvec, last, descent, active)
         weight = at.energy + (at.energy / last.energy) ** 2 * watch.weight
         slowness = watch.slowness + jnp.where(at.energy == 0, 0, weight / curvature)
-        error = jnp.where(
-            at.energy == 0, 0, norms(descent) * slowness / _OVERSTATED / norms(beside + at.x)
-        )
+        left = jnp.maximum(abs(descent) * slowness / _OVERSTATED, compliance * abs(at.residual))
+        error = jnp.where(at.energy == 0, 0, norms(left) / norms(beside + at.x))
         pairs = zip((error, weight, slowness), watch, strict=True)
         return at, _Watch(*(jnp.where(active, new, old) for new, old in pairs))
 

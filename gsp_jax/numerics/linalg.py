@@ -18,6 +18,10 @@ from gsp_jax.numerics.tracing import nan_unless, own_settings
 _ROUNDINGS = 16  # What a factorisation or a long sum may lose, in units of the last place.
 _FINEST_CUTOFF = 1e-12  # In float64, a computed basis carries more error than a few roundings.
 
+JITTER = 1e-4
+"""The share of its variance that each part of a learned covariance has for its own, at least. It
+bounds the condition number, so that a solve in float32 keeps three digits."""
+
 eigh, eigvalsh, inverse = map(deadlock_free, (jnp.linalg.eigh, jnp.linalg.eigvalsh, jnp.linalg.inv))
 
 

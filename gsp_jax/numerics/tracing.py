@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics.exporting import serialisable
@@ -52,6 +53,15 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
 def is_traced(tree: object) -> bool:
     """Whether any number in `tree` is hidden by `jit`, `vmap` or differentiation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_inexact(x: Array) -> bool:
+    return jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+
+
+def number_type(tree: object) -> np.dtype:
+    """The type that holds every real or complex number in `tree`."""
+    return jnp.result_type(*filter(is_inexact, jax.tree.leaves(tree)))
 
 
 def nan_unless(ok: ArrayLike, x: Array) -> Array:

@@ -5,8 +5,9 @@ B*B = A, whose condition number is the square root of A's. That is what lets flo
 directions that forming A has rounded away. QR does it, and an SVD if some must be dropped.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,27 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
+from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.batching import looped_on_cpu, rarely
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, power, probe, semidefinite_root
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
-Root = Callable[[], tuple[Array, Array | None]]
-"""A pytree function that gives B, and D such that ‖Bv‖ ≤ ‖Dv‖ is rounding (None: B is exact)."""
+_SAME_UNIT = 128  # Samples whose sizes differ by less than this factor are taken to share a unit.
+# A sample this far below the largest is what float64's rounding leaves of 0, unless its noise is
+# that small too.
+_LEAST_UNIT = 1e-12
+
+
+class Root(NamedTuple):
+    """A square root of G, which is worked out only if it is needed."""
+
+    B: Inexact[Array, "M K"]  # B*B = G.
+    rounding: (
+        Inexact[Array, "M K"] | None
+    )  # D, such that ‖Bv‖ ≤ ‖Dv‖ is rounding. None: B is exact.
+    sizes: Float[Array, " K"]  # What each sample's deviation would be if nothing cancelled in it.
 
 
 @serialisable
@@ -40,24 +54,44 @@ class Whitener(NamedTuple):
         """A⁺ times each row, factor by factor: multiplied out, it would lose twice the digits."""
         return y @ self.T.conj() @ self.T.T
 
-    def log_density(self, y: Inexact[Array, "*batch K"]) -> Float[Array, "*batch"]:
-        """log N(y; 0, A) for each row."""
+    def evidence(self, y: Inexact[Array, "*batch K"]) -> "Evidence":
         white = y @ self.T.conj()
-        return gaussian_log_density(y, white, white @ self.root.T, self.log_det, self.rank)
+        return _evidence(y, white, white @ self.root.T, self.log_det, self.rank)
 
 
-def gaussian_log_density(
-    y: Array, white: Array, in_range: Array, log_det: Array, rank: Array
-) -> Array:
-    """log N(y; 0, A), given y whitened and its part in A's range, outside which this is −∞.
+class Evidence(NamedTuple):
+    """The parts of log N(y; 0, A), the one likelihood. A singular A has a density in its range."""
 
-    Complex samples are circular. A singular A has its density within its range.
-    """
-    dimensions = 2 if jnp.iscomplexobj(white) else 1
-    constant = rank * jnp.log(2 * jnp.pi / dimensions)
-    density = -dimensions / 2 * (power(white).sum(-1) + log_det + constant)
+    energy: Any  # y*A⁺y for each vector of samples, or ∞ for one outside that range.
+    log_det: Any  # Of A within its range,
+    rank: Any  # whose dimension this is.
+    is_complex: bool = False  # Complex samples are circular.
+
+    @property
+    def log_density(self) -> Any:
+        dimensions = 1 + self.is_complex
+        constant = self.rank * math.log(2 * math.pi / dimensions)
+        return -dimensions / 2 * (self.energy + self.log_det + constant)
+
+    @property
+    def profiled(self) -> Any:
+        """−2·log p(y) up to a constant, when A is scaled by its likeliest factor, energy/rank."""
+        return self.rank * namespace(self.energy).log(self.energy) + self.log_det
+
+
+def independent_evidence(
+    y: Inexact[Array, "*batch K"], whitening: Float[Array, "*#batch K"]
+) -> Evidence:
+    """For independent samples, given one over each deviation, or 0 for one that has none."""
+    kept = whitening != 0
+    log_det = -2 * jnp.log(jnp.where(kept, whitening, 1)).sum(-1)
+    return _evidence(y, y * whitening, y * kept, log_det, kept.sum(-1, dtype=log_det.dtype))
+
+
+def _evidence(y: Array, white: Array, in_range: Array, log_det: Array, rank: Array) -> Evidence:
     outside = power(y - in_range).sum(-1) > cutoff(log_det) ** 0.5 * power(y).sum(-1)
-    return density - jnp.where(outside, jnp.inf, 0)
+    energy = power(white).sum(-1) + jnp.where(outside, jnp.inf, 0)
+    return Evidence(energy, log_det, rank, jnp.iscomplexobj(white))
 
 
 class _System(NamedTuple):
@@ -75,7 +109,7 @@ class _Factors(NamedTuple):
 def whitener(
     G: Inexact[Array, "K K"],
     noise: Array,
-    root: Root | None = None,
+    root: Callable[[], Root] | None = None,
     mask: Bool[Array, " K"] | None = None,
 ) -> Whitener:
     """Factorises G + noise.
@@ -83,8 +117,8 @@ def whitener(
     Args:
         G: A Hermitian positive semidefinite matrix.
         noise: Another, or its (K,) diagonal.
-        root: G's square root, evaluated only if the sum is ill-conditioned. With None, the sum
-            must be definite, and the result is NaN if it is not.
+        root: A pytree function for G's square root, called only if the sum is ill-conditioned.
+            With None, the sum must be definite, and the result is NaN if it is not.
         mask: Which rows and columns count. The others are as if they were zero.
     """
     system = _system(G, noise, mask)
@@ -140,7 +174,7 @@ def _without_absent(whole: Whitener, system: _System) -> Whitener:
 
 
 @looped_on_cpu
-def _factorise(system: _System, root: Root | None) -> _Factors:
+def _factorise(system: _System, root: Callable[[], Root] | None) -> _Factors:
     factors, ill_posed = _by_cholesky(system)
     return factors if root is None else rarely(ill_posed, _by_root, factors, system, root)
 
@@ -153,15 +187,15 @@ def _from_triangle(lower: Array) -> _Factors:
     return _Factors(Whitener(adjoint(inverse), lower, log_det, rank), jnp.zeros_like(lower))
 
 
-def _balance(system: _System) -> Array:
+def _balance(signal: Array, noise: Array) -> Array:
     """A scale for each sample, so that one drowned in noise does not raise the others' cutoff.
 
     Null vectors are zero where there is noise, so it leaves the pseudo-inverse as it is.
     """
-    if system.noise.ndim == 2:
-        return jnp.ones_like(system.signal)
-    peak = system.signal.max()
-    return jnp.sqrt(1 + system.noise / jnp.where(peak == 0, jnp.inf, peak))
+    if noise.ndim == 2:
+        return jnp.ones_like(signal)
+    peak = signal.max()
+    return jnp.sqrt(1 + noise / jnp.where(peak == 0, jnp.inf, peak))
 
 
 @compiled()
@@ -176,18 +210,21 @@ def _by_cholesky(system: _System) -> tuple[_Factors, Array]:
     well_posed = power(T @ half).sum() < _largest_condition(A) * power(half).sum()
     if noise.ndim == 1:
         well_posed |= is_noisy(signal.max(), noise) & jnp.isfinite(half[-1])
-    levels = variances / _balance(system) ** 2
+    levels = variances / _balance(signal, noise) ** 2
     well_posed &= levels.min() > cutoff(A) ** 2 * levels.max()
     return factors, ~well_posed & jnp.isfinite(variances.sum())
 
 
 @compiled()
-def _by_root(system: _System, root: Root) -> _Factors:
-    B, rounding = root()
-    if system.mask is not None:
-        B, rounding = jax.tree.map(lambda columns: columns * system.mask, (B, rounding))
-    scale = _balance(system)
-    R = jnp.linalg.qr(jnp.concatenate([B, _noise_root(system.noise)]) / scale, mode="r")
+def _by_root(system: _System, root: Callable[[], Root]) -> _Factors:
+    """The rank is decided after equilibrating, so that a sample in small units is not dropped."""
+    present = 1 if system.mask is None else system.mask
+    B, rounding, sizes = jax.tree.map(lambda columns: columns * present, root())
+    units = _units(sizes, _variances(system.noise))
+    noise = system.noise / (units**2 if system.noise.ndim == 1 else jnp.outer(units, units))
+    balance = _balance(system.signal / units**2, noise)
+    scale = units * balance
+    R = jnp.linalg.qr(jnp.concatenate([B / scale, _noise_root(noise) / balance]), mode="r")
     rounding = jnp.zeros_like(R[:1]) if rounding is None else rounding / scale
 
     factors = _from_triangle(adjoint(R))
@@ -197,8 +234,18 @@ def _by_root(system: _System, root: Root) -> _Factors:
     )
     (T, root_of_A, log_det, rank), null = rarely(~full_rank, _by_svd, factors, R, rounding)
 
-    log_det += 2 * jnp.log(scale).sum()
+    log_det += 2 * jnp.log(scale) @ (1 - null.diagonal().real)
     return _Factors(Whitener(T / scale[:, None], root_of_A * scale[:, None], log_det, rank), null)
+
+
+def _units(sizes: Array, noise: Array) -> Array:
+    """A power of `_SAME_UNIT` for each sample. Within one unit, the pseudo-inverse is kept."""
+    shares, of_noise = sizes / sizes.max(), jnp.sqrt(noise) / sizes.max()
+    shares = jnp.select(
+        [shares > _LEAST_UNIT, (of_noise > 0) & (of_noise < 1)], [shares, of_noise], 1
+    )
+    powers = jnp.ceil(jnp.log(shares) / math.log(_SAME_UNIT))
+    return _SAME_UNIT**powers
 
 
 def _noise_root(noise: Array) -> Array:

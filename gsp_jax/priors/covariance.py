@@ -1,30 +1,123 @@
-"""The forms a signal's covariance comes in, and random signals that have it."""
+"""Priors that are given by their covariance Γ, and random signals that have it.
 
-from typing import TypeAlias
+A prior holds the graph in the form that its problem needs, so that the samplings need not.
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, PRNGKeyArray
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.basis import Basis, FourierBasis
+from gsp_jax.graphs.eigen import resolution
 from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import matrix_sqrt, semidefinite_root, sqrt_or_zero
+from gsp_jax.numerics.linalg import matrix_sqrt, one_if_zero, semidefinite_root, sqrt_or_zero
+from gsp_jax.numerics.meshes import concretely
+from gsp_jax.numerics.tracing import is_traced, pytree, static
+from gsp_jax.priors.precision import PrecisionForm, precision_form
 from gsp_jax.signals.expansion import TOLERANCE, tabulate
 from gsp_jax.signals.filtering import filter_by_values
-from gsp_jax.signals.kernels import Kernel
-from gsp_jax.signals.spectrum import (
-    Spectrum,
-    apply_spectrum,
-    diagonal_of,
-    sandwich,
-    spectrum_of,
-)
+from gsp_jax.signals.kernels import Kernel, PrecisionKernel, parts_of
+from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, diagonal_of, sandwich, spectrum_of
 
-Covariance: TypeAlias = Spectrum | Array
+
+class NullSpace(NamedTuple):
+    """The modes of frequency 0 that an intrinsic prior leaves free, as rows."""
+
+    columns: Inexact[Array, "P N"]  # Zeros for one that a traced PSD turns out not to leave free.
+    precision: Float[Array, " P"]  # 0; or for such a one, 1.
+
+
+@pytree
+class Stationary:
+    """Γ = U·psd(Λ)·U*, on a Fourier basis."""
+
+    graph: Basis
+    psd: Spectrum
+    null_precision: Float[Array, ""] | None = None  # 1/psd at λ = 0, if that may be 0.
+
+    def without_null_space(self) -> tuple["Stationary", NullSpace]:
+        """A proper prior, and the modes to add as a drift. On those, any finite power will do.
+
+        If L is traced, the graph is taken to be connected, and any other gives NaN.
+        """
+        basis, lam = self.graph, checks.host(self.graph.eigenvalues)
+        modes = np.zeros(1, int) if is_traced(lam) else np.flatnonzero(lam == 0)
+        is_mode = modes[:, None] == np.arange(basis._size)
+        is_flat = (self.psd.values == jnp.inf) & is_mode.any(0)
+        level = lax.stop_gradient(one_if_zero(jnp.where(is_flat, 0, self.psd.values).max()))
+        psd = self.psd.map(lambda values: jnp.where(is_flat, level, values))
+        columns = basis._backward((is_mode & is_flat).astype(basis._dtype))
+        precision = jnp.where(is_flat[modes], cast(Array, self.null_precision), 1)
+        return Stationary(basis, psd), NullSpace(columns, precision)
+
+    def variances(self) -> Float[Array, " N"]:
+        return diagonal_of(self.graph, self.psd)
+
+    def colour(self, white: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
+        """Γ^½ times each row."""
+        return apply_spectrum(self.graph, self.psd.map(sqrt_or_zero), white)
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return self.colour(jax.random.normal(key, shape, self.graph._dtype))
+
+    @compiled()
+    def todense(self) -> Inexact[Array, "N N"]:
+        return sandwich(self.graph, self.psd, self.graph.eigenvectors)
+
+
+@pytree
+class CovarianceMatrix:
+    """Any Γ. It needs a basis only if a sampling does."""
+
+    matrix: Inexact[Array, "N N"]
+    graph: Basis | None = None
+    # Whether the noise is known to keep every solve well-posed, so that Cholesky's factor will do.
+    is_well_posed: bool = static(default=False)
+
+    def variances(self) -> Float[Array, " N"]:
+        return self.matrix.diagonal().real
+
+    def colour(self, white: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
+        return white @ matrix_sqrt(self.matrix).T
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        white = jax.random.normal(key, shape, self.matrix.dtype)
+        return white @ semidefinite_root(self.matrix)[0].conj()
+
+    def todense(self) -> Inexact[Array, "N N"]:
+        return jnp.asarray(self.matrix)
+
+
+@pytree
+class White:
+    """Γ = I. The covariance of its samples by W is W*W."""
+
+    graph: Basis | None
+
+    psd: ClassVar[None] = None
+
+
+@pytree
+class SparseStationary:
+    """Γ = psd(L) for a sparse L, whose eigenvectors are not known."""
+
+    graph: SparseLaplacian
+    psd: Spectrum  # At the Chebyshev nodes.
+    form: PrecisionForm | None  # Of 1/psd, if the kernel is known to have one.
+    may_be_intrinsic: bool = static()
+
+
+Covariance: TypeAlias = Stationary | CovarianceMatrix
+"""A prior whose entries can be formed."""
 
 
 def is_psd(cov_x: Kernel) -> bool:
@@ -32,11 +125,55 @@ def is_psd(cov_x: Kernel) -> bool:
     return callable(cov_x) or checks.numbers(cov_x, "cov_x").ndim != 2
 
 
-def covariance_of(cov_x: Kernel, basis: Basis | None, size: int) -> Covariance:
-    """`cov_x`, checked. A matrix needs no basis."""
-    if is_psd(cov_x):
-        return spectrum_of(cov_x, required(basis), "cov_x", psd=True)
-    return checks.covariance(cov_x, "cov_x", size)
+def covariance_of(
+    cov_x: Kernel, basis: Basis | None, size: int, intrinsic: bool = False
+) -> Covariance:
+    """`cov_x`, checked. With `intrinsic`, a PSD may be infinite at λ = 0."""
+    if not is_psd(cov_x):
+        return CovarianceMatrix(checks.covariance(cov_x, "cov_x", size), basis)
+    basis = required(basis)
+    psd = spectrum_of(cov_x, basis, "cov_x", psd=True, intrinsic=intrinsic)
+    psd = dataclasses.replace(psd, values=_resolved(cov_x, basis, psd.values))
+    if not (intrinsic and may_be_intrinsic(cov_x, psd.values)):
+        return Stationary(basis, psd)
+    form = precision_form(cov_x, psd.values.dtype)
+    return Stationary(basis, psd, form.q[0] if form else jnp.zeros_like(psd.values[0]))
+
+
+def _resolved(kernel: Kernel, basis: Basis, values: Array) -> Array:
+    """Refuses a PSD that tells apart eigenvalues which rounding has all made 0."""
+    lam = checks.host(basis.eigenvalues)
+    if (
+        not callable(kernel)
+        or not isinstance(basis, FourierBasis)
+        or not (is_traced(lam) or sum(lam == 0) > 1)
+    ):
+        return values
+    with concretely():
+        moved = checks.host(
+            spectrum_of(
+                kernel, FourierBasis(lam + resolution(lam), basis.eigenvectors), "cov_x"
+            ).values
+        )
+    first = checks.host(values)[0]
+    is_level = (abs(moved[0] - first) <= TOLERANCE * checks.host(values).max()) | (
+        (lam == 0).sum() < 2
+    )
+    message = (
+        f"cov_x varies among eigenvalues that {lam.dtype} cannot tell from 0, since L's weights "
+        "span so many orders of magnitude: cap the heaviest, or use float64"
+    )
+    return checks.screen(values, is_level, message)
+
+
+def may_be_intrinsic(kernel: Kernel, values: Array) -> bool:
+    """Whether a PSD may be infinite at λ = 0. Under a trace, only a `PrecisionKernel` may."""
+    if not is_traced(values):
+        return bool(np.isinf(values).any())
+    constants = [
+        checks.host(k._checked())[0] for k in parts_of(kernel) if isinstance(k, PrecisionKernel)
+    ]
+    return is_traced(constants) or 0 in constants
 
 
 @takes_graph
@@ -51,26 +188,7 @@ def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
         The (N, N) matrix.
     """
     basis = dense_basis(L, "a covariance matrix") if is_psd(cov_x) else None
-    return _matrix(basis, covariance_of(cov_x, basis, vertex_count(L)))
-
-
-@compiled()
-def _matrix(basis: Basis | None, cov: Covariance) -> Array:
-    if isinstance(cov, Spectrum):
-        return sandwich(required(basis), cov, required(basis).eigenvectors)
-    return cov
-
-
-def variances(basis: Basis | None, cov: Covariance) -> Array:
-    """The variance of x at each vertex."""
-    return diagonal_of(required(basis), cov) if isinstance(cov, Spectrum) else cov.diagonal().real
-
-
-def colour(basis: Basis | None, cov: Covariance, white: Inexact[Array, "*batch N"]) -> Array:
-    """Γ^½ times each row."""
-    if isinstance(cov, Spectrum):
-        return apply_spectrum(required(basis), cov.map(sqrt_or_zero), white)
-    return white @ matrix_sqrt(cov).T
+    return covariance_of(cov_x, basis, vertex_count(L)).todense()
 
 
 @takes_graph
@@ -102,14 +220,8 @@ def draw_signals(
         white = _white(key, shape, L.dtype)
         return filter_by_values(L, root, white, tolerance, "the square root of cov_x")
     basis = dense_basis(L, "cov_x as an array of PSD values") if is_psd(cov_x) else None
-    return _draw(key, basis, covariance_of(cov_x, basis, size), shape)
+    return _draw(covariance_of(cov_x, basis, size), key, shape)
 
 
 _white = compiled("shape", "dtype")(jax.random.normal)
-
-
-@compiled("shape")
-def _draw(key: PRNGKeyArray, basis: Basis | None, cov: Covariance, shape: tuple[int, ...]) -> Array:
-    if isinstance(cov, Spectrum):
-        return colour(basis, cov, jax.random.normal(key, shape, required(basis)._dtype))
-    return jax.random.normal(key, shape, cov.dtype) @ semidefinite_root(cov)[0].conj()
+_draw = compiled("shape")(lambda prior, key, shape: prior.draw(key, shape))

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy.spatial.distance import cdist
 
 from gsp_jax.graphs.neighbors import on_sphere
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.linalg import sqrt_or_zero
+from gsp_jax.numerics.tracing import pytree
+from gsp_jax.priors.points import PointCovariance
 
 _LONG_REACH, _SMALL_NUGGET = 3, 0.01  # A third of the one, or 8 times the other, costs under 1%.
 
@@ -61,17 +64,28 @@ class Parameters(NamedTuple):
     def scaled(self, sites: Sites) -> Array:
         return jnp.hstack([sites.points @ self.metric(), sites.fixed * jnp.exp(self.distances)])
 
-    def covariance(self, a: Sites, b: Sites, is_smooth: Table | bool) -> Float[Array, "P Q"]:
-        """With ν = 3/2 if it is smooth, and else 1/2. The nugget is not in it."""
-        pairs = zip(self.scaled(a).T, self.scaled(b).T, strict=True)
-        squares = jnp.asarray(sum((p[:, None] - q) ** 2 for p, q in pairs))
-        distance = sqrt_or_zero(squares) * jnp.where(is_smooth, 3**0.5, 1)
-        matern = (1 + is_smooth * distance) * jnp.exp(-distance)
-        return matern + (a.fixed * jnp.exp(self.slopes)) @ b.fixed.T
 
-    def variance(self, sites: Sites) -> Float[Array, " P"]:
+@pytree
+class MaternOnPlaces(PointCovariance):
+    """With ν = 3/2 if it is smooth, and else 1/2."""
+
+    parameters: Parameters
+    is_smooth: Bool[Table, ""]
+
+    @compiled(optimised_above=RUN_ONCE)
+    def cross(self, a: Sites, b: Sites) -> Float[Array, "P Q"]:
+        """The nugget is not in it."""
+        p = self.parameters
+        pairs = zip(p.scaled(a).T, p.scaled(b).T, strict=True)
+        squares = jnp.asarray(sum((u[:, None] - v) ** 2 for u, v in pairs))
+        distance = sqrt_or_zero(squares) * jnp.where(self.is_smooth, 3**0.5, 1)
+        matern = (1 + self.is_smooth * distance) * jnp.exp(-distance)
+        return matern + (a.fixed * jnp.exp(p.slopes)) @ b.fixed.T
+
+    def variances(self, sites: Sites) -> Float[Array, " P"]:
         """Of a reading, and so with the nugget."""
-        return 1 + jnp.exp(self.nugget) + sites.fixed**2 @ jnp.exp(self.slopes)
+        p = self.parameters
+        return 1 + jnp.exp(p.nugget) + sites.fixed**2 @ jnp.exp(p.slopes)
 
 
 def coordinate_laplacian(xy: np.ndarray, geographic: bool) -> Float[np.ndarray, "N N"]:

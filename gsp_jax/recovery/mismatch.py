@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gsp_jax.graphs.fourier import Graph
+from gsp_jax.graphs.fourier import Graph, basis_if
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.priors.covariance import is_psd
+from gsp_jax.recovery.conditioning import choose_route, quickest_route
 from gsp_jax.recovery.fixed import FixedRecovery
 from gsp_jax.recovery.problem import pose
 from gsp_jax.recovery.result import ExactWiener, Recovery
 from gsp_jax.recovery.sampling import Sampling
-from gsp_jax.recovery.wiener import exact_wiener
 from gsp_jax.signals.kernels import Kernel
 
 
@@ -34,12 +35,20 @@ def error_variance_under(
     Returns:
         E|x̃ − x|² at each vertex, (N,).
     """
-    truth = exact_wiener(pose(L, cov_x, cov_noise, S, None))
+    truth = exact_wiener(L, cov_x, cov_noise, S)
     if not isinstance(recovery, Recovery):
         R = checks.matrix(recovery, "recovery", truth._size, truth._count)
         recovery = FixedRecovery(R, jnp.eye(truth._count, dtype=R.dtype))
     check_shape(recovery, truth)
     return _error(truth, recovery)
+
+
+def exact_wiener(L: Graph, cov_x: Kernel, cov_noise: ArrayLike, S: Sampling) -> ExactWiener:
+    """The filter by the closed forms where they apply, and else by factorisation."""
+    problem = pose(basis_if(is_psd(cov_x), L) or L, cov_x, cov_noise, S)
+    return choose_route(problem, "spectral" if quickest_route(problem) == "spectral" else "dense")(
+        problem
+    )
 
 
 def check_shape(recovery: Recovery, truth: Recovery) -> None:

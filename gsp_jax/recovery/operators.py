@@ -1,119 +1,225 @@
-"""What a resolved sampling does: S* and S on signals, and S* as a matrix."""
+"""Samplings that have been checked and evaluated: S* and S on signals, and S* as a matrix.
 
+Each takes the basis from the problem's prior, so that a recovery holds it once. On a sparse graph,
+only a `Selection`'s own methods apply, which take signals as columns.
+"""
+
+import abc
 import dataclasses
-import functools
+from typing import Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, Bool, Inexact, Int
 
 from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
-from gsp_jax.graphs.fourier import Graph, dense_basis, required, vertex_count
-from gsp_jax.graphs.laplacian import takes_graph
-from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.graphs.fourier import required
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.gathering import rows_at
-from gsp_jax.numerics.linalg import adjoint, apply_matrix
-from gsp_jax.numerics.tracing import nan_unless
-from gsp_jax.priors.covariance import Covariance
-from gsp_jax.recovery.sampling import (
-    Folding,
-    Resolved,
-    Sampling,
-    VertexSampling,
-    Vertices,
-    needs_basis,
-    resolve,
-    sample_count,
-)
-from gsp_jax.recovery.selection import Selection
-from gsp_jax.signals.expansion import TOLERANCE
-from gsp_jax.signals.filtering import as_columns, filter_signals
+from gsp_jax.numerics.linalg import adjoint, one_if_zero
+from gsp_jax.numerics.tracing import nan_unless, pytree, static
+from gsp_jax.signals.filtering import as_columns
 from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, sandwich
 
 
-@takes_graph
-def sample(
-    L: Graph, S: Sampling, x: ArrayLike, *, tolerance: float = TOLERANCE
-) -> Inexact[Array, "*batch K"]:
-    """The samples S*x. No noise is added.
+@pytree
+class Sampler(abc.ABC):
+    """S* = P*·kernel(L): a filter, and then a map P* from N vertices to K samples."""
 
-    Args:
-        L: A Laplacian or its basis.
-        S: A sampling, or an (N, K) matrix, which may be sparse.
-        x: Signals, (..., N).
-        tolerance: The relative error allowed in the filter if L is sparse.
+    size: int = static()
+    count: int = static()
+    kernel: Spectrum | None
 
-    Returns:
-        Samples, (..., K), with 0 for one that is absent.
-    """
-    size = vertex_count(L)
-    x = checks.signals(x, "x", size)
-    if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
-        x = filter_signals(L, S.kernel, x, tolerance=tolerance)
-        S = dataclasses.replace(S, kernel=None)
-    basis = dense_basis(L, "spectral sampling") if needs_basis(S) else None
-    return analyse(basis, resolve(S, basis, size, "S"), x)
+    @abc.abstractmethod
+    def _analyse(self, basis: Basis | None, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _synthesise(self, basis: Basis | None, c: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def rows(self, basis: Basis | None) -> Inexact[Array, "K N"]:
+        """S* as a matrix."""
+
+    @property
+    def present(self) -> Bool[Array, " K"] | None:
+        """Which samples are there, or None for all."""
+        return None
+
+    @property
+    def gains(self) -> Array:
+        """The kernel's values."""
+        return np.ones((), np.float32) if self.kernel is None else self.kernel.values  # type: ignore[return-value]
+
+    @property
+    def conjugate_kernel(self) -> Spectrum:
+        """The filter that stands in S itself."""
+        assert self.kernel is not None
+        return self.kernel.map(jnp.conj)
+
+    def after(self, f: Spectrum | None) -> Self:
+        """The sampler whose S* is S*·f(L)."""
+        both = f.map(jnp.multiply, self.kernel) if f and self.kernel else f or self.kernel
+        return dataclasses.replace(self, kernel=both)
+
+    @compiled()
+    def analyse(
+        self, basis: Basis | None, x: Inexact[Array, "*batch N"]
+    ) -> Inexact[Array, "*batch K"]:
+        """S*x."""
+        is_transformed = self.kernel or isinstance(self, Folding)
+        if isinstance(basis, FourierBasis) and is_transformed and is_many(x, self.count):
+            return jnp.inner(x, self.rows(basis))
+        return self._analyse(basis, x)
+
+    def synthesise(
+        self, basis: Basis | None, c: Inexact[Array, "*batch K"]
+    ) -> Inexact[Array, "*batch N"]:
+        """Sc."""
+        return c @ self.rows(basis).conj() if is_many(c, self.count) else self._synthesise(basis, c)
+
+    def _filtered(self, basis: Basis | None, x: Array) -> Array:
+        return x if self.kernel is None else apply_spectrum(required(basis), self.kernel, x)
+
+    def _filtered_back(self, basis: Basis | None, x: Array) -> Array:
+        return apply_spectrum(required(basis), self.conjugate_kernel, x) if self.kernel else x
+
+    def _rows_of(self, basis: Basis | None, P: Inexact[Array, "N K"]) -> Inexact[Array, "K N"]:
+        # On a CPU, a product with its left factor transposed runs at half speed: copy it first.
+        rows = lax.optimization_barrier(adjoint(P))
+        if self.kernel is None:
+            return rows
+        return sandwich(required(basis), self.kernel, required(basis)._forward(rows.conj()).conj())
 
 
-@compiled()
-def analyse(
-    basis: Basis | None, S: Resolved, x: Inexact[Array, "*batch N"]
-) -> Inexact[Array, "*batch K"]:
-    """S*x."""
-    if isinstance(basis, FourierBasis) and needs_basis(S) and is_many(x, sample_count(S)):
-        return jnp.inner(x, sampled_rows(basis, S, x.shape[-1]))
-    if isinstance(S, Vertices):
-        filtered = x if S.kernel is None else apply_spectrum(required(basis), S.kernel, x)
-        return checks.masked(checks.take(filtered, S.vertices, -1), S.mask)
-    if isinstance(S, Folding):
-        return from_bins(S, fold(gains(S) * required(basis)._forward(x), S.size))
-    if isinstance(S, Selection):
-        return S.select(as_columns(x)).T.reshape(*x.shape[:-1], S.count)
-    return x @ S.conj()
+@pytree
+class Columns(Sampler):
+    """P is any matrix."""
+
+    matrix: Inexact[Array, "N K"]
+
+    def _analyse(self, basis: Basis | None, x: Array) -> Array:
+        return self._filtered(basis, x) @ self.matrix.conj()
+
+    def _synthesise(self, basis: Basis | None, c: Array) -> Array:
+        return self._filtered_back(basis, jnp.inner(c, self.matrix))
+
+    def rows(self, basis: Basis | None) -> Array:
+        return self._rows_of(basis, self.matrix)
 
 
-def synthesise(
-    basis: Basis | None,
-    S: Resolved,
-    size: int,
-    c: Inexact[Array, "*batch K"],
-    f: Covariance | None = None,
-) -> Inexact[Array, "*batch N"]:
-    """ΓSc for a covariance f in either form, or Sc."""
-    if is_many(c, c.shape[-1]):
-        return c @ sampled_rows(basis, S, size, f).conj()
-    if isinstance(f, jax.Array):
-        return apply_matrix(f, synthesise(basis, S, size, c))
-    if isinstance(S, Folding):
-        spectrum = unfold(to_bins(S, c), size) * jnp.conj(gains(S))
-        return required(basis)._backward(spectrum if f is None else spectrum * f.values)
-    if isinstance(S, Vertices):
-        zeros = jnp.broadcast_to(0 * c[..., :1], (*c.shape[:-1], size))  # NaN if the solve failed.
-        x = zeros.at[..., S.vertices].add(checks.masked(c, S.mask))
-        f = _times(f, None if S.kernel is None else S.kernel.map(jnp.conj))
-    elif isinstance(S, Selection):
-        x = S.spread(as_columns(c)).T.reshape(*c.shape[:-1], size)
-    else:
-        x = jnp.inner(c, S)
-    return x if f is None else apply_spectrum(required(basis), f, x)
+@pytree
+class Selection(Sampler):
+    """P is sparse. Without `samples` and `weights`, each sample is one vertex as it is."""
+
+    vertices: Int[Array, " E"]
+    mask: Bool[Array, " K"] | None = None  # An absent sample's column is zero.
+    samples: Int[Array, " E"] | None = None
+    weights: Inexact[Array, " E"] | None = None
+
+    @property
+    def present(self) -> Array | None:
+        return self.mask
+
+    def at(self, vertices: Int[Array, " K"]) -> "Selection":
+        """The same kernel's samples at other vertices, with none absent."""
+        return Selection(self.size, len(vertices), self.kernel, vertices)
+
+    @property
+    def anywhere(self) -> "Selection":
+        """What every set of vertices shares, so that a `vmap` over the sets does not vary it."""
+        return self.at(jnp.zeros(0, int))
+
+    def _analyse(self, basis: Basis | None, x: Array) -> Array:
+        x = self._filtered(basis, x)
+        if self.weights is None:
+            return checks.masked(checks.take(x, self.vertices, -1), self.mask)
+        return self.select(as_columns(x)).T.reshape(*x.shape[:-1], self.count)
+
+    def _synthesise(self, basis: Basis | None, c: Array) -> Array:
+        x = self.spread(as_columns(c)).T.reshape(*c.shape[:-1], self.size)
+        return self._filtered_back(basis, x + 0 * c[..., :1])  # NaN if the solve failed.
+
+    def rows(self, basis: Basis | None) -> Array:
+        if self.weights is None:
+            return self.masked(
+                rows_at(_vertex_rows, (basis, self.anywhere), self.vertices, self.size)
+            )
+        zeros = jnp.zeros((self.size, self.count), self.weights.dtype)
+        return self.masked(
+            self._rows_of(basis, zeros.at[self.vertices, self.samples].add(self.weights))
+        )
+
+    def select(self, x: Inexact[Array, "N B"]) -> Inexact[Array, "K B"]:
+        """P*x."""
+        terms = checks.take(x, self.vertices)
+        if self.samples is None or self.weights is None:
+            return self.masked(terms)
+        terms = self.weights.conj()[:, None] * terms
+        return self.masked(jax.ops.segment_sum(terms, self.samples, self.count))
+
+    def spread(self, c: Inexact[Array, "K B"]) -> Inexact[Array, "N B"]:
+        """Pc."""
+        terms = self.masked(c)
+        if self.samples is not None and self.weights is not None:
+            terms = self.weights[:, None] * jnp.asarray(terms)[self.samples]
+        return jax.ops.segment_sum(terms, self.vertices, self.size)
+
+    def masked(self, c: Inexact[Array, "K B"]) -> Inexact[Array, "K B"]:
+        """With 0 in the rows of absent samples."""
+        return c if self.mask is None else jnp.where(self.mask[:, None], c, 0)
+
+    def powered(self, exponent: int) -> "Selection":
+        """With each entry's size to a power."""
+        if self.weights is None:
+            return self
+        return dataclasses.replace(self, weights=abs(self.weights) ** exponent)
+
+    def with_lengths(self, dtype: np.dtype) -> tuple["Selection", Array]:
+        """With its empty columns marked absent; and each column's length, or 1 if it is absent."""
+        if self.weights is None:
+            return self, jnp.ones(self.count, dtype)
+        ones = jnp.ones((self.size, 1), dtype)
+        squares = lax.stop_gradient(self.powered(2)).select(ones)[:, 0]
+        return dataclasses.replace(self, mask=squares != 0), jnp.sqrt(one_if_zero(squares))
+
+
+@pytree
+class Folding(Sampler):
+    """P* = U_r·D·U*, where D adds frequency i into bin i mod K."""
+
+    reduced_basis: Inexact[Array, "K K"] | None = None
+
+    def _analyse(self, basis: Basis | None, x: Array) -> Array:
+        return self.from_bins(fold(self.gains * required(basis)._forward(x), self.count))
+
+    def _synthesise(self, basis: Basis | None, c: Array) -> Array:
+        return required(basis)._backward(unfold(self.to_bins(c), self.size) * self.gains.conj())
+
+    def rows(self, basis: Basis | None) -> Array:
+        columns = folded_columns(required(basis), self.count, self.gains.conj())
+        return self.from_bins(columns.conj()).T
+
+    def from_bins(self, bins: Array) -> Array:
+        """U_r times each row."""
+        return bins if self.reduced_basis is None else bins @ self.reduced_basis.T
+
+    def to_bins(self, y: Array) -> Array:
+        """U_r* times each row."""
+        return y if self.reduced_basis is None else y @ self.reduced_basis.conj()
+
+
+def is_pointwise(S: Sampler) -> TypeGuard[Selection]:
+    """Whether each sample is one vertex of the filtered signal."""
+    return isinstance(S, Selection) and S.weights is None
 
 
 def is_many(signals: Array, count: int) -> bool:
     """Whether there are enough signals to repay forming a K×N matrix."""
     return is_at_least(2 * signals.size, count * signals.shape[-1])
-
-
-def _times(f: Spectrum | None, g: Spectrum | None) -> Spectrum | None:
-    return f.map(jnp.multiply, g) if f and g else f or g
-
-
-def gains(S: Vertices | Folding) -> Array | int:
-    """The kernel's values."""
-    return 1 if S.kernel is None else S.kernel.values
 
 
 def fold(spectrum: Inexact[Array, "*batch N"], size: int) -> Inexact[Array, "*batch K"]:
@@ -128,57 +234,16 @@ def unfold(bins: Inexact[Array, "*batch K"], size: int) -> Inexact[Array, "*batc
     return jnp.tile(bins, -(-size // bins.shape[-1]))[..., :size]
 
 
-def from_bins(S: Folding, bins: Array) -> Array:
-    """U_r times each row."""
-    return bins if S.reduced_basis is None else bins @ S.reduced_basis.T
-
-
-def to_bins(S: Folding, y: Array) -> Array:
-    """U_r* times each row."""
-    return y if S.reduced_basis is None else y @ S.reduced_basis.conj()
-
-
-def sampled_rows(
-    basis: Basis | None, S: Resolved, size: int, f: Covariance | None = None
-) -> Inexact[Array, "K N"]:
-    """S*Γ for a resolved sampling and a covariance f in either form, or S* itself."""
-    if isinstance(S, Vertices):
-        part = functools.partial(_vertex_rows, size)
-        rows = rows_at(part, (basis, S.kernel, f), S.vertices, size)
-        return rows if S.mask is None else rows * S.mask[:, None]
-    if isinstance(f, jax.Array):
-        return sampled_rows(basis, S, size) @ f
-    if isinstance(S, Folding):
-        f = _times(f, S.kernel)
-        return from_bins(
-            S, folded_columns(required(basis), S.size, 1 if f is None else f.values.conj()).conj()
-        ).T
-    # On a CPU, a product with its left factor transposed runs at half speed: copy it first.
-    rows = lax.optimization_barrier(adjoint(S.todense() if isinstance(S, Selection) else S))
-    if f is None:
-        return rows
-    return sandwich(required(basis), f, required(basis)._forward(rows.conj()).conj())
-
-
-def folded_columns(basis: Basis, count: int, kernel: Array | int) -> Inexact[Array, "N K"]:
+def folded_columns(basis: Basis, count: int, kernel: Array) -> Inexact[Array, "N K"]:
     """U·diag(kernel)·Dᵀ: what each bin adds to the signal."""
     if not isinstance(basis, FastBasis):
         return fold(basis.eigenvectors * kernel, count)
     return basis._backward(unfold(jnp.eye(count, dtype=basis._dtype), basis._size) * kernel).T
 
 
-def _vertex_rows(
-    size: int,
-    shared: tuple[Basis | None, Spectrum | None, Covariance | None],
-    vertices: Array,
-) -> Array:
-    basis, kernel, f = shared
-    if isinstance(f, jax.Array):
-        if kernel is None:
-            return checks.take(f, vertices)
-        rows = _vertex_rows(size, (basis, kernel, None), vertices)
-        return rows @ f.astype(jnp.result_type(rows, f))  # JAX 0.8 warns if the gradient must cast.
-    if (f := _times(f, kernel)) is not None:
-        return sandwich(required(basis), f, required(basis)._rows(vertices))
-    chosen = vertices[:, None] == jnp.arange(size)
+def _vertex_rows(shared: tuple[Basis | None, Selection], vertices: Array) -> Array:
+    basis, S = shared
+    if S.kernel is not None:
+        return sandwich(required(basis), S.kernel, required(basis)._rows(vertices))
+    chosen = vertices[:, None] == jnp.arange(S.size)
     return nan_unless(chosen.any(1, keepdims=True), chosen.astype(jnp.float32))

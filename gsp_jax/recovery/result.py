@@ -13,13 +13,12 @@ from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
+from gsp_jax.numerics.whitening import Evidence
+from gsp_jax.recovery.problem import Problem
 
 _INDEFINITE = 0.05  # No rounding makes a variance more negative than this share of the prior.
 _BLOCK_ENTRIES = 2**23  # Simulated signals are recovered in blocks of about this many numbers.
 _WIDEST_BLOCK = 16  # Enough signals for them to share the cost of reading L.
-
-LARGEST_EXACT = 2**22
-"""The N·K up to which a fast basis's filter is formed as a matrix, where that gives more."""
 
 
 class Optimum(NamedTuple):
@@ -96,7 +95,7 @@ class Recovery(abc.ABC):
         """
         _without_prior("posterior: use gsp.wiener_filter")
 
-    def _log_likelihood(self, y: Array) -> Array:
+    def _evidence(self, y: Array) -> Evidence:
         _without_prior("likelihood: use gsp.wiener_filter")
 
     def __repr__(self) -> str:
@@ -115,6 +114,34 @@ class Conditioned(NamedTuple):
 
 class Wiener(Recovery):
     """A Wiener filter for a signal of zero mean, by any route."""
+
+    problem: Problem
+    _route: ClassVar[str]
+
+    @property
+    def _kind(self) -> str:  # type: ignore[override]
+        return f"Wiener filter, {self._route} route"
+
+    @property
+    def _count(self) -> int:
+        return self.problem.S.count
+
+    @property
+    def _size(self) -> int:
+        return self.problem.S.size
+
+    @property
+    def _mask(self) -> Array | None:
+        return self.problem.S.present
+
+    @property
+    def _sampling_error(self) -> float:
+        """Of `_sampled`, beyond rounding."""
+        return 0.0
+
+    def _sampled(self, x: Array) -> Array:
+        """S*x."""
+        return self.problem.S.analyse(self.problem.prior.graph, x)
 
     @abc.abstractmethod
     def _conditioned(self, y: Array) -> Conditioned: ...
@@ -303,4 +330,4 @@ def _draw(recovery: Recovery, key: PRNGKeyArray, y: Array, count: int) -> Array:
 
 @compiled()
 def _log_likelihood(recovery: Recovery, y: Array) -> Array:
-    return recovery._log_likelihood(y)
+    return recovery._evidence(y).log_density

@@ -1,4 +1,4 @@
-"""Descriptions of how a signal is sampled, and their checks."""
+"""Descriptions of how a signal is sampled, their checks, and the samples that they take."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,17 +6,23 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+import scipy.sparse
+from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.basis import Basis, FourierBasis, require_ascending
-from gsp_jax.graphs.fourier import required
-from gsp_jax.graphs.laplacian import Sparse
+from gsp_jax.graphs.fourier import Graph, basis_if, dense_basis, required, vertex_count
+from gsp_jax.graphs.laplacian import Sparse, sparse_entries, takes_graph
+from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.linalg import probe
-from gsp_jax.numerics.tracing import as_pytree, is_traced, own_settings, pytree, static
-from gsp_jax.recovery.selection import Selection, checked_selection, is_sparse
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.linalg import adjoint, probe
+from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.tracing import as_pytree, is_traced, number_type, own_settings, pytree, static
+from gsp_jax.recovery.operators import Columns, Folding, Sampler, Selection
+from gsp_jax.signals.expansion import TOLERANCE
+from gsp_jax.signals.filtering import filter_signals, spectrum_on
 from gsp_jax.signals.kernels import Kernel
-from gsp_jax.signals.spectrum import Spectrum, spectrum_of
+from gsp_jax.signals.spectrum import Spectrum
 
 _UNITARY = 1e-3  # How far U*Uv may lie from v, whose entries are of size 1.
 
@@ -63,26 +69,7 @@ class SpectralSampling:
         _tidy(self, "kernel", "reduced_basis")
 
 
-@pytree
-class Vertices:
-    """A `VertexSampling` that has been checked, with its kernel evaluated."""
-
-    vertices: Int[Array, " K"]
-    kernel: Spectrum | None = None
-    mask: Bool[Array, " K"] | None = None
-
-
-@pytree
-class Folding:
-    """A `SpectralSampling`, likewise."""
-
-    size: int = static()
-    kernel: Spectrum | None = None
-    reduced_basis: Inexact[Array, "K K"] | None = None
-
-
 Sampling: TypeAlias = VertexSampling | SpectralSampling | ArrayLike | Sparse
-Resolved: TypeAlias = Vertices | Folding | Selection | Array
 
 
 def _tidy(description: VertexSampling | SpectralSampling, *fields: str) -> None:
@@ -94,51 +81,109 @@ def _tidy(description: VertexSampling | SpectralSampling, *fields: str) -> None:
         object.__setattr__(description, field, as_pytree(value))
 
 
-def needs_basis(S: Sampling | Resolved | None) -> bool:
+@takes_graph
+def sample(
+    L: Graph, S: Sampling, x: ArrayLike, *, tolerance: float = TOLERANCE
+) -> Inexact[Array, "*batch K"]:
+    """The samples S*x. No noise is added.
+
+    Args:
+        L: A Laplacian or its basis.
+        S: A sampling, or an (N, K) matrix, which may be sparse.
+        x: Signals, (..., N).
+        tolerance: The relative error allowed in the filter if L is sparse.
+
+    Returns:
+        Samples, (..., K), with 0 for one that is absent.
+    """
+    size = vertex_count(L)
+    x = checks.signals(x, "x", size)
+    if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
+        x = filter_signals(L, S.kernel, x, tolerance=tolerance)
+        S = dataclasses.replace(S, kernel=None)
+    basis = dense_basis(L, "spectral sampling") if needs_basis(S) else None
+    return resolve(S, basis, size, "S").analyse(basis, x)
+
+
+@takes_graph
+def sampling_matrix(L: Graph, S: Sampling) -> Inexact[Array, "N K"]:
+    """The matrix S of y = S*x that a description stands for. That of a W is formed likewise.
+
+    Args:
+        L: A Laplacian or its basis.
+        S: A sampling, or an (N, K) matrix, which may be sparse.
+
+    Returns:
+        A dense (N, K) matrix, with a column of zeros for a sample that is absent.
+    """
+    if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
+        impulses = as_matrix(L, dataclasses.replace(S, kernel=None), "S").astype(L.dtype)
+        return adjoint(filter_signals(L, S.kernel, impulses.T))
+    matrix = as_matrix(L, S, "S")
+    graph = L if isinstance(L, Basis | SparseLaplacian) else checks.numbers(L, "L")
+    return matrix.astype(jnp.result_type(matrix, jnp.finfo(number_type(graph)).dtype))
+
+
+def as_matrix(L: Graph, S: Sampling, name: str) -> Inexact[Array, "N K"]:
+    """The matrix that a sampling stands for, or a reconstruction if `name` is "W"."""
+    size, basis = vertex_count(L), basis_if(needs_basis(S), L)
+    resolved = resolve(S, basis, size, name)
+    step = f"{name} as a {size:,}×{resolved.count:,} matrix"
+    require_memory(4 * size * resolved.count, float, step, "use gsp.wiener_filter on a sparse L")
+    return _as_matrix(basis, resolved)
+
+
+_as_matrix = compiled()(lambda basis, S: adjoint(S.rows(basis)))
+
+
+def needs_basis(S: Sampling | None) -> bool:
     """Whether a sampling reads the graph at all."""
-    if isinstance(S, VertexSampling | Vertices):
-        return S.kernel is not None
-    return isinstance(S, SpectralSampling | Folding)
+    return (
+        S.kernel is not None if isinstance(S, VertexSampling) else isinstance(S, SpectralSampling)
+    )
 
 
-def sample_count(S: Resolved) -> int:
-    """K."""
-    if isinstance(S, Vertices):
-        return len(S.vertices)
-    if isinstance(S, Selection):
-        return S.count
-    return S.size if isinstance(S, Folding) else S.shape[1]
-
-
-def mask_of(S: Sampling | Resolved | None) -> Bool[Array, " K"] | None:
+def mask_of(S: Sampling) -> Array | None:
     """Which samples are present, or None for all."""
-    if isinstance(S, VertexSampling | Vertices) and S.mask is not None:
-        return checks.as_array(S.mask)
-    return None
+    return checks.as_array(S.mask) if isinstance(S, VertexSampling) and S.mask is not None else None
 
 
-def checked_vertices(S: VertexSampling, size: int, name: str) -> Vertices:
+def checked_vertices(S: VertexSampling, size: int, name: str) -> Selection:
     """Without the kernel."""
     mask = None if S.mask is None else checks.booleans(S.mask, f"{name}.mask")
     vertices = checks.indices(S.vertices, f"{name}.vertices", size, mask)
     if len(vertices) == 0:
         raise ValueError(f"{name}.vertices is empty: sample at least one vertex")
-    return Vertices(vertices, None, mask)
+    return Selection(size, len(vertices), None, vertices, mask)
+
+
+def checked_sums(S: Sparse, size: int, name: str) -> Selection:
+    """From a SciPy or JAX sparse matrix."""
+    if len(S.shape) != 2 or S.shape[0] != size or not S.shape[1]:
+        raise ValueError(f"{name} must have shape ({size}, K), not {S.shape}")
+    if scipy.sparse.issparse(S):
+        S = scipy.sparse.csc_array(S, copy=True)
+        S.sum_duplicates()
+    vertices, samples, weights = sparse_entries(S, name)
+    weights = checks.finite(checks.numbers(weights, name), name)
+    return Selection(
+        size, S.shape[1], None, vertices.astype(np.int32), None, samples.astype(np.int32), weights
+    )
 
 
 def _checked_folding(S: SpectralSampling, size: int, name: str) -> Folding:
     """Without the kernel."""
     count = checks.integer(S.size, f"{name}.size", 1, size)
     if S.reduced_basis is None:
-        return Folding(count)
+        return Folding(size, count, None)
     reduced = checks.matrix(S.reduced_basis, f"{name}.reduced_basis", count, count)
     U, v = checks.host(reduced), probe(count)
     back = own_settings(lambda: (U @ v) @ U.conj())()
     message = f"{name}.reduced_basis must be unitary"
-    return Folding(count, None, checks.screen(reduced, abs(back - v) < _UNITARY, message))
+    return Folding(size, count, None, checks.screen(reduced, abs(back - v) < _UNITARY, message))
 
 
-def _in_order(kernel: Spectrum | None, basis: Basis) -> Spectrum | None:
+def _in_order(kernel: Spectrum | None, basis: object) -> Spectrum | None:
     """Only a basis that was built by hand can be out of order. Under a trace, NaN says so."""
     if not isinstance(basis, FourierBasis) or basis.laplacian is not None:
         return kernel
@@ -152,32 +197,25 @@ def _in_order(kernel: Spectrum | None, basis: Basis) -> Spectrum | None:
     return Spectrum(sound) if is_traced(sound) else kernel
 
 
-def as_selection(S: Vertices | Selection, size: int) -> Selection:
-    """Without the kernel."""
-    if isinstance(S, Selection):
-        return S
-    return Selection(S.vertices, None, None, S.mask, size, len(S.vertices))
+def resolve(S: Sampling, graph: Basis | SparseLaplacian | None, size: int, name: str) -> Sampler:
+    """Checks a sampling, and evaluates its kernel on the graph.
 
-
-def resolve(S: Sampling, basis: Basis | None, size: int, name: str) -> Resolved:
-    """Checks a sampling, and evaluates its kernel on the basis.
-
-    A reconstruction (`name` is "W") comes back as the sampling whose S is that W, which has the
-    conjugate kernel. The functions in `operators` then serve both.
+    A reconstruction (`name` is "W") comes back as the sampler whose S is that W, which has the
+    conjugate kernel.
     """
-    checked: Vertices | Folding
-    if isinstance(S, VertexSampling):
-        checked = checked_vertices(S, size, name)
-    elif isinstance(S, SpectralSampling):
-        checked = _checked_folding(S, size, name)
-    elif is_sparse(S):
-        return checked_selection(S, size, name)
-    else:
-        return checks.matrix(S, name, size)
-    kernel = None if S.kernel is None else spectrum_of(S.kernel, required(basis), f"{name}.kernel")
+    if isinstance(S, Sparse):
+        return checked_sums(S, size, name)
+    if not isinstance(S, VertexSampling | SpectralSampling):
+        matrix = checks.matrix(S, name, size)
+        return Columns(size, matrix.shape[1], None, matrix)
+    checked = (
+        checked_vertices(S, size, name)
+        if isinstance(S, VertexSampling)
+        else _checked_folding(S, size, name)
+    )
+    kernel = None if S.kernel is None else spectrum_on(required(graph), S.kernel, f"{name}.kernel")
     if isinstance(checked, Folding):
-        kernel = _in_order(kernel, required(basis))
-    if kernel is None:
-        return checked
-    conjugate = name == "W" and jnp.iscomplexobj(kernel.values)
-    return dataclasses.replace(checked, kernel=kernel.map(jnp.conj) if conjugate else kernel)
+        kernel = _in_order(kernel, graph)
+    if kernel and name == "W" and jnp.iscomplexobj(kernel.values):
+        kernel = kernel.map(jnp.conj)
+    return checked.after(kernel)

@@ -21,7 +21,7 @@ MAX_ORDER = 2048
 
 _Weights: TypeAlias = dict[str, Array]
 _Linear: TypeAlias = tuple[_Weights, Array, Array]  # L's weights, the coefficients, and x.
-_Arguments: TypeAlias = tuple[SparseLaplacian, Array, Array, Array]
+_Arguments: TypeAlias = tuple[SparseLaplacian, Array, tuple[Array, Array], Array]
 
 
 @pytree
@@ -31,12 +31,14 @@ class Series:
     coefficients: Inexact[Array, " terms"]  # All of them: derivatives read a few beyond `order`.
     order: Array
     error: Array  # No value differs from the kernel's by more.
+    least_slope_order: Array | None = None  # For a derivative that is far sharper than the kernel.
 
 
 def apply_series(L: SparseLaplacian, series: Series, x: Inexact[Array, "N B"]) -> Array:
     """The series in L, times each column."""
     x = x.astype(jnp.result_type(x, series.coefficients, L.dtype))
-    return _apply(L, series.coefficients.astype(x.dtype), series.order, x)
+    sharpest = series.order if series.least_slope_order is None else series.least_slope_order
+    return _apply(L, series.coefficients.astype(x.dtype), (series.order, sharpest), x)
 
 
 def moments(L: SparseLaplacian, x: Inexact[Array, "N B"], count: int) -> Array:
@@ -112,8 +114,8 @@ def _pull_back(L: SparseLaplacian, c: Array, order: Array, x: Array, g: Array) -
 
 
 @jax.custom_jvp
-def _apply(L: SparseLaplacian, c: Array, order: Array, x: Array) -> Array:
-    series = functools.partial(_clenshaw, L, c, order)
+def _apply(L: SparseLaplacian, c: Array, orders: tuple[Array, Array], x: Array) -> Array:
+    series = functools.partial(_clenshaw, L, c, orders[0])
     return with_transpose(series, series, x)  # L is symmetric.
 
 
@@ -121,8 +123,9 @@ def _apply(L: SparseLaplacian, c: Array, order: Array, x: Array) -> Array:
 @own_settings
 def _apply_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     y = _apply(*primals)
-    L, c, order, x = first_order_only(primals)
-    order = 2 * jnp.minimum(order * 3 // 4 + 4, MAX_ORDER // 2)  # A derivative is a sharper kernel.
+    L, c, orders, x = first_order_only(primals)
+    # A derivative is a sharper kernel, and takes half as many terms again.
+    order = 2 * jnp.minimum(jnp.maximum(*orders) * 3 // 4 + 4, MAX_ORDER // 2)
 
     def forward(moved: _Linear) -> Array:
         def function(w: _Weights, c: Array, x: Array) -> Array:

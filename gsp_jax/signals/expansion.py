@@ -2,10 +2,13 @@
 
 import dataclasses
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Inexact
 
 from gsp_jax.graphs.sparse import SparseLaplacian, largest_eigenvalue
@@ -14,7 +17,7 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.meshes import concretely
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
-from gsp_jax.signals.kernels import Kernel, RelativeKernel
+from gsp_jax.signals.kernels import Kernel, RelativeKernel, parts_of
 from gsp_jax.signals.spectrum import evaluate
 
 TOLERANCE = 1e-3
@@ -31,19 +34,32 @@ def nodes(L: SparseLaplacian) -> Array:
     return lax.stop_gradient(L.bound) * _NODES.astype(L.dtype)
 
 
-def tabulate(kernel: Kernel, L: SparseLaplacian, name: str, *, psd: bool = False) -> Array:
-    """A kernel's values at the `nodes`. It must depend on each λ alone."""
+def looked_up(values: Array, L: SparseLaplacian, lam: Array) -> Array:
+    """A tabulated kernel at any λ, by interpolation between the `nodes`."""
+    position = jnp.arcsin(jnp.sqrt((lam / L.bound).clip(0, 1))) * (2 / np.pi * (len(_NODES) - 1))
+    return map_coordinates(values, [position], order=1, mode="nearest")
+
+
+def tabulate(kernel: Kernel, L: SparseLaplacian, name: str, **checked: bool) -> Array:
+    """A kernel's values at the `nodes`, with `evaluate`'s checks. Each must depend on one λ."""
     message = (
         f"{name} needs the eigenvalues, and L is sparse: "
         "pass gsp.fourier_basis(L), or a function of each λ alone"
     )
     if not callable(kernel):
         raise ValueError(message)
-    if isinstance(kernel, RelativeKernel) and kernel.lmax is None:
-        kernel = dataclasses.replace(kernel, lmax=largest_eigenvalue(L))  # type: ignore[type-var]
+
+    def lacks_lmax(part: object) -> bool:
+        return isinstance(part, RelativeKernel) and part.lmax is None
+
+    def with_lmax(part: Any) -> object:
+        return dataclasses.replace(part, lmax=largest_eigenvalue(L)) if lacks_lmax(part) else part
+
+    if any(map(lacks_lmax, parts_of(kernel))):
+        kernel = jax.tree.map(with_lmax, kernel, is_leaf=lacks_lmax)
     with concretely():
         lam, some = nodes(L), slice(2, -MAX_ORDER, 3)
-        values = evaluate(kernel, lam, name, psd=psd)
+        values = evaluate(kernel, lam, name, **checked)
         again, whole = checks.host(evaluate(kernel, lam[some], name)), checks.host(values)
     return checks.screen(values, abs(again - whole[some]) <= _AGREEMENT * abs(whole).max(), message)
 
@@ -71,7 +87,7 @@ def coefficients(values: Inexact[Array, "*batch nodes"]) -> Array:
 
 
 @compiled()
-def truncate(values: Array, error: Array) -> Series:
+def truncate(values: Array, error: Array | float) -> Series:
     """The shortest series within `error` of the values, or within rounding if that is more.
 
     The error is a root mean square.

@@ -1,7 +1,11 @@
 """Filtering by a kernel, on any form of graph."""
 
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
+from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
@@ -10,7 +14,9 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.signals.chebyshev import Series, apply_series
 from gsp_jax.signals.expansion import TOLERANCE, expand, filter_error, tabulate
 from gsp_jax.signals.kernels import Kernel
-from gsp_jax.signals.spectrum import apply_spectrum, spectrum_of
+from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, spectrum_of
+
+Filter: TypeAlias = Series | Spectrum
 
 
 @takes_graph
@@ -34,6 +40,27 @@ def filter_signals(
         return filter_by_values(L, tabulate(kernel, L, "kernel"), x, tolerance, "kernel")
     basis = fourier_basis(L)
     return _dense_filter(basis, spectrum_of(kernel, basis, "kernel"), x)
+
+
+def spectrum_on(
+    graph: Basis | SparseLaplacian, kernel: Kernel, name: str, **checked: bool
+) -> Spectrum:
+    """A kernel at a basis's eigenvalues, or at a sparse graph's Chebyshev nodes."""
+    if isinstance(graph, SparseLaplacian):
+        return Spectrum(jnp.asarray(tabulate(kernel, graph, name, **checked)))
+    return spectrum_of(kernel, graph, name, **checked)
+
+
+def prepared(graph: Basis | SparseLaplacian, f: Spectrum, error: Array, name: str) -> Filter:
+    """A kernel as the graph applies it: on a basis exactly, and else by a series within `error`."""
+    return expand(f.values, error, name) if isinstance(graph, SparseLaplacian) else f
+
+
+def apply_filter(graph: Any, f: Filter | None, x: Inexact[Array, "N B"]) -> Inexact[Array, "N B"]:
+    """f(L) times each column, in the graph's own order of the vertices. None is the identity."""
+    if isinstance(f, Series):
+        return apply_series(graph, f, x)
+    return x if f is None else apply_spectrum(graph, f, x.T).T
 
 
 def filter_by_values(

@@ -1,113 +1,191 @@
 """Functions of the graph frequency, for use as filters or as PSDs.
 
-Each is a pytree whose parameters are leaves. Those with a field `lmax` take the graph's largest
-eigenvalue for it unless it is given.
+Each is a pytree whose parameters are leaves, unless they are `fixed`. Those with a field `lmax`
+take the graph's largest eigenvalue for it unless it is given. They add and multiply.
 """
 
+import dataclasses
 import inspect
-import math
+import operator
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.graphs.basis import require_ascending
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.fixed import Fixed, plain
 from gsp_jax.numerics.linalg import one_if_zero, polynomial
-from gsp_jax.numerics.tracing import as_pytree, is_traced, own_settings, pytree, static
+from gsp_jax.numerics.tracing import as_pytree, own_settings, pytree, static
+
+if TYPE_CHECKING:
+    from gsp_jax.graphs.fourier import Graph
 
 Kernel: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 
-# Beyond these, the multilevel solver takes more steps than the Chebyshev route does.
-_HIGHEST_NU, _HIGHEST_DEGREE = 3, 4
+
+class BuiltInKernel:
+    """What every kernel of this module can do. The other operand may be any kernel, or a number."""
+
+    __array_ufunc__ = None  # So that a NumPy number on the left leaves the operation to us.
+
+    def __call__(self, lam: Array, /) -> ArrayLike:
+        raise NotImplementedError
+
+    def __add__(self, other: Kernel) -> "BuiltInKernel":
+        is_start_of_sum = type(other) is int and other == 0
+        return self if is_start_of_sum else Sum(self, other)
+
+    def __mul__(self, other: Kernel) -> "BuiltInKernel":
+        return Product(self, other)
+
+    def __truediv__(self, number: ArrayLike) -> "BuiltInKernel":
+        return self * (1 / number)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @own_settings
+    def with_variance(self, L: "Graph", variance: ArrayLike = 1.0) -> "BuiltInKernel":
+        """This PSD, scaled so that the signal's variance has that mean over the vertices.
+
+        The mean variance is the mean of the PSD over the eigenvalues, tr Γ/N. On a sparse graph of
+        over 1,448 vertices it is Hutchinson's estimate from m = max(16, 2²¹/N) fixed probes. Its
+        relative standard error is √(2/mn), for a PSD whose power lies in about n frequencies.
+
+        Args:
+            L: A Laplacian or its basis.
+            variance: The mean variance that is wanted.
+
+        Returns:
+            The kernel with another `scale` if it has one, and else its product with a number.
+        """
+        from gsp_jax.signals.psd import mean_variance  # That module needs this one.
+
+        factor = checks.nonnegative(plain(variance), "variance", "it") / mean_variance(L, self)
+        if isinstance(self, HeatKernel | MaternKernel):
+            return dataclasses.replace(self, scale=plain(self.scale) * factor)
+        return self * factor
 
 
-class RelativeKernel:
+class Combination(BuiltInKernel):
+    """Two kernels or numbers, joined frequency by frequency."""
+
+    left: Kernel
+    right: Kernel
+    operation: ClassVar[Callable[..., Array]]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "right", as_pytree(self.right))
+
+    @own_settings
+    def __call__(self, lam: Array) -> Array:
+        return self.of(lambda kernel: kernel(lam))
+
+    def of(self, values: Callable[..., ArrayLike]) -> Array:
+        """Its values, given a function that finds those of a kernel."""
+        parts = (values(a) if callable(a) else plain(a) for a in (self.left, self.right))
+        return self.operation(*parts)
+
+
+@pytree
+class Sum(Combination):
+    """The PSD of the sum of two independent signals. A number is white noise."""
+
+    left: Kernel
+    right: Kernel
+    operation = operator.add
+
+
+@pytree
+class Product(Combination):
+    """Two filters, one after the other; or a kernel that is scaled by a number."""
+
+    left: Kernel
+    right: Kernel
+    operation = operator.mul
+
+
+class RelativeKernel(BuiltInKernel):
     """A kernel that is stated relative to λmax."""
 
     lmax: ArrayLike | None
 
     def _lmax(self, lam: Array) -> Array:
-        return one_if_zero(jnp.max(lam) if self.lmax is None else self.lmax)
+        return one_if_zero(jnp.max(lam) if self.lmax is None else plain(self.lmax))
 
 
 @pytree
-class HeatKernel:
-    """`HeatKernel(tau=1.0, scale=1.0)`: scale·exp(−τλ)."""
+class HeatKernel(BuiltInKernel):
+    """`HeatKernel(tau=1.0, scale=1.0)`: scale·exp(−τλ).
+
+    `scale` is the PSD at λ = 0, and not the variance, which is smaller: see `with_variance`.
+    """
 
     tau: ArrayLike = 1.0
     scale: ArrayLike = 1.0
 
     def __call__(self, lam: Array) -> Array:
-        return jnp.exp(-1 * self.tau * lam) * self.scale
+        return jnp.exp(-1 * self.tau * lam) * plain(self.scale)
 
 
 @pytree
-class MaternKernel:
+class MaternKernel(BuiltInKernel):
     """`MaternKernel(length=1.0, nu=1.5, scale=1.0)`: scale·(1 + length²·λ/2ν)^(−ν).
 
-    It tends to a heat kernel as ν grows.
+    At ν = ∞ it is the heat kernel with τ = length²/2. `scale` is the PSD at λ = 0, and not the
+    variance, which is smaller and depends on the graph: `with_variance(L, 1.0)` sets that.
     """
 
     length: ArrayLike = 1.0
     nu: ArrayLike = 1.5
     scale: ArrayLike = 1.0
 
+    @own_settings
     def __call__(self, lam: Array) -> Array:
-        return jnp.exp(-jnp.log1p(lam * self.length**2 / (2 * self.nu)) * self.nu) * self.scale
+        heat, is_heat = lam * (self.length**2 / 2), self.nu == np.inf
+        nu = jnp.where(is_heat, 1, plain(self.nu))
+        return jnp.exp(-jnp.where(is_heat, heat, nu * jnp.log1p(heat / nu))) * plain(self.scale)
 
 
 @pytree
-class PrecisionKernel:
+class PrecisionKernel(BuiltInKernel):
     """`PrecisionKernel(coefficients)`: 1/Σ cₖ·λᵏ, from k = 0 up.
 
     Its inverse is a polynomial in L, so on a sparse graph the filter solves with that directly. The
-    polynomial must be positive all over the spectrum, at 0 too.
+    polynomial must be positive all over the spectrum, but for λ = 0. With c₀ = 0 the prior is
+    intrinsic: it leaves the level of each connected part to the samples. `[0, 1]` gives Tikhonov
+    regression, the x of least xᵀLx + ‖y − S*x‖²/σ².
     """
 
     coefficients: ArrayLike | Sequence[ArrayLike]
 
     def __post_init__(self) -> None:
         # JAX fills pytrees with other things than numbers too, and those stay as they are.
-        if isinstance(self.coefficients, list | tuple):
-            object.__setattr__(self, "coefficients", checks.as_array(self.coefficients))
+        if isinstance(given := self.coefficients, list | tuple):
+            has_fixed = any(isinstance(c, Fixed) for c in given)
+            tidy = tuple(given) if has_fixed else checks.as_array(given)
+            object.__setattr__(self, "coefficients", tidy)
 
     @own_settings
     def __call__(self, lam: Array) -> Array:
-        return 1 / polynomial(_coefficients(self, lam.dtype), lam)
+        precision = polynomial(self._checked().astype(lam.dtype), lam)
+        return jnp.where(precision == 0, jnp.inf, 1 / one_if_zero(precision))
 
-
-def precision_of(kernel: Kernel, dtype: np.dtype) -> Array | None:
-    """The coefficients of 1/kernel, if it is a polynomial of low degree."""
-    if isinstance(kernel, PrecisionKernel):
-        coefficients = _coefficients(kernel, dtype)
-        return coefficients if len(coefficients) <= _HIGHEST_DEGREE + 1 else None
-    if (
-        not isinstance(kernel, MaternKernel)
-        or type(kernel).__call__ is not MaternKernel.__call__
-        or is_traced(kernel.nu)
-    ):
-        return None
-    nu = next((n for n in range(1, _HIGHEST_NU + 1) if np.array_equal(kernel.nu, n)), None)
-    if nu is None or (not is_traced(kernel.scale) and np.array_equal(kernel.scale, 0)):
-        return None
-    slope = jnp.asarray(kernel.length, jnp.result_type(kernel.length, dtype)) ** 2 / (2 * nu)
-    return jnp.stack([math.comb(nu, k) * slope**k for k in range(nu + 1)]) / kernel.scale
-
-
-def _coefficients(kernel: PrecisionKernel, dtype: np.dtype) -> Array:
-    coefficients = checks.numbers(kernel.coefficients, "coefficients", real=True)
-    if coefficients.ndim != 1 or not coefficients.size:
-        raise ValueError(
-            f"coefficients must be a non-empty vector, not of shape {coefficients.shape}"
-        )
-    return jnp.asarray(coefficients, dtype)
+    def _checked(self) -> Array:
+        given = jax.tree.map(plain, self.coefficients, is_leaf=lambda c: isinstance(c, Fixed))
+        coefficients = checks.numbers(given, "coefficients", real=True)
+        if coefficients.ndim != 1 or not coefficients.size:
+            raise ValueError(
+                f"coefficients must be a non-empty vector, not of shape {coefficients.shape}"
+            )
+        return coefficients
 
 
 @pytree
-class JointKernel:
+class JointKernel(BuiltInKernel):
     """`JointKernel(f)`: f(λ₁, λ₂, …), of one frequency for each factor of a `product_basis`.
 
     `f` gets arrays of one shape, and works entry by entry. If it is a pytree, `fit_psd` can fit it.
@@ -131,6 +209,13 @@ class JointKernel:
     def _on_mesh(self, lams: Sequence[Array]) -> ArrayLike:
         """For frequencies that are shaped to broadcast against each other."""
         return self(*jnp.broadcast_arrays(*lams))
+
+
+def parts_of(kernel: object) -> list[object]:
+    """The kernels and numbers that sums and products were made of."""
+    if isinstance(kernel, Combination):
+        return parts_of(kernel.left) + parts_of(kernel.right)
+    return [kernel]
 
 
 @pytree
@@ -172,7 +257,7 @@ class FullbandKernel(RelativeKernel):
 
 
 @pytree
-class BandlimitedKernel:
+class BandlimitedKernel(BuiltInKernel):
     """`BandlimitedKernel(bandwidth)`: 1 on so many of the lowest frequencies, and else 0, (45).
 
     It needs a basis.
@@ -180,8 +265,9 @@ class BandlimitedKernel:
 
     bandwidth: ArrayLike
 
+    @own_settings
     def __call__(self, lam: Array) -> Array:
-        passed = (jnp.arange(lam.shape[-1]) < self.bandwidth).astype(lam.dtype)
+        passed = (jnp.arange(lam.shape[-1]) < plain(self.bandwidth)).astype(lam.dtype)
         return require_ascending(passed, lam, "BandlimitedKernel")
 
 
@@ -203,4 +289,4 @@ class SmoothnessKernel(RelativeKernel):
     lmax: ArrayLike | None = None
 
     def __call__(self, lam: Array) -> Array:
-        return lam / self._lmax(lam) + self.offset
+        return lam / self._lmax(lam) + plain(self.offset)

@@ -17,17 +17,19 @@ from gsp_jax.numerics.linalg import apply_matrix, epsilon, one_if_zero, power, s
 from gsp_jax.numerics.tracing import own_settings, pytree
 from gsp_jax.signals.chebyshev import moments
 from gsp_jax.signals.expansion import coefficients, nodes
-from gsp_jax.signals.filtering import as_columns
-from gsp_jax.signals.kernels import JointKernel
+from gsp_jax.signals.filtering import as_columns, filter_signals
+from gsp_jax.signals.kernels import BuiltInKernel, JointKernel, Kernel
+from gsp_jax.signals.spectrum import spectrum_of
 
 _PROBES = 16  # White signals, from which each window's gain is estimated.
+_PROBED_ENTRIES = 2**21  # Of all the probes for a trace, which then takes about a second.
 _MOST_WINDOWS = 256
 _ENTRIES_A_WINDOW = 50  # Of the signals, in a joint estimate. Its level is then within a fifth.
 _TERMS_A_WINDOW = 8  # Of the Chebyshev series: narrower windows need more.
 
 
 @pytree
-class WindowedPSD:
+class WindowedPSD(BuiltInKernel):
     """A smooth, positive curve near `levels` at evenly spaced frequencies from 0 to `top`."""
 
     levels: Float[Array, " windows"]
@@ -118,6 +120,23 @@ def estimate_psd(
     # Each window needs some coefficients to average, and there is one for each combination.
     each = min(windows, max(2, round((x.size / _ENTRIES_A_WINDOW) ** (1 / len(basis.groups)))))
     return WindowedJointPSD(summed, *_joint_levels(basis, energy, each))
+
+
+@takes_graph
+@own_settings
+def mean_variance(L: Graph, psd: Kernel) -> Float[Array, ""]:
+    """tr psd(L)/N. On a large sparse graph it is Hutchinson's estimate, from fixed probes."""
+    if isinstance(L, SparseLaplacian):
+        size = L.shape[0]
+        count = max(_PROBES, _PROBED_ENTRIES // size)
+        if size <= count:
+            probes = size**0.5 * jnp.eye(size, dtype=L.dtype)
+        else:
+            probes = jax.random.rademacher(jax.random.key(0), (count, size), L.dtype)
+        variance = jnp.mean(probes * filter_signals(L, psd, probes))
+    else:
+        variance = spectrum_of(psd, fourier_basis(L), "the kernel", psd=True).values.mean()
+    return checks.screen(variance, checks.host(variance) > 0, "the kernel has no power to scale")
 
 
 def _examples(L: Graph, x: ArrayLike) -> Array:

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
-from gsp_jax.graphs.fourier import in_basis, repeated
+from gsp_jax.graphs.eigen import in_basis, repeated
 from gsp_jax.graphs.products import along_each, factor_frequencies, grouped
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import is_traced, own_settings, pytree
-from gsp_jax.signals.kernels import JointKernel, Kernel
+from gsp_jax.signals.kernels import Combination, JointKernel, Kernel, parts_of
 
 # The change that a factor makes, given the basis, its axis, its U*dL·U, its slopes, and an operand.
 _Share = Callable[[Basis, int, Array, Array, Array], Array]
@@ -56,8 +56,13 @@ class Spectrum:
         return Spectrum(function(*values), chained)
 
 
-def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Array:
-    """A kernel's values at `lam`, checked; `psd` also asks that they be real and not negative."""
+def evaluate(
+    kernel: Kernel, lam: Array, name: str, *, psd: bool = False, intrinsic: bool = False
+) -> Array:
+    """A kernel's values at `lam`, checked to be finite.
+
+    With `psd` they must also be real and not negative. With `intrinsic` too, +∞ passes at λ = 0.
+    """
     if isinstance(bare := getattr(kernel, "func", kernel), PyGSPFilter):  # A sampling wraps it.
         kernel = _response(bare, lam, name)
     given = kernel(jnp.asarray(lam)) if callable(kernel) else kernel
@@ -68,6 +73,10 @@ def evaluate(kernel: Kernel, lam: Array, name: str, *, psd: bool = False) -> Arr
             f"{name} must have one value for each of the {len(lam)} frequencies, "
             f"not shape {values.shape}"
         )
+    is_flat = intrinsic and (checks.host(values) == np.inf) & (checks.host(lam) == 0)
+    if is_traced(is_flat) or np.any(is_flat):
+        finite = checks.nonnegative(checks.masked(values, ~checks.host(is_flat)), name, "a PSD")
+        return jnp.where(is_flat, jnp.inf, finite)
     return checks.nonnegative(values, name, "a PSD") if psd else checks.finite(values, name)
 
 
@@ -82,22 +91,31 @@ def _response(bank: PyGSPFilter, lam: Array, name: str) -> Array:
     return checks.host(bank.evaluate(np.asarray(lam))[0].astype(lam.dtype))
 
 
-def values_on(kernel: Kernel, basis: Basis, lams: list[Array] | None = None) -> Kernel:
-    """A joint kernel's values, at the factors' frequencies or at `lams`. Any other as it is."""
+def values_on(kernel: Kernel, basis: Basis, shifts: Array | None = None) -> ArrayLike:
+    """A kernel's values, unchecked, with each factor's frequencies moved by its shift."""
+    if isinstance(kernel, Combination):
+        return kernel.of(lambda part: values_on(part, basis, shifts))
+    lam, lams = jnp.asarray(basis.eigenvalues), factor_frequencies(basis)
+    if shifts is not None:
+        lam, lams = lam + shifts.sum(), list(map(jnp.add, lams, shifts))
     if not isinstance(kernel, JointKernel):
-        return kernel
-    lams = factor_frequencies(basis) if lams is None else lams
+        return kernel(lam) if callable(kernel) else kernel
     shape = tuple(factor._size for factor in basis._factors)
     return basis._from_mesh(jnp.broadcast_to(kernel._on_mesh(grouped(basis, lams)), shape))
 
 
-def spectrum_of(kernel: Kernel, basis: Basis, name: str, *, psd: bool = False) -> Spectrum:
-    """Evaluates a kernel on a basis."""
+def spectrum_of(kernel: Kernel, basis: Basis, name: str, **checked: bool) -> Spectrum:
+    """Evaluates a kernel on a basis, with the checks of `evaluate`."""
     with concretely():
-        values = evaluate(values_on(kernel, basis), basis.eigenvalues, name, psd=psd)
+        given = values_on(kernel, basis) if _is_joint(kernel) else kernel
+        values = evaluate(given, basis.eigenvalues, name, **checked)
     if not (callable(kernel) and is_traced(_laplacians(basis))):
         return Spectrum(values)
     return Spectrum(values, lax.stop_gradient(_slopes(kernel, basis, name)))
+
+
+def _is_joint(kernel: Kernel) -> bool:
+    return any(isinstance(part, JointKernel) for part in parts_of(kernel))
 
 
 def _slopes(kernel: Kernel, basis: Basis, name: str) -> Inexact[Array, "factors N"]:
@@ -106,12 +124,9 @@ def _slopes(kernel: Kernel, basis: Basis, name: str) -> Inexact[Array, "factors 
     def at(lam: Array) -> Array:
         return evaluate(kernel, lam, name)
 
-    def moved(shifts: Array) -> Array:
-        lams = [own + shift for own, shift in zip(factor_frequencies(basis), shifts, strict=True)]
-        return evaluate(values_on(kernel, basis, lams), lam, name)
-
-    if isinstance(kernel, JointKernel):
-        return jax.jacfwd(moved)(jnp.zeros(count, lam.dtype)).T
+    if _is_joint(kernel):
+        unmoved = jnp.zeros(count, lam.dtype)
+        return jax.jacfwd(lambda shifts: values_on(kernel, basis, shifts))(unmoved).T
     if not isinstance(basis, FastBasis):
         # The Jacobian's diagonal is the slope even if the kernel also reads λmax.
         return jax.jacfwd(at)(lam).diagonal()[None]

@@ -6,13 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from gsp_jax.graphs.basis import Basis, require_ascending
-from gsp_jax.graphs.fourier import (
-    Graph,
-    dense_basis,
-    dense_laplacian,
-    in_basis,
-    repeated,
-)
+from gsp_jax.graphs.eigen import in_basis, repeated
+from gsp_jax.graphs.fourier import Graph, dense_basis, dense_laplacian
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian, entries
 from gsp_jax.numerics import checks

@@ -92,7 +92,7 @@ def _described(
         arrays[name] = np.asarray(part)
         return {"array": name}
     if kind := _KIND_OF.get(type(part)):
-        pairs = zip(KINDS[kind][1], inspect.signature(type(part)).parameters, strict=True)
+        pairs = zip(KINDS[kind][1], inspect.signature(type(part)).parameters, strict=False)
         fields = {
             field: _described(getattr(part, attribute), f"{name}.{field}", arrays, names)
             for field, attribute in pairs

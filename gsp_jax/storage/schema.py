@@ -1,7 +1,8 @@
 """Format 2 of a saved model, written down apart from the classes that hold it in memory.
 
-Each kind of part lists its stored fields in the order of its class's own. So a class or a field
-may be renamed freely, and only a change to this table is a change of format. That needs a new
+Each kind of part lists its stored fields in the order of its class's own; any further ones keep
+their defaults. So a class or a field may be renamed freely,
+and only a change to this table is a change of format. That needs a new
 version, a migration like `format1.py`, and a new file in tests/filling/stored.
 
 A field's type is written in this notation:

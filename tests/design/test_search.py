@@ -9,7 +9,7 @@ import pytest
 from oracle import assert_close
 
 import gsp_jax as gsp
-from gsp_jax.design import placement
+from gsp_jax.recovery.conditioning import LARGEST_DENSE
 
 N = 14
 
@@ -59,7 +59,7 @@ def test_the_readmes_example_in_float32(float32):
 
 
 def test_swaps_with_no_square_matrix(monkeypatch):
-    monkeypatch.setattr(placement, "_LARGEST_EXACT", 100)
+    monkeypatch.setitem(LARGEST_DENSE, "design", 100)
     L, psd = gsp.laplacian(gsp.grid_graph(20, 20, sparse=True)), gsp.HeatKernel(8.0)
     cov = oracle.function(oracle.eigh(np.asarray(L.todense())), psd)
     greedy = gsp.select_vertices(L, psd, 1e-4, 16).tolist()

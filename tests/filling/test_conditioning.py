@@ -16,9 +16,9 @@ from gsp_jax.filling.fitting.stations.autoregression import Setting, estimate_au
 from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum
 from gsp_jax.learning.kriging import Graph
 from gsp_jax.learning.shrinkage import Columns
-from gsp_jax.numerics import information
 from gsp_jax.priors.tables.noise import Gaussian
-from gsp_jax.recovery.routes.table import draw_error, posterior_mean, posterior_variance
+from gsp_jax.recovery.conditioning import condition
+from gsp_jax.recovery.routes import table
 
 T, N = 14, 20
 A = np.asarray(gsp.grid_graph(4, 5))
@@ -98,19 +98,19 @@ def test_a_joint_spectrum_gives_a_row_one_covariance_at_any_length(rows, rng):
 @pytest.mark.parametrize("kind", [np.asarray, jax.numpy.asarray], ids=["NumPy", "JAX"])
 def test_the_mean_is_the_wiener_filters(problem, kind, rng):
     (prior, gaps, gain, _), z = problem, rng.normal(size=(T, N))
-    mean = np.asarray(posterior_mean(prior, kind(z), gaps, np.ones(T), 1e-12))
+    mean = np.asarray(condition(prior, gaps).estimate(kind(z), 1e-12).table)
     assert_close(mean[gaps], gain @ z[~gaps])
     np.testing.assert_array_equal(mean[~gaps], z[~gaps])
 
 
 def test_the_variance_and_the_draws_have_the_error_covariance(problem):
     prior, gaps, _, error = problem
-    variance = np.asarray(posterior_variance(prior, gaps, 1000))
+    variance = np.asarray(condition(prior, gaps).variance(1000))
     np.testing.assert_allclose(variance[gaps], error.diagonal(), rtol=0.15)
     keys = jax.random.split(jax.random.key(0), 4000)
-    draws = np.asarray(jax.lax.map(lambda key: draw_error(prior, Gaussian(key), gaps).table, keys))[
-        :, gaps
-    ]
+    draws = np.asarray(
+        jax.lax.map(lambda key: condition(prior, gaps).draw(Gaussian(key)).table, keys)
+    )[:, gaps]
     assert abs(np.corrcoef(draws.T) - error / np.outer(*[error.diagonal() ** 0.5] * 2)).max() < 0.1
     assert draws.sum(1).var() == pytest.approx(error.sum(), rel=0.1)
 
@@ -118,7 +118,7 @@ def test_the_variance_and_the_draws_have_the_error_covariance(problem):
 @pytest.fixture
 def steps(monkeypatch):
     """Counts the steps that the mean takes."""
-    counts, solve = [], information.conjugate_gradients
+    counts, solve = [], table.conjugate_gradients
 
     def counted(*arguments):
         result = solve(*arguments)
@@ -126,11 +126,11 @@ def steps(monkeypatch):
         return result
 
     def count(prior, z, gaps):
-        posterior_mean(prior, z, gaps, np.ones(len(z)), 1e-6).block_until_ready()
+        condition(prior, gaps).estimate(z, 1e-6).table.block_until_ready()
         jax.effects_barrier()
         return counts.pop()
 
-    monkeypatch.setattr(information, "conjugate_gradients", counted)
+    monkeypatch.setattr(table, "conjugate_gradients", counted)
     return count
 
 

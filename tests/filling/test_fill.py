@@ -15,7 +15,7 @@ from gsp_jax.filling.fitting.held_out import hold_out
 from gsp_jax.filling.fitting.selection import host_graph
 from gsp_jax.filling.history.table import distance_to_reading
 from gsp_jax.learning.kriging import krige
-from gsp_jax.numerics.information import Information
+from gsp_jax.recovery.routes import table as table_route
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -176,13 +176,13 @@ def test_a_late_start_is_held_out_as_a_late_start():
 @pytest.mark.parametrize("ordered", [True, False])
 def test_a_float32_table_is_solved_to_a_tolerance_that_float32_can_reach(ordered, rng, monkeypatch):
     """NumPy divides float32 by a count in float64, where JAX does not."""
-    tolerances, solve = [], Information.solve
+    tolerances, solve = [], table_route.conjugate_gradients
 
-    def recorded(information, b, tolerance, max_steps):
+    def recorded(times, precondition, b, tolerance, max_steps):
         tolerances.append(tolerance)
         assert b.dtype == np.float32
-        return solve(information, b, tolerance, max_steps)
+        return solve(times, precondition, b, tolerance, max_steps)
 
-    monkeypatch.setattr(Information, "solve", recorded)
+    monkeypatch.setattr(table_route, "conjugate_gradients", recorded)
     gsp.fill(L, np.float32(hide(draw(rng, 60), rng)), ordered=ordered)
     assert min(tolerances) > np.finfo(np.float32).eps

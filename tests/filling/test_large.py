@@ -9,9 +9,9 @@ from scipy.ndimage import distance_transform_cdt, gaussian_filter, label
 from tables import coverage, rmse
 
 import gsp_jax as gsp
-from gsp_jax.design import placement
 from gsp_jax.filling.fitting.field.clouds import hold_out_clouds, number_clouds
 from gsp_jax.graphs.sparse import host_matrix
+from gsp_jax.recovery.conditioning import LARGEST_DENSE
 
 pytestmark = pytest.mark.usefixtures("float32")
 SIDE = 40
@@ -90,7 +90,7 @@ def test_choosing_without_a_matrix_is_nearly_as_good_and_knows_its_error(monkeyp
         return (np.trace(cov) - np.sum(gain * cov[s])) / len(cov)
 
     exact = gsp.select_vertices(L, cov, 1e-4, 20, **options)
-    monkeypatch.setattr(placement, "_LARGEST_EXACT", 100)
+    monkeypatch.setitem(LARGEST_DENSE, "design", 100)
     chosen, errors = gsp.select_vertices(lattice(), psd, 1e-4, 20, return_mse=True, **options)
     assert not np.isin(chosen, [0, 820, *range(200, 600)]).any()
     assert mse(chosen) < 1.03 * mse(exact)

@@ -67,7 +67,7 @@ def test_each_variable_keeps_its_bounds_its_angle_and_its_screening(rng):
 
 def test_sensors_that_fail_together_are_held_out_together(rng):
     together, apart = outages(rng, (2000, N)), outages(rng, (2000, N))
-    held = hold_out_together([~together, ~together, ~apart], 3 * [np.ones(N, bool)])
+    held = hold_out_together([~together, ~together, ~apart], 3 * [np.arange(N)])
     assert held[1][held[0]].mean() > 0.95 and held[2][held[0]].mean() < 0.35
 
 

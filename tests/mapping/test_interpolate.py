@@ -14,6 +14,7 @@ from gsp_jax.app.main import main
 from gsp_jax.mapping.fitting import fit_map
 from gsp_jax.mapping.lattice import Lattice
 from gsp_jax.priors.places import Frame, Parameters
+from gsp_jax.recovery.conditioning import LARGEST_DENSE
 
 pytestmark = pytest.mark.usefixtures("float32")
 N = 60  # One size keeps compilation short.
@@ -62,8 +63,8 @@ def test_gaps_and_covariates_in_time_are_kriged_as_the_formula_says(rng):
     points = np.c_[
         fitted.frame.points(XY)[:, :2] @ metric / np.exp(reach), height * np.exp(distance)
     ]
-    r = cdist(points, points) * (3**0.5 if member.is_smooth else 1)
-    cov = (1 + member.is_smooth * r) * np.exp(-r) + np.exp(nugget) * np.eye(len(r))
+    r = cdist(points, points) * (3**0.5 if (is_smooth := member.gains.prior.is_smooth) else 1)
+    cov = (1 + is_smooth * r) * np.exp(-r) + np.exp(nugget) * np.eye(len(r))
     for time, (row, g) in enumerate(zip(table, fitted.varying_scaling(radar), strict=True)):
         own = cov + np.exp(slope) * height @ height.T + np.exp(radar_slope) * g @ g.T
         seen, new = np.flatnonzero(~np.isnan(row)), np.arange(N, len(XY))
@@ -139,7 +140,7 @@ def test_quantiles_and_draws_of_rain_are_never_negative(rng):
 
 @pytest.mark.slow
 def test_many_stations_go_by_a_lattice_and_do_as_well_as_kriging(rng, monkeypatch):
-    monkeypatch.setattr("gsp_jax.mapping.fitting.LARGEST_DENSE", 100)
+    monkeypatch.setitem(LARGEST_DENSE, "map", 100)
     points = rng.normal(size=(1500, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     x, y, z = points.T

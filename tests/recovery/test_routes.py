@@ -16,9 +16,8 @@ from oracle import assert_close, relative
 import gsp_jax as gsp
 from gsp_jax import strategies
 from gsp_jax.numerics.tracing import own_settings
-from gsp_jax.recovery import wiener
+from gsp_jax.recovery.conditioning import LARGEST_DENSE
 from gsp_jax.recovery.routes import sample_system
-from gsp_jax.recovery.routes import spectral as spectral_route
 
 pytestmark = pytest.mark.usefixtures("strict")
 
@@ -83,8 +82,7 @@ OF_EACH_KIND = [
 
 @pytest.fixture(autouse=True)
 def every_basis_is_large(monkeypatch):
-    for module in (wiener, spectral_route):
-        monkeypatch.setattr(module, "LARGEST_EXACT", 0)
+    monkeypatch.setitem(LARGEST_DENSE, "entries", 0)
 
 
 def literal(route):
@@ -175,7 +173,7 @@ def test_a_precision_that_is_not_positive_raises_or_is_nan():
     def recover(c):
         return gsp.reconstruct(gsp.wiener_filter(SPARSE, gsp.PrecisionKernel(c), 0.1, S), y)
 
-    for bad in ([1.0, -1.0], [0.0, 1.0]):
+    for bad in ([1.0, -1.0], [0.0, 0.0], [-0.1, 1.0]):
         with pytest.raises(ValueError, match="cov_x"):
             recover(bad)
         assert jnp.isnan(jax.jit(recover)(np.array(bad))).all()
@@ -281,7 +279,7 @@ def test_a_wide_hole_in_float32_takes_few_steps(scale, normalized, float32):
     assert relative(gsp.reconstruct(recovery, scale * READ), scale * want) < 1e-3
 
 
-def test_a_fitted_precision_guides_another_matern(float32):
+def test_a_fractional_matern_is_solved_through_its_precision(float32):
     problem = gsp.MaternKernel(12.0, 1.5), 1e-4, gsp.VertexSampling(AROUND_A_HOLE)
     lam = np.add.outer(*2 * [2 - 2 * np.cos(np.pi * np.arange(SIDE) / SIDE)])
 
@@ -293,9 +291,8 @@ def test_a_fitted_precision_guides_another_matern(float32):
         (len(READ),) * 2, lambda c: best(c)[AROUND_A_HOLE] + 1e-4 * c, dtype=float
     )
     want = best(scipy.sparse.linalg.cg(system, READ, rtol=1e-9)[0])
-    recovery = gsp.wiener_filter(
-        gsp.laplacian(GRID), *problem, max_steps=20
-    )  # Unguided, it takes 200.
+    recovery = gsp.wiener_filter(gsp.laplacian(GRID), *problem, max_steps=120)
+    assert "information" in repr(recovery)
     assert relative(gsp.reconstruct(recovery, READ), want) < 1e-3
 
 
@@ -305,6 +302,6 @@ def test_a_stalled_solve_is_given_up(monkeypatch, float32):
         gsp.laplacian(GRID), gsp.HeatKernel(200.0), 0.0, gsp.VertexSampling(AROUND_A_HOLE)
     )
     weights, steps = own_settings(stalled.system.iterate)(
-        stalled.posed.engine, jnp.asarray(READ)[:, None]
+        stalled.problem.prior.graph, jnp.asarray(READ)[:, None]
     )
     assert jnp.isnan(weights).all() and steps < 100

@@ -19,6 +19,7 @@ A = np.float32(oracle.random_graph(N))
 key, M, x, B = jax.random.key(0), np.arange(K), np.ones(N, np.float32), A[:, :K]
 HOST = {"knn_graph", "geographic_graph", "grid_graph", "ring_graph", "fill", "fit_prior"}
 HOST |= {
+    "fixed",
     "fill_labelled",
     "interpolate",
     "fit_labelled",

@@ -3,13 +3,13 @@
 import dataclasses
 import itertools
 import operator
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -17,6 +17,8 @@ from gsp_jax.filling.fitting.held_out import Split
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
 from gsp_jax.filling.model.features import Evidence, Features, features_of, station_groups
 from gsp_jax.filling.model.model import Core
+from gsp_jax.learning.comparison import design_effect, is_better
+from gsp_jax.learning.search import Belief, most_probable, train
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
@@ -26,33 +28,28 @@ FEWEST_FOR_A_NETWORK = 8000  # Held-out readings: about three for each of its we
 _MOST_EXAMPLES = 200_000
 _HIDDEN = (48, 24)
 _BATCH, _STEPS_A_ROUND, _ROUNDS = 512, 50, 20
-_NETWORK_RATE, _ADJUSTMENT_RATE = 0.01, 0.1
+_RATE = 0.01
 _DECAY = 10  # The precision of the prior on each of the network's weights.
 _FEWEST_INDEPENDENT = 2000  # What they must be worth, since those of one outage err together.
 _CLEAR_GAIN = 0.01  # In log-likelihood for each reading: about 1% of the error.
 _CLEAR_MOVE = 0.02  # The share of the squared error that its moves must save.
 _FEW = 20  # Independent errors, whose highest twentieth is one.
-_SURE = 2  # Standard errors of that gain.
-_ADJUSTMENT_STEPS = 100
 _LEAST_SPREAD = 0.05  # Of an input, so that a constant one is not magnified.
 _RARE = 0.001  # The share of inputs, at each end, that counts as outside the training range.
 
-# Each adjustment's prior mean and deviation, which decide when few readings are held out. A fit to
-# so few is somewhat too sure of itself.
-_PRIORS = {
-    "depth_shares": (0.0, 0.15),
-    "disagreement": (0.7, 0.4),
-    "log_factor": (0.05, 0.3),
-    "volatility_power": (0.3, 0.3),
-    "surprise_power": (1.15, 0.15),
-    "height_slope": (0.0, 0.2),
-    "depth_power": (0.1, 0.2),
-    "bound_push": (0.0, 1.5),
-    "bound_widening": (0.0, 0.3),
-    "tail_logit": (-1.0, 1.0),
+# A fit to few readings is somewhat too sure of itself.
+_BELIEFS = {
+    "disagreement": Belief(0.7, 0.4),
+    "log_factor": Belief(0.05, 0.3),
+    "volatility_power": Belief(0.3, 0.3),
+    "surprise_power": Belief(1.15, 0.15),
+    "height_slope": Belief(0.0, 0.2),
+    "depth_power": Belief(0.1, 0.2, least=0.0),
+    "bound_push": Belief(0.0, 1.5),
+    "bound_widening": Belief(0.0, 0.3),
+    "tail_logit": Belief(-1.0, 1.0),
 }
-_SHARE_DEVIATION = 0.2  # About equal shares.
-_Carry = tuple[Array, optax.OptState]
+_SHARE_DEVIATIONS = 0.2, 0.15  # About equal shares, and about the same at any depth.
 
 
 class Examples(NamedTuple):
@@ -82,19 +79,10 @@ def features_at(held: np.ndarray, evidence: Evidence, core: Core, part: range) -
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)
 
 
-def _prior(members: int, dtype: np.dtype) -> tuple[Adjustments, Adjustments]:
-    """The adjustments' means, and their deviations."""
-    pairs = _PRIORS | {"shares": (1 / members, _SHARE_DEVIATION)}
-    shapes = {name: max(members - 1, 1) if name.endswith("shares") else () for name in pairs}
-    means, deviations = (
-        Adjustments(**{name: np.full(shapes[name], pair[i], dtype) for name, pair in pairs.items()})
-        for i in (0, 1)
-    )
-    return means, deviations
-
-
 def usual_calibration(members: int, dtype: np.dtype) -> Calibration:
-    return Calibration(_prior(members, dtype)[0], np.ones((), dtype), np.ones((), dtype))
+    shares, one = np.full(max(members - 1, 1), 1 / members, dtype), np.ones((), dtype)
+    means = {name: np.asarray(belief.mean, dtype) for name, belief in _BELIEFS.items()}
+    return Calibration(Adjustments(shares, 0 * shares, **means), one, one)
 
 
 class Calibrations(NamedTuple):
@@ -145,11 +133,10 @@ def _with_network(
     unmoved = Layer(*(np.vstack([a[:1], 0 * a[1:]]) for a in last))
     still = dataclasses.replace(network, layers=(*hidden, unmoved))
     moving, best = (dataclasses.replace(plain, network=a) for a in (network, still))
-    if squared_error(moving) < (1 - _CLEAR_MOVE) * squared_error(best):
+    if is_better(squared_error(best) - squared_error(moving), _CLEAR_MOVE * squared_error(best)):
         best = moving
-    gains = np.asarray(_weighted_losses(plain, checking) - _weighted_losses(best, checking))
-    variance = gains.var() * design_effect(gains, checking.outage) / len(gains)
-    return best if gains.mean() > max(_CLEAR_GAIN, _SURE * np.sqrt(variance)) else plain
+    gains = _weighted_losses(plain, checking) - _weighted_losses(best, checking)
+    return best if is_better(gains, _CLEAR_GAIN, checking.outage) else plain
 
 
 def _covering(calibration: Calibration, examples: Examples) -> Calibration:
@@ -161,8 +148,7 @@ def _covering(calibration: Calibration, examples: Examples) -> Calibration:
     needed = np.log(max(np.quantile(abs(errors), COVERAGE) / Z95, 1))
     count = _effective_counts(examples).sum()
     log_factor = calibration.adjustments.log_factor + needed * count / (count + _FEW)
-    wider = calibration.adjustments._replace(log_factor=np.asarray(log_factor, errors.dtype))
-    return dataclasses.replace(calibration, adjustments=wider)
+    return _with_adjustments(calibration, {"log_factor": np.asarray(log_factor, errors.dtype)})
 
 
 def _log_losses(calibration: Calibration, examples: Examples) -> Table:
@@ -172,13 +158,6 @@ def _log_losses(calibration: Calibration, examples: Examples) -> Table:
 
 def _weighted_losses(calibration: Calibration, examples: Examples) -> Table:
     return _log_losses(calibration, examples) * examples.weight / examples.weight.mean()
-
-
-def design_effect(values: np.ndarray, outages: Table) -> float:
-    """How many of the values are worth one, as those of an outage go together."""
-    centred = values - values.mean()
-    apart, together = np.sum(centred**2), np.sum(np.bincount(outages, centred) ** 2)
-    return max(together / (apart or 1), 1.0)
 
 
 def _effective_counts(examples: Examples) -> np.ndarray:
@@ -198,52 +177,41 @@ def _adjusted(members: int, examples: Examples, most: int) -> Calibration:
     padded, dtype = np.arange(1 << most.bit_length()), examples.truth.dtype
     examples = examples._replace(features=plain._replace(moves=plain.moves[: max(members - 1, 1)]))
     weights = np.asarray((padded < count) * _effective_counts(examples)[padded % count], dtype)
-    means, deviations = _prior(members, dtype)
+    usual, deviation = usual_calibration(members, dtype).adjustments, plain.deviation
     if members > 1:  # They are settled first, for the least squared error.
-        shares = np.split(_shares(examples, means, deviations).astype(dtype), 2)
-        means = means._replace(shares=shares[0], depth_shares=shares[1])
-    fitted = _most_probable(examples.take(padded % count), weights, means, deviations)
-    return jax.device_get(fitted)
+        shares = np.split(_shares(examples, usual).astype(dtype), 2)
+        usual = usual._replace(shares=shares[0], depth_shares=shares[1])
+    start = Calibration(usual, np.exp(np.log(deviation).mean()), deviation.max())
+    beliefs = {name: a._replace(mean=getattr(usual, name)) for name, a in _BELIEFS.items()}
+    found = most_probable(_loss, beliefs, start, examples.take(padded % count), weights)
+    return _with_adjustments(start, found)
 
 
-def _shares(examples: Examples, means: Adjustments, deviations: Adjustments) -> np.ndarray:
+def _with_adjustments(calibration: Calibration, changed: Mapping[str, Table]) -> Calibration:
+    return dataclasses.replace(calibration, adjustments=calibration.adjustments._replace(**changed))
+
+
+def _loss(
+    changed: dict[str, Table], start: Calibration, examples: Examples, weights: Table
+) -> Table:
+    return _log_losses(_with_adjustments(start, changed), examples) @ weights
+
+
+def _shares(examples: Examples, usual: Adjustments) -> np.ndarray:
     """Ridge regression of the first member's errors on its moves to the others."""
     features, logs = examples.features, np.log(examples.features.deviation)
     design = examples.weight * np.vstack(
         [features.moves, features.moves * np.tanh(logs - logs.mean())]
     )
-    usual, widths = (np.r_[a.shares, a.depth_shares] for a in (means, deviations))
-    errors = examples.weight * (examples.truth - features.mean) - usual @ design
+    means, widths = (
+        np.r_[usual.shares, usual.depth_shares],
+        np.repeat(_SHARE_DEVIATIONS, len(usual.shares)),
+    )
+    errors = examples.weight * (examples.truth - features.mean) - means @ design
     pulls = errors * design
     effect = max(design_effect(pull, examples.outage) for pull in pulls)
     noise = effect * np.sum(pulls**2) / (np.sum(design**2) or 1) or 1
-    return usual + np.linalg.solve(design @ design.T + np.diag(noise / widths**2), pulls.sum(1))
-
-
-@compiled(optimised_above=RUN_OFTEN)
-def _most_probable(
-    examples: Examples, weights: Table, means: Adjustments, deviations: Adjustments
-) -> Calibration:
-    deviation = examples.features.deviation
-    typical, largest = jnp.exp(jnp.log(deviation).mean()), deviation.max()
-    (usual, unravel), (widths, _) = ravel_pytree(means), ravel_pytree(deviations)
-    optimiser = optax.adam(optax.linear_schedule(_ADJUSTMENT_RATE, 0, _ADJUSTMENT_STEPS))
-
-    def calibration(theta: Array) -> Calibration:
-        adjustments = unravel(theta)._replace(shares=means.shares, depth_shares=means.depth_shares)
-        return Calibration(adjustments, typical, largest)
-
-    def loss(theta: Array) -> Table:
-        prior = jnp.sum(((theta - usual) / widths) ** 2) / 2
-        return _log_losses(calibration(theta), examples) @ weights + prior
-
-    def step(_: int, carry: _Carry) -> _Carry:
-        theta, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(theta), state)
-        return optax.apply_updates(theta, updates), state
-
-    theta, _ = lax.fori_loop(0, _ADJUSTMENT_STEPS, step, (usual, optimiser.init(usual)))
-    return calibration(theta)
+    return means + np.linalg.solve(design @ design.T + np.diag(noise / widths**2), pulls.sum(1))
 
 
 def _untrained(features: Features, rng: np.random.Generator) -> Network:
@@ -264,7 +232,7 @@ def _trained(
 ) -> Network:
     """As it was when it did best on the checking examples."""
     initial, unravel = ravel_pytree(start.layers)
-    schedule = optax.linear_schedule(_NETWORK_RATE, 0, _ROUNDS * _STEPS_A_ROUND)
+    schedule = optax.linear_schedule(_RATE, 0, _ROUNDS * _STEPS_A_ROUND)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
 
     def with_layers(*layers: Layer) -> Calibration:
@@ -274,18 +242,8 @@ def _trained(
         prior = _DECAY * jnp.sum(theta**2) / 2 / len(training.truth)
         return _weighted_losses(with_layers(*unravel(theta)), training.take(batch)).mean() + prior
 
-    def step(carry: _Carry, batch: Table) -> tuple[_Carry, None]:
-        theta, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(theta, batch), state)
-        return (optax.apply_updates(theta, updates), state), None
+    def checked_loss(theta: Array) -> Table:
+        return _weighted_losses(with_layers(*unravel(theta)), checking).mean()
 
-    def a_round(carry: _Carry, batches: Table) -> tuple[_Carry, tuple[Array, Table]]:
-        (theta, state), _ = lax.scan(step, carry, batches)
-        return (theta, state), (
-            theta,
-            _weighted_losses(with_layers(*unravel(theta)), checking).mean(),
-        )
-
-    first: _Carry = initial, optimiser.init(initial)
-    thetas, losses = lax.scan(a_round, first, batches)[1]
-    return dataclasses.replace(start, layers=unravel(thetas[jnp.nanargmin(losses)]))
+    best = train(loss, checked_loss, optimiser, initial, batches)
+    return dataclasses.replace(start, layers=unravel(best))

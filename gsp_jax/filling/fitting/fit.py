@@ -12,7 +12,7 @@ from gsp_jax.filling.history.quantities import Bounds, looks_circular
 from gsp_jax.filling.history.table import warn_of_disorder
 from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.model import Labels, Model
-from gsp_jax.filling.model.posterior import Filled, condition
+from gsp_jax.filling.model.posterior import Filled, posterior_of
 from gsp_jax.filling.model.readings import checked_covariates, column_names
 from gsp_jax.filling.screening.faults import Screened, screened
 from gsp_jax.filling.screening.fill_codes import covariate_codes
@@ -100,7 +100,7 @@ def fill(
         rows = np.arange(len(table)) if ordered else row_order(trusted, given)
         model = learn(L, trusted, ordered, quantities, given)
         _warn(remarks.of_model(model))
-        posterior = condition(model, trusted[rows], 0, None if given is None else given[rows])
+        posterior = posterior_of(model, trusted[rows], 0, None if given is None else given[rows])
         values[rows], std[rows] = posterior.filled()
     values, std = np.where(gaps, values, table), np.where(gaps, std, 0)  # Suspects stay as read.
     return Filled(values.reshape(np.shape(readings)), std.reshape(np.shape(readings)))

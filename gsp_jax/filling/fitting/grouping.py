@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 
-from gsp_jax.filling.fitting.calibration import design_effect
 from gsp_jax.filling.fitting.levels import first_fill
 from gsp_jax.filling.fitting.series import Series
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD
 from gsp_jax.filling.history.table import mean_of_readings
+from gsp_jax.learning.comparison import is_better
 
 _CLEAR_GAIN = 0.02  # The share of a first guess's squared error that another series must explain,
 _SURE = 3  # by so many standard errors.
@@ -33,8 +33,7 @@ def gain(target: Series, other: Series, ordered: bool) -> float:
         own[fold] = _errors(target.latent(), gaps | fold, ordered)[fold]
         theirs[fold] = _errors(other.latent(), gaps | fold | unknown, ordered)[fold]
     products = (own * theirs)[helps]
-    chance = np.sum(products**2) * design_effect(products, outages[helps])
-    if products.sum() ** 2 <= _SURE**2 * chance:
+    if not is_better(np.sign(products.sum()) * products, 0, outages[helps], _SURE):
         return 0.0
     return float(products.sum() ** 2 / (np.sum(theirs[helps] ** 2) * np.sum(own[tuning] ** 2)))
 

@@ -6,7 +6,6 @@ from gsp_jax.filling.fitting import grouping
 from gsp_jax.filling.fitting.regression import FEWEST_EXAMPLES, fit_regressor, forgetting_rows
 from gsp_jax.filling.fitting.scoring import score
 from gsp_jax.filling.fitting.selection import (
-    LARGEST_LEARNED,
     host_graph,
     is_large,
     select_field,
@@ -24,11 +23,11 @@ from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.learning import kriging
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.recovery.conditioning import LARGEST_DENSE, is_dense
 
 _NEARLY_WHOLE = 0.05  # The share of gaps up to which a series may serve as a covariate,
 _FAR_MORE = 3  # if another has so many times as many.
 _FEWEST_FOR_HELPERS = 5000  # Entries. In fewer, what a series says linearly is about all there is.
-_MOST_WITHOUT_A_GRAPH = 3000  # Stations, whose covariance is then a full matrix.
 
 
 @own_settings
@@ -58,7 +57,7 @@ def learn(
             if covariates.size:
                 raise ValueError(
                     f"covariates need a full covariance, and a sparse graph of over "
-                    f"{LARGEST_LEARNED} stations gets none: split the stations by region"
+                    f"{LARGEST_DENSE['table']} stations gets none: split the stations by region"
                 )
             regressor, groups = None, [(number,) for number in range(len(tables))]
             selections = (
@@ -106,9 +105,9 @@ def row_order(table: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
 
 def _everyone(size: int) -> kriging.Graph:
     """The complete graph, on which no two stations are nearer than any others."""
-    if size > _MOST_WITHOUT_A_GRAPH:
+    if not is_dense(purpose := "table without a graph", size):
         raise ValueError(
-            f"over {_MOST_WITHOUT_A_GRAPH:,} stations need a graph, and there are {size:,}"
+            f"over {LARGEST_DENSE[purpose]:,} stations need a graph, and there are {size:,}"
         )
     return kriging.Graph(*np.linalg.eigh(size * np.eye(size) - 1))
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -18,17 +17,16 @@ from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.learning import kriging
-from gsp_jax.learning.fit_psd import log_likelihood_with_gaps
 from gsp_jax.learning.shrinkage import Columns, shrunk
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.priors.points import HostMatrix
 from gsp_jax.priors.tables.autoregression import Autoregression
 from gsp_jax.priors.tables.noise import Signs
-from gsp_jax.recovery.routes.table import draw_error
+from gsp_jax.recovery.conditioning import condition, is_dense
 from gsp_jax.signals.kernels import MaternKernel
 
-_LARGEST_MATRIX = 1500  # A larger sparse graph gets a PSD.
 _WEIGHTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1)  # Of the stationary part.
 _FOLDS, _ROWS_PER_FOLD = 5, 20
 _ERROR_DRAWS = 16
@@ -76,7 +74,7 @@ def fit_prior(L: Graph, history: ArrayLike) -> Prior:
 def learn_prior(L: Graph, table: np.ndarray) -> Prior:
     """`fit_prior` for a table that has been checked, and whose readings are all trusted."""
     with serial_lapack():
-        if isinstance(L, SparseLaplacian) and L.shape[0] > _LARGEST_MATRIX:
+        if isinstance(L, SparseLaplacian) and not is_dense("prior", L.shape[0]):
             return Prior(*fit_large_prior(L, table))
         return _learned_prior(L, table)
 
@@ -115,7 +113,7 @@ def _for_new_rows(
     """
     rows = np.asarray(completion.mean, np.float64)
     noises = map(Signs.numbered, range(_ERROR_DRAWS))
-    draws = (np.asarray(draw_error(prior, noise, gaps).table) for noise in noises)
+    draws = (np.asarray(condition(prior, gaps).draw(noise).table) for noise in noises)
     error = sum(second_moment(draw, draw) for draw in draws) / _ERROR_DRAWS
     scatter = steadied(second_moment(rows, rows) + error, np.sum(~gaps, 0))
     length, weights = len(rows), np.array(_WEIGHTS)
@@ -129,6 +127,9 @@ def _for_new_rows(
         tested = fold[:: -(-len(fold) // _ROWS_PER_FOLD)]
         for i, weight in enumerate(weights):
             cov = shrunk(Columns.of(graph), trained * np.outer(factor, factor), weight, length)
-            arrays = cov, np.zeros(len(cov)), rows[tested] - rest.mean(0), ~gaps[tested]
-            likelihood[i] += float(log_likelihood_with_gaps(*jax.device_put(arrays)))
+            for row, seen in zip(rows[tested] - rest.mean(0), ~gaps[tested], strict=True):
+                if seen.any():
+                    likelihood[i] += (
+                        condition(HostMatrix(cov), seen).evidence(row[seen]).log_density
+                    )
     return shrunk(Columns.of(graph), scatter, weights[likelihood.argmax()], length)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array
 
 from gsp_jax.filling.fitting.cycles import candidate_periods, cyclic_share
@@ -22,6 +21,8 @@ from gsp_jax.filling.model.regression import (
     lots,
     standardised,
 )
+from gsp_jax.learning.comparison import is_better
+from gsp_jax.learning.search import train
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
@@ -34,7 +35,6 @@ _RATE, _DECAY = 0.01, 0.05
 _STRETCHES = 64  # Of the record. Shorter ones would show a network most of each storm.
 _ELSEWHERE = 0.382  # Of the record: a shift that no cycle is likely to divide.
 _CLEAR_LOSS = 0.02  # In some target's squared error, for a covariate to matter.
-_Carry = tuple[Weights, optax.OptState]
 
 
 def fit_regressor(
@@ -57,7 +57,7 @@ def fit_regressor(
         moved[..., number] = np.roll(
             covariates[..., number], (int(_ELSEWHERE * len(moved)), 1), (0, 1)
         )
-        return bool(np.any(errors(moved) > (1 + _CLEAR_LOSS) * usual))
+        return any(map(is_better, errors(moved) - usual, _CLEAR_LOSS * usual))
 
     usual = errors(covariates)
     used = tuple(number for number in everything if matters(number, usual))
@@ -178,14 +178,4 @@ def _trained(
 
         return jax.vmap(of_one)(weights, chosen).sum()
 
-    def step(carry: _Carry, batch: Table) -> tuple[_Carry, None]:
-        weights, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(weights, batch), state, weights)
-        return (optax.apply_updates(weights, updates), state), None
-
-    def a_round(carry: _Carry, batches: Table) -> tuple[_Carry, tuple[Weights, Array]]:
-        carry, _ = lax.scan(step, carry, batches)
-        return carry, (carry[0], loss(carry[0], checked))
-
-    history, losses = lax.scan(a_round, (start, optimiser.init(start)), batches)[1]
-    return jax.tree.map(lambda a: a[jnp.nanargmin(losses)], history)
+    return train(loss, lambda weights: loss(weights, checked), optimiser, start, batches)

@@ -22,9 +22,7 @@ from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 from gsp_jax.learning import kriging
 from gsp_jax.learning.shrinkage import Columns
-
-LARGEST_LEARNED = 500
-"""The most vertices of a sparse graph that get a full covariance, whose cost grows with N³."""
+from gsp_jax.recovery.conditioning import is_dense
 
 
 class Selected(NamedTuple):
@@ -42,7 +40,7 @@ class Selected(NamedTuple):
 
 
 def is_large(L: Graph) -> bool:
-    return isinstance(L, SparseLaplacian) and L.shape[0] > LARGEST_LEARNED
+    return isinstance(L, SparseLaplacian) and not is_dense("table", L.shape[0])
 
 
 def select_station_priors(graph: kriging.Graph, series: list[Series], ordered: bool) -> Selected:

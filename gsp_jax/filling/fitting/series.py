@@ -63,14 +63,13 @@ def prepare_series(
 def _station_order(graph: kriging.Graph, table: np.ndarray) -> np.ndarray:
     """An order of the stations that does not depend on the one in which they were given.
 
-    Held-out readings and random draws are dealt out in it. Stations are told apart by when their
-    readings rise, which no unit or origin changes, and those with none by their neighbours'.
+    Held-out readings and random draws are dealt out in it. Stations are told apart by a hash of
+    their gaps; then by when their readings rise, which no unit changes; then by their neighbours.
     """
-    weights = np.random.default_rng(0).random((2, len(table)))
-    rises = table > np.roll(table, 1, 0)
-    own = weights[0] @ np.isnan(table) + weights[1] @ rises
-    diffused = graph.covariance(kriging.Shape()) @ own
-    return np.lexsort((np.float32(diffused), np.float32(own))).astype(np.int32)
+    weights = np.random.default_rng(0).integers(-(2**20), 2**20, len(table))
+    gaps, rises = weights @ np.isnan(table), weights @ (table > np.roll(table, 1, 0))
+    around = np.float32(graph.covariance(kriging.Shape()) @ (gaps + rises))
+    return np.lexsort((around, rises, gaps)).astype(np.int32)
 
 
 def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: bool) -> Units:

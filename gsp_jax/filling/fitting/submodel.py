@@ -22,7 +22,7 @@ from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.priors.tables.field import Field
 from gsp_jax.priors.tables.spectrum import JointSpectrum
-from gsp_jax.recovery.routes.table import posterior_mean, solve_for_mean
+from gsp_jax.recovery.conditioning import condition
 
 _TOLERANCE = 0.01  # Of a solve that starts near its end; one from 0 takes the square.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
@@ -69,9 +69,7 @@ def _gains(selected: Selected, trial: Trial, first_guess: int) -> list[float]:
     held, prior = selected.split.held[selected.rows], leader.prior.over(len(z))
 
     def squared_errors(gaps: np.ndarray) -> np.ndarray:
-        mean = posterior_mean(
-            prior, np.where(gaps, 0, z), gaps, np.ones_like(z[:, 0]), _TOLERANCE**2
-        )
+        mean = condition(prior, gaps).estimate(np.where(gaps, 0, z), _TOLERANCE**2).table
         latent = trial.fitted.completion._replace(mean=np.asarray(mean)).latent
         errors = np.where(held, units.unit * (units.from_latent(latent) - centred), 0)
         return np.add.reduceat(np.sum(errors**2, 0), [0, *selected.ends[:-1]])
@@ -101,7 +99,7 @@ def _usual_energy(prior: StoredPrior, z: np.ndarray, gaps: np.ndarray) -> np.nda
     """It would be 1 under the true prior. A fitted one finds its own history less surprising."""
     if not isinstance(prior, JointSpectrum):
         return None
-    solution = solve_for_mean(prior.over(len(z)), z, gaps, np.ones_like(z[:, 0]), _TOLERANCE)
+    solution = condition(prior.over(len(z)), gaps).estimate(z, _TOLERANCE)
     return np.asarray(max(np.sum(solution.energy) / np.sum(~gaps), _TOLERANCE), z.dtype)
 
 

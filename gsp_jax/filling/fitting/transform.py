@@ -21,6 +21,7 @@ from gsp_jax.filling.history.quantities import (
 from gsp_jax.filling.history.table import interpolated, mean_of_readings, quantiles
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.units import Levels, Units
+from gsp_jax.learning.comparison import is_better
 
 _SKEWED = 0.4  # A skewed quantity's median is under this share of a high reading's height.
 _CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
@@ -125,7 +126,7 @@ def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) ->
         _log_error(a * scale, split.held, judged) for a in (centred, skewed.to_latent(centred))
     )
     slope = np.mean(np.log(0.5 / np.sqrt(centred[judged])))
-    return bool(as_read - rooted + slope > _CLEAR_GAIN)
+    return is_better(as_read - rooted + slope, _CLEAR_GAIN)
 
 
 def _log_error(table: np.ndarray, held: np.ndarray, judged: np.ndarray) -> float:

@@ -31,7 +31,7 @@ from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.loops import stacked_map
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.priors.tables.noise import Gaussian
-from gsp_jax.recovery.routes.table import draw_error, posterior_variance, solve_for_mean
+from gsp_jax.recovery.conditioning import condition
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
@@ -102,11 +102,11 @@ def gather_evidence(units: Units, core: Core, centred: Table, start: ArrayLike) 
     )
     length, tolerance = len(centred), _TOLERANCES[standard.weights.dtype.name]
     solutions = [
-        solve_for_mean(member.prior.over(length), z, standard.gaps, standard.weights, tolerance)
+        condition(member.prior.over(length), standard.gaps).estimate(z, tolerance, standard.weights)
         for member, z in zip(core.members, standard.tables, strict=True)
     ]
-    variance = posterior_variance(
-        core.errors_over(length), standard.gaps, _draw_count(core, length), core.gaussian_draws > 0
+    variance = condition(core.errors_over(length), standard.gaps).variance(
+        _draw_count(core, length), core.gaussian_draws > 0
     )
     energy = None if core.usual_energy is None else solutions[0].energy / core.usual_energy
     conditioned = Conditioned(tuple(solution.table for solution in solutions), variance, energy)
@@ -218,11 +218,11 @@ def draws(
     )
     if submodel.core is not None and inferred is not None:
         evidence, core = inferred.evidence, submodel.core
-        prior, known = core.errors_over(length), _draw_count(core, length)
-        errors = lax.map(
-            lambda key: draw_error(prior, Gaussian(key), evidence.gaps, strictness=_FOR_TOTALS),
-            core_keys,
+        wiener, known = (
+            condition(core.errors_over(length), evidence.gaps),
+            _draw_count(core, length),
         )
+        errors = lax.map(lambda key: wiener.draw(Gaussian(key), strictness=_FOR_TOTALS), core_keys)
         # These draws sharpen the estimate of the variance that they are divided by.
         passing = known * (evidence.variance - evidence.lasting) + errors.variance.sum(0)
         variance = passing / (known + count) + evidence.lasting

@@ -18,8 +18,8 @@ from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree, static
 from gsp_jax.priors.tables.autoregression import Autoregression
+from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.field import Field
-from gsp_jax.priors.tables.protocol import TablePrior
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 
 T = TypeVar("T")

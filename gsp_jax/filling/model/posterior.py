@@ -95,7 +95,7 @@ class Posterior(NamedTuple):
 
 
 @own_settings
-def condition(
+def posterior_of(
     model: Model, readings: ArrayLike, start: ArrayLike = 0, covariates: ArrayLike | None = None
 ) -> Posterior:
     checked = checked_readings(readings, "readings", model.size, len(model.circles))

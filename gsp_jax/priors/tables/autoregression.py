@@ -10,7 +10,6 @@ The first row has no past, so e_0 = z_0·marginal. With e = Az, the precision is
 import functools
 import operator
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,6 +17,7 @@ from jaxtyping import Bool, Float
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.chain import Chain
 from gsp_jax.priors.tables.noise import Noise
 
@@ -26,9 +26,7 @@ SHORT_LAGS = (1, 2, 3, 5, 10)
 
 
 @pytree
-class Autoregression:
-    """A `TablePrior`."""
-
+class Autoregression(TablePrior):
     own: Float[Table, "lags N"]
     mixing: Float[Table, "N N"]
     carried: Float[Table, "N N"]
@@ -40,16 +38,11 @@ class Autoregression:
     lags: tuple[int, ...] = static()
     chain: Chain | None = None  # Without it, long gaps take many more steps.
 
-    draw_tolerance: ClassVar[float] = 1e-2
-    runs_in_numpy: ClassVar[bool] = True
-    margin: ClassVar[int] = 0
+    margin = 0
+    nugget = None
 
     def over(self, length: int) -> "Autoregression":
         return self
-
-    @property
-    def nugget(self) -> None:
-        return None
 
     def innovations(self, z: Float[Table, "T N"]) -> Float[Table, "T N"]:
         if not self.lags:

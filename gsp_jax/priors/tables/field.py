@@ -5,7 +5,7 @@ the last row by `memory`. Nothing of size N×N is formed. Vertices are in L's in
 """
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gsp_jax.graphs.multilevel import Bumps, multilevel_inverse
-from gsp_jax.graphs.sparse import SparseLaplacian, multiply_add, off_diagonal, polynomial_times
+from gsp_jax.graphs.sparse import (
+    SparseLaplacian,
+    multiply_add,
+    net_flow,
+    off_diagonal,
+    polynomial_times,
+)
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import polynomial
 from gsp_jax.numerics.tracing import pytree, static, stored
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
+from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.noise import Noise
 
 
@@ -33,8 +40,8 @@ class Polynomial(NamedTuple):
 
 
 @pytree
-class Field:
-    """A `TablePrior`. By Woodbury's identity, a row's precision is q(L) − G·K⁻¹·Gᵀ."""
+class Field(TablePrior):
+    """By Woodbury's identity, a row's precision is q(L) − G·K⁻¹·Gᵀ."""
 
     L: SparseLaplacian
     moments: Float[Table, "3 N"]  # The diagonals of I, L and L².
@@ -46,9 +53,9 @@ class Field:
     nugget: Float[Table, ""]
     lags: tuple[int, ...] = static()
 
-    draw_tolerance: ClassVar[float] = 1e-3
-    runs_in_numpy: ClassVar[bool] = False
-    margin: ClassVar[int] = 0
+    draw_tolerance = 1e-3
+    runs_in_numpy = False
+    margin = 0
 
     def over(self, length: int) -> "Field":
         return self
@@ -72,15 +79,12 @@ class Field:
         row_sums = multiply_add(self.L, jnp.ones_like(first[:, :1])).clip(0)
         stationary = jnp.sqrt(constant + linear * row_sums) * first
         stationary = multiply_add(self.L, second, jnp.sqrt(quadratic), stationary)
-        stationary += jnp.sqrt(linear) * _net_flow(*edges, on_edges, size)
+        stationary += jnp.sqrt(linear) * net_flow(self.L, on_edges)
         learned = (self.pulled / self.capacitance) @ (self.patterns.T @ stationary + on_patterns)
         return self._transposed(stored(stationary - learned).T)
 
     def diagonal(self, length: int) -> Float[Table, "T N"]:
         return self._in_time(length)[:, None] * self._in_space
-
-    def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
-        return jnp.ones((length, 1), bool)
 
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
         """Solves through time at each vertex, in each bump of every level, and in each pattern."""
@@ -131,11 +135,3 @@ class Field:
         row = jnp.arange(length)
         sides = jnp.minimum(row, 1) + jnp.minimum(row[::-1], 1)
         return 1 + sides * self.memory**2 / (1 - self.memory**2)
-
-
-def _net_flow(
-    rows: Array, columns: Array, values: Array, white: Float[Table, "E T"], size: int
-) -> Float[Table, "N T"]:
-    """Noise of covariance D − A: what each edge takes from one end, it gives to the other."""
-    flow = jnp.sqrt(-values / 2)[:, None] * white  # Each edge is listed twice.
-    return jnp.zeros((size, flow.shape[1]), flow.dtype).at[rows].add(flow).at[columns].add(-flow)

@@ -20,6 +20,7 @@ from gsp_jax.graphs.fft_bases import path_basis
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 from gsp_jax.priors.tables.noise import Noise
 
@@ -89,9 +90,7 @@ class JointSpectrum:
     rows: int = static()  # Of the history.
     period: int = static()
 
-    @property
-    def lags(self) -> tuple[int, ...]:
-        return (1,)
+    lags: ClassVar[tuple[int, ...]] = (1,)
 
     def with_known_levels(self) -> "JointSpectrum":
         return dataclasses.replace(self, level_root=0 * self.level_root)
@@ -163,8 +162,8 @@ def _by_band(edges: tuple[int, ...], whiteners: Table) -> list[tuple[slice, Tabl
 
 
 @pytree
-class CosinePrior:
-    """A `TablePrior`: white noise is gain ∘ (DCT(z)·whitener)."""
+class CosinePrior(TablePrior):
+    """White noise is gain ∘ (DCT(z)·whitener)."""
 
     whiteners: Float[Table, "bands N N"]
     gain: Float[Table, "T N"]
@@ -173,16 +172,8 @@ class CosinePrior:
     edges: tuple[int, ...] = static()
     margin: int = static()
 
-    draw_tolerance: ClassVar[float] = 1e-2
-    runs_in_numpy: ClassVar[bool] = True
-
-    @property
-    def lags(self) -> tuple[int, ...]:
-        return (1,)
-
-    @property
-    def nugget(self) -> None:
-        return None
+    lags = (1,)
+    nugget = None
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
         """It is stationary in time, so the weights are not used."""
@@ -195,9 +186,6 @@ class CosinePrior:
 
     def diagonal(self, length: int) -> Float[Table, "T N"]:
         return self.entries
-
-    def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
-        return np.ones((1, 1), bool)
 
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
         return self.chain.inverse_on(gaps)

@@ -21,16 +21,14 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero, pseudo_inverse, sqrt_or_zero
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.recovery.fixed import FixedRecovery
-from gsp_jax.recovery.problem import as_matrix
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import (
     Indices,
     SpectralSampling,
     VertexSampling,
+    as_matrix,
     checked_vertices,
-    mask_of,
     resolve,
-    sample_count,
 )
 from gsp_jax.signals.kernels import BandlimitedKernel
 
@@ -54,7 +52,7 @@ def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Reco
         raise TypeError("S must be a VertexSampling or a SpectralSampling")
     basis = dense_basis(L, "bandlimited recovery")
     unfiltered = resolve(dataclasses.replace(S, kernel=None), basis, len(basis.eigenvalues), "S")
-    count, mask = sample_count(unfiltered), mask_of(unfiltered)
+    count, mask = unfiltered.count, unfiltered.present
     lowpass = BandlimitedKernel(count if mask is None else mask.sum())
     W = as_matrix(basis, dataclasses.replace(S, kernel=lowpass), "W")
     return FixedRecovery(W, jnp.eye(count, dtype=W.dtype), mask)

@@ -11,11 +11,10 @@ from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, power, pseudo_inverse
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
-from gsp_jax.recovery.operators import analyse, sampled_rows
-from gsp_jax.recovery.problem import Problem, as_matrix, pose, require_matching, sample_noise
+from gsp_jax.recovery.problem import Problem, pose, require_matching
 from gsp_jax.recovery.result import Recovery
-from gsp_jax.recovery.routes.gram import SampledSignal, factorise
-from gsp_jax.recovery.sampling import Sampling, mask_of
+from gsp_jax.recovery.routes.gram import factorise
+from gsp_jax.recovery.sampling import Sampling, as_matrix, mask_of
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import Kernel
 from gsp_jax.signals.spectrum import evaluate
@@ -52,7 +51,7 @@ def subspace_recovery(
     if W is None:
         return FixedRecovery(A, pseudo_inverse(adjoint(sampling) @ A), mask_of(S))
     W = as_matrix(L, W, "W")
-    require_matching(W, sampling)
+    require_matching(W.shape[1], sampling.shape[1])
     if minimax:
         H = pseudo_inverse(W) @ A @ pseudo_inverse(adjoint(sampling) @ A)
     else:
@@ -103,10 +102,9 @@ def smoothness_recovery(
 def _smoothest_fit(p: Problem) -> Recovery:
     """With T whitening W*V*VW and c = Tz, the roughness is ‖z‖: the least z is smoothest."""
     assert p.W is not None
-    T = factorise(SampledSignal(p.basis, p.cov, p.W, p.size), sample_noise(p)).T
-    W = adjoint(sampled_rows(p.basis, p.W, p.size))
-    seen = analyse(p.basis, p.S, W.T).T
-    return FixedRecovery(W, T @ pseudo_inverse(seen @ T), mask_of(p.S))
+    T, W = factorise(p.prior, p.W, p.sample_noise).T, adjoint(p.W.rows(p.prior.graph))
+    seen = p.S.analyse(p.prior.graph, W.T).T
+    return FixedRecovery(W, T @ pseudo_inverse(seen @ T), p.S.present)
 
 
 def _is_minimax(criterion: str) -> bool:

@@ -9,73 +9,67 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint
+from gsp_jax.numerics.linalg import adjoint, apply_matrix
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import is_traced, pytree
-from gsp_jax.numerics.whitening import Whitener
-from gsp_jax.priors.covariance import colour, variances
-from gsp_jax.recovery.operators import analyse, is_many, sampled_rows, synthesise
-from gsp_jax.recovery.problem import Problem, draw_noise, number_type, sample_noise
+from gsp_jax.numerics.tracing import is_traced, number_type, pytree
+from gsp_jax.numerics.whitening import Evidence, Whitener
+from gsp_jax.priors.covariance import Covariance, Stationary, White
+from gsp_jax.recovery.operators import Sampler, is_many
+from gsp_jax.recovery.problem import Problem, draw_noise
 from gsp_jax.recovery.result import Conditioned, ExactWiener, Optimum
-from gsp_jax.recovery.routes.gram import SampledSignal, factorise
+from gsp_jax.recovery.routes.gram import cross, factorise
 from gsp_jax.recovery.routes.vertex_sets import solve
-from gsp_jax.recovery.sampling import mask_of, sample_count
 
 
 @pytree
 class DenseWiener(ExactWiener):
     """The problem and its two K×K factorisations. Nothing of size N×K is kept."""
 
-    problem: Problem
+    problem: Problem[Covariance, Sampler]
     samples: Whitener  # Of S*ΓS + Γη,
     frame: Whitener | None  # and of W*W, if W is given.
 
-    _kind = "Wiener filter, dense route"
+    _route = "dense"
 
     @property
+    @compiled()
     def H(self) -> Array:
-        return _correction(self)
+        T = self.samples.T
+        return (T if self.frame is None else self._coefficients(T.T).T) @ adjoint(T)
 
     @property
+    @compiled()
     def W(self) -> Array:
-        return _reconstruction(self)
-
-    @property
-    def _count(self) -> int:
-        return self.samples.T.shape[-1]
-
-    @property
-    def _size(self) -> int:
-        return self.problem.size
-
-    @property
-    def _mask(self) -> Array | None:
-        return mask_of(self.problem.S)
+        p = self.problem
+        W = adjoint(cross(p.prior, p.S) if p.W is None else p.W.rows(p.prior.graph))
+        return W.astype(jnp.result_type(W, p.noise.real))
 
     def _best(self, c: Array) -> Array:
         """ΓSc."""
-        p = self.problem
-        return synthesise(p.basis, p.S, p.size, c, p.cov)
+        prior, S = self.problem.prior, self.problem.S
+        if isinstance(prior, Stationary):
+            return S.after(prior.psd).synthesise(prior.graph, c)
+        if is_many(c, S.count):
+            return c @ cross(prior, S).conj()
+        return apply_matrix(prior.matrix, S.synthesise(prior.graph, c))
 
     def _weights(self, y: Array) -> Array:
         """(S*ΓS + Γη)⁺y."""
-        return solve(_signal(self.problem), sample_noise(self.problem), self.samples, y)
+        p = self.problem
+        return solve(p.prior, p.S, p.sample_noise, self.samples, y)
 
-    def _coefficients(self, c: Array, frame: Whitener) -> Array:
+    def _coefficients(self, c: Array) -> Array:
         """W⁺ΓSc. For many signals, the K×K matrix W*ΓS is formed first."""
         p = self.problem
-        assert p.W is not None
-        if is_many(c, self._count):
-            cross = sampled_rows(p.basis, p.S, p.size, p.cov).conj()
-            return frame.solve(c @ analyse(p.basis, p.W, cross))
-        return frame.solve(analyse(p.basis, p.W, self._best(c)))
+        assert p.W and self.frame
+        if is_many(c, p.S.count):
+            return self.frame.solve(c @ p.W.analyse(p.prior.graph, cross(p.prior, p.S).conj()))
+        return self.frame.solve(p.W.analyse(p.prior.graph, self._best(c)))
 
     def _achieved(self, c: Array) -> Array:
         """ΓSc, projected onto the range of W."""
         p = self.problem
-        if self.frame is None or p.W is None:
-            return self._best(c)
-        return synthesise(p.basis, p.W, p.size, self._coefficients(c, self.frame))
+        return p.W.synthesise(p.prior.graph, self._coefficients(c)) if p.W else self._best(c)
 
     def _apply(self, y: Array) -> Array:
         return self._achieved(self._weights(y))
@@ -86,68 +80,46 @@ class DenseWiener(ExactWiener):
         return Conditioned(self._best(c), c, is_singular * (y - y @ T.conj() @ root.T))
 
     def _projected(self, x: Array) -> Array:
-        p = self.problem
-        if self.frame is None or p.W is None:
-            return x
-        return synthesise(p.basis, p.W, p.size, self.frame.solve(analyse(p.basis, p.W, x)))
+        W, basis = self.problem.W, self.problem.prior.graph
+        return W.synthesise(basis, self.frame.solve(W.analyse(basis, x))) if W and self.frame else x
 
     def _optimum(self) -> Optimum:
-        prior = variances(self.problem.basis, self.problem.cov)
-        return Optimum(prior, self.samples.root.T, self._best(self.samples.T.T))
+        gains = self._best(self.samples.T.T)
+        return Optimum(self.problem.prior.variances(), self.samples.root.T, gains)
 
     def _variance(self, key: PRNGKeyArray | None, draws: int) -> Array:
         return self._optimum().error(self._achieved(self.samples.T.T))
 
     def _draw(self, key: PRNGKeyArray, y: Array, count: int) -> Array:
         p, (signal_key, noise_key) = self.problem, jax.random.split(key)
-        shape, dtype = (count, *y.shape[:-1]), number_type((p.basis, p.cov, p.noise, p.S, y))
-        x = colour(p.basis, p.cov, jax.random.normal(signal_key, (*shape, p.size), dtype))
-        own = analyse(p.basis, p.S, x) + draw_noise(noise_key, sample_noise(p), shape, dtype)
+        shape, dtype = (count, *y.shape[:-1]), number_type((p.prior, p.noise, p.S, y))
+        x = p.prior.colour(jax.random.normal(signal_key, (*shape, p.S.size), dtype))
+        own = self._sampled(x) + draw_noise(noise_key, p.sample_noise, shape, dtype)
         return x + self._best(self._weights(y - own))
 
-    def _log_likelihood(self, y: Array) -> Array:
-        return self.samples.log_density(y)
+    def _evidence(self, y: Array) -> Evidence:
+        return self.samples.evidence(y)
 
 
-def dense_wiener(p: Problem, alternative: str) -> DenseWiener:
+def dense_wiener(
+    p: Problem,
+    alternative: str = "use a sparse L or a fast basis, with samples of vertices and a PSD",
+) -> DenseWiener:
     """Designs the filter. The basis and the covariance are shared with the caller, not copied.
 
     `alternative` is the advice to give if it does not fit in memory.
     """
-    count = sample_count(p.S)
+    count, noise = p.S.count, p.sample_noise
     step = f"the dense filter for {count:,} samples"
-    require_memory(4 * count * (p.size + count), p.noise.dtype, step, alternative)
-    noise = sample_noise(p)
-    samples = _factorise(_signal(p), noise)
-    if p.W is None:
-        return DenseWiener(p, samples, None)
-    silence = jax.device_put(np.zeros(len(noise), noise.real.dtype))
-    return DenseWiener(p, samples, _factorise(SampledSignal(p.basis, None, p.W, p.size), silence))
-
-
-def _signal(p: Problem) -> SampledSignal:
-    return SampledSignal(p.basis, p.cov, p.S, p.size)
+    require_memory(4 * count * (p.S.size + count), noise.dtype, step, alternative)
+    silence = jax.device_put(np.zeros(count, noise.real.dtype))
+    frame = p.W and _factorise(White(p.prior.graph), p.W, silence)
+    return DenseWiener(p, _factorise(p.prior, p.S, noise), frame)
 
 
 _traced_once = compiled()(factorise)
 
 
-def _factorise(signal: SampledSignal, noise: Array) -> Whitener:
+def _factorise(prior: Covariance | White, S: Sampler, noise: Array) -> Whitener:
     """Concrete values go step by step, so that a well-posed problem never compiles the SVD."""
-    return (_traced_once if is_traced((signal, noise)) else factorise)(signal, noise)
-
-
-@compiled()
-def _correction(wiener: DenseWiener) -> Array:
-    T = wiener.samples.T
-    if wiener.frame is None:
-        return T @ adjoint(T)
-    return wiener._coefficients(T.T, wiener.frame).T @ adjoint(T)
-
-
-@compiled()
-def _reconstruction(wiener: DenseWiener) -> Array:
-    p = wiener.problem
-    cov, S = (p.cov, p.S) if p.W is None else (None, p.W)
-    W = adjoint(sampled_rows(p.basis, S, p.size, cov))
-    return W.astype(jnp.result_type(W, p.noise.real))
+    return (_traced_once if is_traced((prior, S, noise)) else factorise)(prior, S, noise)

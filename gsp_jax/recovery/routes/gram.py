@@ -1,89 +1,99 @@
 """The covariance of the samples, S*ΓS + Γη, and its factorisation."""
 
-import dataclasses
-
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact
 
-from gsp_jax.graphs.basis import Basis
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.gathering import block_at
-from gsp_jax.numerics.linalg import adjoint, power, semidefinite_root, sqrt_or_zero
-from gsp_jax.numerics.tracing import pytree, static
-from gsp_jax.numerics.whitening import Whitener, whitener
-from gsp_jax.priors.covariance import Covariance
-from gsp_jax.recovery.operators import sampled_rows
-from gsp_jax.recovery.sampling import Resolved, Vertices, mask_of
+from gsp_jax.numerics.gathering import block_at, rows_at
+from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, semidefinite_root, sqrt_or_zero
+from gsp_jax.numerics.whitening import Root, Whitener, whitener
+from gsp_jax.priors.covariance import Covariance, CovarianceMatrix, Stationary, White
+from gsp_jax.recovery.operators import Columns, Sampler, Selection, is_pointwise
 from gsp_jax.signals.spectrum import Spectrum, sandwich
 
-
-@pytree
-class SampledSignal:
-    """S*x for a signal of covariance Γ. None is the identity, which gives W*W for W."""
-
-    basis: Basis | None
-    cov: Covariance | None
-    S: Resolved
-    size: int = static()
-
-    def at(self, vertices: Int[Array, " K"]) -> "SampledSignal":
-        """The same kernel's samples at other vertices, with none absent."""
-        assert isinstance(self.S, Vertices)
-        return dataclasses.replace(self, S=Vertices(vertices, self.S.kernel))
-
-    @property
-    def anywhere(self) -> "SampledSignal":
-        """What every set of vertices shares, so that a `vmap` over the sets does not vary it."""
-        return self.at(jnp.zeros(0, int))
+_Shared = tuple[Covariance | White, Selection]  # All but the vertices.
 
 
-def factorise(signal: SampledSignal, noise: Array) -> Whitener:
+def factorise(prior: Covariance | White, S: Sampler, noise: Array) -> Whitener:
     """Factorises S*ΓS + Γη."""
-    return whitener(gram(signal), noise, Partial(gram_root, signal), mask_of(signal.S))
+    is_well_posed = isinstance(prior, CovarianceMatrix) and prior.is_well_posed
+    root = None if is_well_posed else Partial(gram_root, prior, S)
+    return whitener(gram(prior, S), noise, root, S.present)
+
+
+def cross(prior: Covariance | White, S: Sampler) -> Inexact[Array, "K N"]:
+    """S*Γ."""
+    if not isinstance(prior, CovarianceMatrix):
+        return S.after(prior.psd).rows(prior.graph)
+    if is_pointwise(S):
+        return S.masked(rows_at(_vertex_cross, (prior, S.anywhere), S.vertices, S.size))
+    return S.rows(prior.graph) @ prior.matrix
+
+
+def _vertex_cross(shared: tuple[CovarianceMatrix, Selection], vertices: Array) -> Array:
+    prior, S = shared
+    if S.kernel is None:
+        return checks.take(prior.matrix, vertices)
+    rows = S.at(vertices).rows(prior.graph)
+    # JAX 0.8 warns if the gradient must cast.
+    return rows @ prior.matrix.astype(jnp.result_type(rows, prior.matrix))
 
 
 @compiled()
-def gram(signal: SampledSignal) -> Inexact[Array, "K K"]:
+def gram(prior: Covariance | White, S: Sampler) -> Inexact[Array, "K K"]:
     """S*ΓS, with whatever it would hold for an absent sample."""
-    basis, cov, S, size = signal.basis, signal.cov, signal.S, signal.size
-    if isinstance(S, Vertices):
-        return block_at(_vertex_gram, signal.anywhere, S.vertices, size)
-    rows = sampled_rows(basis, S, size)
-    columns = S if isinstance(S, jax.Array) else adjoint(rows)
-    if not isinstance(cov, Spectrum):
-        return rows @ (columns if cov is None else cov @ columns)
-    if basis and isinstance(S, jax.Array):
-        spectra = basis._forward(rows.conj()).conj()
-        return sandwich(basis, cov, spectra, spectra)
-    return sampled_rows(basis, S, size, cov) @ columns
+    if is_pointwise(S):
+        return block_at(_vertex_gram, (prior, S.anywhere), S.vertices, S.size)
+    if not isinstance(S, Columns):
+        return cross(prior, S) @ adjoint(S.rows(prior.graph))
+    if isinstance(prior, Stationary):
+        spectra = prior.graph._forward(S.rows(prior.graph).conj()).conj()
+        return sandwich(prior.graph, prior.psd, spectra, spectra)
+    return cross(prior, S) @ S.matrix
 
 
-def _vertex_gram(signal: SampledSignal, vertices: Array) -> Array:
-    basis, cov, S = signal.basis, signal.cov, signal.at(vertices).S
-    assert isinstance(S, Vertices)
-    if basis and isinstance(cov, Spectrum):
-        U = basis._rows(vertices)
-        f = cov if S.kernel is None else cov.map(lambda psd, g: psd * power(g), S.kernel)
-        return sandwich(basis, f, U, U)
-    cross = sampled_rows(basis, S, signal.size, cov)
+def _vertex_gram(shared: _Shared, vertices: Array) -> Array:
+    prior, S = shared[0], shared[1].at(vertices)
+    if isinstance(prior, Stationary):
+        U = prior.graph._rows(vertices)
+        return sandwich(prior.graph, sampled_psd(prior.psd, S), U, U)
     if S.kernel is None:
-        return checks.take(cross, vertices, 1)
-    return cross @ adjoint(sampled_rows(basis, S, signal.size))
+        return checks.take(cross(prior, S), vertices, 1)
+    return cross(prior, S) @ adjoint(S.rows(prior.graph))
 
 
-def gram_root(signal: SampledSignal) -> tuple[Array, Array | None]:
-    """A square root of S*ΓS that never forms it, and how much of it is rounding."""
-    basis, cov, S, size = signal.basis, signal.cov, signal.S, signal.size
-    if basis and isinstance(cov, Spectrum) and isinstance(S, Vertices):
-        gains = sqrt_or_zero(cov.values) * (1 if S.kernel is None else S.kernel.values)
-        return adjoint(basis._rows(S.vertices) * gains), None
-    if cov is None or isinstance(cov, Spectrum):
-        root = None if cov is None else Spectrum(sqrt_or_zero(cov.values))
-        return adjoint(sampled_rows(basis, S, size, root)), None
-    matrix = adjoint(sampled_rows(basis, S, size))
-    Q, R = jnp.linalg.qr(matrix.astype(jnp.result_type(matrix, cov)))
-    inner, rounding = semidefinite_root(adjoint(Q) @ cov @ Q)
-    return inner @ R, rounding * R
+def sampled_psd(psd: Spectrum, S: Sampler) -> Spectrum:
+    """The PSD of the signal after the sampling's filter."""
+    return psd.map(lambda psd, g: psd * power(g), S.kernel) if S.kernel else psd
+
+
+def gram_root(prior: Covariance | White, S: Sampler) -> Root:
+    """A square root of S*ΓS that never forms it."""
+    P = adjoint(S.rows(prior.graph))
+    if isinstance(prior, CovarianceMatrix):
+        deviations = _deviations(prior.matrix)
+        P, correlation = deviations[:, None] * P, prior.matrix / deviations / deviations[:, None]
+        Q, R = jnp.linalg.qr(P.astype(jnp.result_type(P, correlation)))
+        inner, error = semidefinite_root(adjoint(Q) @ correlation @ Q)
+        B, rounding = inner @ R, error * R
+    else:
+        coloured, rounding = S.after(prior.psd and Spectrum(sqrt_or_zero(prior.psd.values))), None
+        if isinstance(prior, Stationary) and is_pointwise(S):
+            B = adjoint(prior.graph._rows(S.vertices) * coloured.gains)
+        else:
+            B = adjoint(coloured.rows(prior.graph))
+    # What a filter takes from a sample is no change of its unit.
+    sizes = jnp.ones(S.count) if S.kernel else jnp.linalg.norm(P, axis=0)
+    return Root(B, rounding, sizes.astype(B.real.dtype))
+
+
+def _deviations(covariance: Array) -> Array:
+    """Of each vertex; or all 1 if the small entries are only the rounding of a subtraction."""
+    variances = covariance.diagonal().real
+    deviations = jnp.sqrt(jnp.where(variances > 0, variances, one_if_zero(variances.max())))
+    are_correlations = (
+        abs(covariance / deviations / deviations[:, None]).max() <= 1 + checks.ASYMMETRY
+    )
+    return jnp.where(are_correlations & (variances >= 0).all(), deviations, 1)

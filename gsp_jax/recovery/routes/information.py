@@ -1,75 +1,114 @@
-"""Theorems 1 and 2 for a prior whose precision Q is a polynomial in a sparse L."""
+"""Theorems 1 and 2 in the information form, for a prior that is given by its precision Q.
+
+The posterior has the precision J = Q + SΓη⁻¹S*, and its mean solves Jx = SΓη⁻¹y. A right-hand side
+with the covariance J gives a draw of that mean's error instead.
+"""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from gsp_jax.graphs.sparse import polynomial_diagonal
-from gsp_jax.numerics.information import variance_from
-from gsp_jax.numerics.linalg import one_if_zero, power
-from gsp_jax.numerics.tracing import nan_unless, pytree
-from gsp_jax.recovery.problem import draw_noise
-from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, Posed, frame_of
-from gsp_jax.recovery.routes.saddle import LEAST_COVER
-from gsp_jax.recovery.routes.sparse_saddle import SparseSaddle, sparse_saddle
-from gsp_jax.signals.chebyshev import MAX_ORDER, apply_series
-from gsp_jax.signals.engines import BySeries
-from gsp_jax.signals.expansion import truncate
-
-_EXACT_TERMS = 3  # Of Q, up to which its diagonal is exact, and the bumps fit it well.
+from gsp_jax.graphs.sparse import SparseLaplacian, reached_from
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.arrays import namespace
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.linalg import cutoff, one_if_zero, power
+from gsp_jax.numerics.tracing import pytree
+from gsp_jax.priors.covariance import SparseStationary, Stationary
+from gsp_jax.priors.precision import SparsePrecision, sparse_precision, spectral_precision
+from gsp_jax.recovery.drift import UNDETERMINED
+from gsp_jax.recovery.operators import Selection, is_pointwise
+from gsp_jax.recovery.problem import Problem, draw_noise
+from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, frame_of
+from gsp_jax.recovery.routes.saddle import Saddle
 
 
 @pytree
 class InformationWiener(IterativeWiener):
-    saddle: SparseSaddle
-    unit: Float[Array, ""]  # Of its precision.
+    saddle: Saddle
 
-    _kind = "Wiener filter, information route"
+    @property
+    def _route(self) -> str:  # type: ignore[override]
+        return "information" if isinstance(self.problem.prior, SparseStationary) else "product"
 
     def _posterior(self, y: Array, forcing: Array | None = None) -> tuple[Array, Array]:
         x, c = self.saddle.solve(forcing, y, self.tolerance, self.max_steps)
-        return x, c * self.unit
+        return self.saddle.Q.to_signal(x), c
 
     def _draw_columns(self, key: PRNGKeyArray, y: Array) -> Array:
-        signal_key, noise_key = jax.random.split(key)
-        white = jax.random.normal(signal_key, (self._size, y.shape[1]), y.dtype)
-        root = lax.rsqrt(self.posed.psd.values) / self.unit
-        series = truncate(root, self.tolerance * root.min())
-        # The longest series resolves waves of two thousand edges, which few graphs can hold.
-        series = dataclasses.replace(series, order=jnp.minimum(series.order, MAX_ORDER))
-        noise = draw_noise(noise_key, self.posed.noise, (y.shape[1],), y.dtype).T
-        return self._posterior(y + noise, apply_series(self.saddle.L, series, white))[0]
+        """Perturb and solve: Papandreou and Yuille's form of Matheron's rule."""
+        p, (signal_key, noise_key) = self.problem, jax.random.split(key)
+        like = jnp.zeros_like(y, shape=(self._size, y.shape[1]))
+        forcing = self.saddle.Q.perturbation(signal_key, like, self.tolerance)
+        noise = draw_noise(noise_key, p.sample_noise, (y.shape[1],), y.dtype).T
+        # Either sign is right. With these, a key's draws are the same on each route that a kernel
+        # may take: one that is no polynomial shares them with the solve among the samples.
+        return self._posterior(y + jnp.where(self._is_polynomial, noise, -noise), forcing)[0]
+
+    @property
+    def _is_polynomial(self) -> Bool[ArrayLike, ""]:
+        prior, Q = self.problem.prior, self.saddle.Q
+        if isinstance(prior, SparseStationary) and prior.form and isinstance(Q, SparsePrecision):
+            return (prior.form.degree % 1 == 0) & jnp.logical_not(Q.is_white)
+        return True
 
     def _squared_errors(self, key: PRNGKeyArray, count: int) -> Array:
         if self.frame is not None:
             return super()._squared_errors(key, count)
+        prior, Q, S, noise = self.problem.prior, self.saddle.Q, self.saddle.S, self.saddle.noise
         rough = self._with_tolerance(max(self.tolerance, SIMULATED))
-        error = rough._draw_columns(key, jnp.zeros((self._count, count), self.unit.dtype))
-        L, q, S, noise = self.saddle.L, self.saddle.q, self.saddle.S, self.saddle.noise
-        if len(q) > _EXACT_TERMS or L.is_simple is None or not S.is_pointwise:
+        error = rough._draw_columns(key, jnp.zeros((self._count, count), Q.unit.dtype))
+        if not (isinstance(Q, SparsePrecision) and Q.L.is_simple is not None and is_pointwise(S)):
             return power(error)
-        prior, is_known = polynomial_diagonal(L, q)[:, None], S.spread(jnp.int32(noise == 0)) > 0
-        alone = ~is_known / (prior + S.spread((noise != 0) / one_if_zero(noise)))
-        expected = alone * (prior * error - self.saddle.precision(error))
-        return variance_from(error, expected, alone / self.unit, L.is_simple)
+        assert isinstance(prior, SparseStationary) and prior.form
+        diagonal, is_known = Q.diagonal(), S.spread(jnp.int32(noise == 0)) > 0
+        alone = ~is_known / one_if_zero(diagonal + S.spread((noise != 0) / one_if_zero(noise)))
+        expected = alone * (diagonal * error - Q.times(error))
+        is_exact = Q.L.is_simple & self._is_polynomial & (prior.form.degree <= 2)
+        return variance_from(error, expected, alone / Q.unit, is_exact)
 
 
-def suits_information(posed: Posed, q: Array) -> bool:
-    """Whether SΓη⁻¹S* is sparse, and this route the quicker."""
-    selection, kernel = posed.S
-    is_covered = len(selection.vertices) >= LEAST_COVER * selection.size
-    return kernel is None and posed.noise.ndim == 1 and (len(q) <= _EXACT_TERMS or is_covered)
+def variance_from(error: Array, expected: Array, alone: Array, is_exact: ArrayLike) -> Array:
+    """An unbiased estimate of the posterior variance from one draw of the error, Rao–Blackwellised.
+
+    Where an entry's variance given all the others, `alone`, is exact, only the rest is sampled:
+    what the other entries of the draw lead one to expect of this one.
+    """
+    return namespace(error).where(is_exact, alone + power(expected), power(error))
 
 
 def information_wiener(
-    posed: Posed, q: Array, tolerance: float, max_steps: int
+    p: Problem[SparseStationary, Selection], tolerance: float, max_steps: int, is_white: ArrayLike
 ) -> InformationWiener:
-    """The work on the graph waits for the samples."""
-    assert isinstance(posed.engine, BySeries)
-    q = nan_unless(jnp.isfinite(posed.psd.values).all(), q)  # A traced PSD may have been refused.
-    saddle, unit = sparse_saddle(posed.engine.L, q, posed.noise, posed.S.selection)
-    frame = frame_of(posed, tolerance, max_steps)
-    return InformationWiener(posed, frame, tolerance, max_steps, saddle, unit)
+    """On a sparse graph. The work on it waits for the samples."""
+    L, psd, form = p.prior.graph, p.prior.psd.values, p.prior.form
+    assert form is not None
+    if p.prior.may_be_intrinsic:
+        is_flat = checks.host(psd)[0] == jnp.inf
+        is_determined = _reaches_every_part(L, p.S, is_flat) & (p.W is None or ~is_flat)
+        form = dataclasses.replace(form, q=checks.screen(form.q, is_determined, UNDETERMINED))
+    Q = sparse_precision(L, psd, form, is_white, p.noise.min(), tolerance)
+    frame = frame_of(p, tolerance, max_steps)
+    return InformationWiener(p, frame, tolerance, max_steps, Saddle.of(Q, p.S, p.noise))
+
+
+def product_wiener(
+    p: Problem[Stationary, Selection], tolerance: float, max_steps: int
+) -> InformationWiener:
+    """On a fast basis, where a step is one transform each way."""
+    saddle = Saddle.of(spectral_precision(p.prior.graph, p.prior.psd), p.S, p.noise)
+    return InformationWiener(p, frame_of(p, tolerance, max_steps), tolerance, max_steps, saddle)
+
+
+@compiled()
+def _reaches_every_part(L: SparseLaplacian, S: Selection, is_needed: Array) -> Bool[Array, ""]:
+    """Whether each connected part has a sample of its own that sees its level."""
+    ones = jnp.ones((S.size, 1), L.dtype)
+    sees_level = abs(S.select(ones)) > cutoff(L) * S.powered(1).select(ones)
+    anchors = (
+        S.vertices if S.samples is None else jax.ops.segment_max(S.vertices, S.samples, S.count)
+    )
+    seeds = jnp.zeros(S.size, bool).at[anchors].max(sees_level[:, 0], mode="drop")
+    return reached_from(L, seeds | ~is_needed).all()

@@ -1,6 +1,6 @@
 """The information form for any noise, 0 included.
 
-The signal x and the samples' weights c solve
+The signal x and the samples' weights c solve the saddle-point system
 
     Qx = Sc + f,    S*x + Γη·c = y,
 
@@ -9,7 +9,6 @@ which needs Γη⁻¹. So the noise is raised to a floor there, and that solve r
 solution until it stands still. That is the method of multipliers, and it measures the rounding too.
 """
 
-import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,15 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.conjugate_gradients import norms
-from gsp_jax.numerics.information import Information
+from gsp_jax.numerics.conjugate_gradients import norms, to_small_error
 from gsp_jax.numerics.linalg import epsilon, one_if_zero
-from gsp_jax.numerics.tracing import nan_unless
-from gsp_jax.recovery.problem import number_type
-from gsp_jax.recovery.selection import Selection
-
-LEAST_COVER = 0.05
-"""With samples at a smaller share of the vertices, a solve among the samples takes few steps."""
+from gsp_jax.numerics.tracing import nan_unless, number_type, pytree
+from gsp_jax.priors.precision import Precision
+from gsp_jax.recovery.operators import Selection, is_pointwise
 
 _MOST_PASSES = 100
 _ROUNDINGS = 100  # A change of no more than so many shows no ratio to the last.
@@ -41,84 +36,132 @@ class Refinement(NamedTuple):
     steps: Array
 
 
-class Saddle(abc.ABC):
-    """The system, in units in which no energy overflows. x may be in any orthonormal basis."""
+@pytree
+class Saddle:
+    """The system, in the precision's own unknowns and unit."""
 
+    Q: Precision
     S: Selection
     noise: Float[Array, "K 1"]
 
-    @abc.abstractmethod
-    def precision(self, x: Array) -> Array:
-        """Qx."""
-
-    @abc.abstractmethod
-    def information(self) -> tuple[Information, Float[Array, "K 1"]]:
-        """With the noise raised to its floor; and one over that noise."""
+    @classmethod
+    def of(cls, Q: Precision, S: Selection, noise: Float[Array, " #K"]) -> "Saddle":
+        S, _ = S.with_lengths(Q.unit.dtype)
+        return cls(Q, S, S.masked(jnp.broadcast_to(noise, S.count)[:, None]) * Q.unit)
 
     def select(self, x: Array) -> Array:
-        return self.S.select(x)
+        return self.S.select(self.Q.to_signal(x))
 
     def spread(self, c: Array) -> Array:
-        return self.S.spread(c)
+        return self.Q.from_signal(self.S.spread(c))
 
-    def times(self, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+    def times(self, x: Array, c: Array) -> tuple[Array, Array]:
         """With the second equation negated, it is symmetric."""
-        x, c = unknowns
-        return self.precision(x) - self.spread(c), -self.select(x) - self.noise * c
+        return self.Q.times(x) - self.spread(c), -self.select(x) - self.noise * c
 
     def solve(
         self, f: Array | None, y: Array, tolerance: float, max_steps: int
     ) -> tuple[Array, Array]:
         """x and c, or NaN. Their derivatives are one more solve, not a walk back through this."""
-        fixed, dtype = lax.stop_gradient(self), number_type((self, y))
-
-        size = self.S.size
+        fixed, size = lax.stop_gradient(self), self.S.size
 
         # As one array, since JAX cannot transpose a solve of which one part is not used.
         def times(unknowns: Array) -> Array:
-            return jnp.vstack(self.times((unknowns[:size], unknowns[size:])))
+            return jnp.vstack(self.times(unknowns[:size], unknowns[size:]))
 
         def inverse(_: object, b: Array) -> Array:
-            end = fixed.refined((b[:size], b[size:]), tolerance, max_steps)
+            end = fixed.refined(b[:size], b[size:], tolerance, max_steps)
             return nan_unless(end.error <= tolerance, jnp.vstack([end.x, end.c]))
 
         b = jnp.pad(-y, ((size, 0), (0, 0))) if f is None else jnp.vstack([f, -y])
-        unknowns = loops.linear_solve(times, b.astype(dtype), inverse, symmetric=True)
-        return unknowns[:size], unknowns[size:]
+        unknowns = loops.linear_solve(
+            times, b.astype(number_type((self, y))), inverse, symmetric=True
+        )
+        return unknowns[:size], unknowns[size:] * self.Q.unit
 
-    def refined(self, b: tuple[Array, Array], tolerance: float, max_steps: int) -> Refinement:
-        information, weight = self.information()
+    def refined(self, f: Array, minus_y: Array, tolerance: float, max_steps: int) -> Refinement:
+        """The method of multipliers, with the floors that suit the preconditioner.
+
+        Exact samples that contradict each other are met by least squares with those floors for
+        weights. The pseudo-inverse weighs them all alike, so sums get a second try with one floor.
+        """
+        floor = self.S.powered(2).select(self.Q.least_noise(is_pointwise(self.S)))
+        ones, zero = jnp.ones_like(f[0].real), jnp.array(0)
+        x, c, far = jnp.zeros_like(f), jnp.zeros_like(minus_y), jnp.inf * ones
+        start = Refinement(x, c, far, far, ones, zero, zero)
+
+        def attempt(floor: Array) -> Refinement:
+            return self._passes(f, minus_y, floor, start, tolerance, max_steps)
+
+        if is_pointwise(self.S):
+            return attempt(floor)
+        floors = jnp.stack(
+            [floor, jnp.full_like(floor, floor.min(where=floor > 0, initial=jnp.inf))]
+        )
+        return loops.while_loop(
+            lambda at: (at[0] < len(floors)) & (at[1].error > tolerance).any(),
+            lambda at: (at[0] + 1, attempt(floors[at[0]])),
+            (zero, start),
+        )[1]
+
+    def _passes(
+        self,
+        f: Array,
+        minus_y: Array,
+        floor: Array,
+        start: Refinement,
+        tolerance: float,
+        max_steps: int,
+    ) -> Refinement:
+        Q, S, raised = self.Q, self.S, one_if_zero(jnp.maximum(self.noise, floor))
+        trust, sizes = S.powered(2).spread(1 / raised), S.powered(1)
+        ones = jnp.ones_like(trust)
+        preconditioner = Q.preconditioner(trust, sizes.spread(abs(S.select(ones)) / raised))
+
+        def information_times(x: Array) -> Array:
+            signal = Q.to_signal(x)
+            seen = trust * signal if is_pointwise(S) else S.spread(S.select(signal) / raised)
+            return Q.times(x) + Q.from_signal(seen)
+
+        # A misfit that the true noise would not leave asks for about this move of the signal.
+        true_weight = 1 / (self.noise / raised.min() + epsilon(raised) ** 2)
+        total_weight = one_if_zero(sizes.spread(true_weight * sizes.select(ones)))
+
+        def as_move(misfit: Array) -> Array:
+            return _length(S.spread(true_weight * misfit) / total_weight)
 
         def unfinished(at: Refinement) -> Array:
             return (at.error > tolerance).any() & (at.passes < _MOST_PASSES)
 
         def refine(at: Refinement) -> Refinement:
-            force, misfit = (
-                want - got for want, got in zip(b, self.times((at.x, at.c)), strict=True)
+            force, misfit = self.times(at.x, at.c)
+            force, misfit = f - force, S.masked(minus_y - misfit)
+            b, steps_left = force - self.spread(misfit / raised), max_steps - at.steps
+            (move, converged, steps), slowness = to_small_error(
+                information_times, *preconditioner, b, at.x, at.slowness, tolerance, steps_left
             )
-            misfit = self.S.present(misfit)
-            (move, converged, steps), slowness = information.correction(
-                force - self.spread(weight * misfit),
-                at.x,
-                at.slowness,
-                tolerance,
-                max_steps - at.steps,
-            )
-            x, c = at.x + move, at.c - weight * (misfit + self.select(move))
+            misfit += self.select(move)
+            x, c = at.x + move, at.c - misfit / raised
             change, error = _progress(move, x, at.change)
-            error = jnp.where(at.error <= tolerance, at.error, nan_unless(converged, error))
+            unmet = as_move(misfit * (1 - self.noise / raised)) / one_if_zero(
+                _length(x) + as_move(minus_y)
+            )
+            error = nan_unless(converged, jnp.maximum(error, unmet))
+            error = jnp.where(at.error <= tolerance, at.error, error)
             return Refinement(x, c, change, error, slowness, at.passes + 1, at.steps + steps)
 
-        ones, zero = jnp.ones_like(b[0][0].real), jnp.array(0)
-        x, c = map(jnp.zeros_like, b)
-        start = Refinement(x, c, jnp.inf * ones, jnp.inf * ones, ones, zero, zero)
         return loops.while_loop(unfinished, refine, start)
+
+
+def _length(x: Array) -> Array:
+    """Of each column, whatever its unit."""
+    unit = one_if_zero(abs(x).max(0))
+    return unit * norms(x / unit)
 
 
 def _progress(move: Array, x: Array, last_change: Array) -> tuple[Array, Array]:
     """The move's size, and the relative error: at a ratio r, r/(1 − r) moves are to come."""
-    unit = one_if_zero(abs(x).max(0))
-    change, size = unit * norms(move / unit), unit * norms(x / unit)
+    change, size = _length(move), _length(x)
     ratio = jnp.minimum(change / one_if_zero(last_change), 1 - 1 / _MOST_PASSES)
     is_rounding = change <= _ROUNDINGS * epsilon(change) * size
     to_come = jnp.where(is_rounding, 1, jnp.maximum(1, ratio / (1 - ratio)))

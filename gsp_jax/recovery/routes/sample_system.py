@@ -1,22 +1,24 @@
 """The system S*·f(L)·S + Γη among the samples, and its solution to a stated accuracy."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.conjugate_gradients import Iterate, Solved, conjugate_gradients, inner
+from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
 from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
-from gsp_jax.numerics.tracing import nan_unless, pytree, static
-from gsp_jax.recovery.guide import guided_solve
-from gsp_jax.recovery.routes.sparse_saddle import SparseSaddle
-from gsp_jax.recovery.selection import Selection
+from gsp_jax.numerics.tracing import nan_unless, number_type, pytree, static
+from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.signals.chebyshev import Series
-from gsp_jax.signals.engines import Engine, Filter, error_of
+from gsp_jax.signals.expansion import coefficients
+from gsp_jax.signals.filtering import Filter, apply_filter, prepared
 from gsp_jax.signals.spectrum import Spectrum
 
 _ALWAYS_PASSED = 0.03  # Of a residual, or the preconditioner is singular at a repeated vertex.
@@ -26,7 +28,9 @@ _LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
 # A solve may be given up once it has read so many numbers, which takes a CPU some seconds, and
 # has taken enough steps to show its pace; and only if that pace is too slow by this factor.
 _PATIENCE, _STEPS_TO_JUDGE, _TOO_SLOW = 1e10, 30, 2
-_HARD = 700  # On grids and neighbour graphs, a guide lost at a condition of 350, and won at 970.
+_INVERSE_ORDER = 4  # These cost a fraction of f's terms, and save a fifth of the steps or more.
+_WEAKEST_INVERSE = 0.02  # The short series is raised until it is nowhere below this.
+_CHECKED_POINTS = 257  # At which that is tested.
 
 
 @pytree
@@ -35,25 +39,21 @@ class System:
 
     f: Filter  # Raised, if its truncation error could make the matrix indefinite.
     inverse: Filter  # Positive, and shaped like 1/f. It preconditions.
-    S: Selection  # In the engine's order. An absent sample's row and column are never touched.
+    S: Selection  # In the graph's own order. An absent sample's row and column are never touched.
     noise: Array  # (K,) or (K, K).
     lengths: Array  # Of S's columns.
     level: Array  # About a unit column's variance. With those columns,
     least: Array  # no eigenvalue is smaller than this,
     peak: Array  # and none is larger than this before the noise is added.
+    top: Array  # f's largest value.
     tolerance: float = static()
     max_steps: int = static()
-    guide: SparseSaddle | None = None  # It preconditions in place of `inverse`.
 
-    @property
-    def is_hard(self) -> Array:
-        return self.peak > _HARD * self.least
-
-    def multiply(self, engine: Engine, c: Array) -> Array:
+    def multiply(self, graph: Basis | SparseLaplacian, c: Array) -> Array:
         noise = self.noise[:, None] * c if self.noise.ndim == 1 else self.noise @ c
-        return self.S.select(engine.apply(self.f, self.S.spread(c))) + noise
+        return self.S.select(apply_filter(graph, self.f, self.S.spread(c))) + noise
 
-    def iterate(self, engine: Engine, y: Array) -> tuple[Array, Array]:
+    def iterate(self, graph: Basis | SparseLaplacian, y: Array) -> tuple[Array, Array]:
         """The solution, NaN in a column that fell short of the tolerance, and the steps taken."""
         variances = (
             self.noise if self.noise.ndim == 1 else self.noise.diagonal()
@@ -66,61 +66,57 @@ class System:
         unit = abs(scale * y).max(0) + jnp.finfo(y.dtype).tiny
         y = scale * y / unit
 
+        # The error in f, and about how many numbers a product reads.
+        error = epsilon(self.peak) * self.top
+        work = jnp.asarray(4.0 * self.S.size * math.log2(self.S.size + 1))
+        if isinstance(self.f, Series) and isinstance(graph, SparseLaplacian):
+            reads = self.S.size + graph.slot_values.size + graph.list_values.size
+            error, work = self.f.error, self.f.order * float(reads)
+
         def multiply(c: Array) -> Array:
-            return scale * self.multiply(engine, scale * c) / self.peak
+            return scale * self.multiply(graph, scale * c) / self.peak
 
         def precondition(r: Array) -> Array:
-            mixed = self.S.select(engine.apply(self.inverse, self.S.spread(scale * r)))
+            mixed = self.S.select(apply_filter(graph, self.inverse, self.S.spread(scale * r)))
             return scale * mixed + (1 + _ALWAYS_PASSED - evening**2) * r
 
         def is_sound(c: Array) -> Array:
             """Where precision limits f, its error may rival the eigenvalues that the solution
             leans on. The solution's Rayleigh quotient says how small those are, and only falls.
             """
-            disturbance = error_of(self.f) / self.peak * inner(c, c)
+            disturbance = error / self.peak * inner(c, c)
             return disturbance <= _LENIENCE * self.tolerance * inner(y, c)
 
         def is_hopeless(at: Iterate, residual: Array) -> Array:
             pace = jnp.log(residual) / at.steps
             is_slow = _TOO_SLOW * self.max_steps * pace > jnp.log(target)
-            work = at.steps * engine.work(self.f)
-            return (work > _PATIENCE) & (at.steps >= _STEPS_TO_JUDGE) & (is_slow | ~is_sound(at.x))
-
-        def unguided() -> Solved:
-            return conjugate_gradients(
-                multiply, precondition, y, target, self.max_steps, is_hopeless
+            return (
+                (at.steps * work > _PATIENCE)
+                & (at.steps >= _STEPS_TO_JUDGE)
+                & (is_slow | ~is_sound(at.x))
             )
 
-        def guided() -> Solved:
-            assert self.guide is not None
-            solved = guided_solve(
-                lambda c: self.multiply(engine, c) / self.peak,
-                self.guide,
-                y / scale,
-                self.tolerance,
-                self.max_steps,
-            )
-            return Solved(solved.x / scale, solved.converged, solved.steps)
-
-        c, converged, steps = (
-            unguided() if self.guide is None else lax.cond(self.is_hard, guided, unguided)
+        c, converged, steps = conjugate_gradients(
+            multiply, precondition, y, target, self.max_steps, is_hopeless
         )
         return nan_unless(converged & is_sound(c), scale * c * (unit / self.peak)), steps
 
-    def solve(self, engine: Engine, y: Inexact[Array, "K B"]) -> Inexact[Array, "K B"]:
+    def solve(
+        self, graph: Basis | SparseLaplacian, y: Inexact[Array, "K B"]
+    ) -> Inexact[Array, "K B"]:
         """The solution. Its derivatives are one more solve, not a walk back through this one."""
-        y = y.astype(jnp.result_type(y, self.peak, self.noise, self.lengths, engine.dtype))
-        fixed, fixed_engine = lax.stop_gradient((self, engine))
+        y = y.astype(jnp.result_type(y, self.peak, self.noise, self.lengths, number_type(graph)))
+        fixed, fixed_graph = lax.stop_gradient((self, graph))
         return loops.linear_solve(
-            lambda c: self.multiply(engine, c),
+            lambda c: self.multiply(graph, c),
             y,
-            lambda _, b: fixed.iterate(fixed_engine, fixed.S.present(b))[0],
+            lambda _, b: fixed.iterate(fixed_graph, fixed.S.masked(b))[0],
             symmetric=True,
         )
 
 
 def gram_system(
-    engine: Engine,
+    graph: Basis | SparseLaplacian,
     f: Spectrum,
     noise: Array,
     S: Selection,
@@ -131,15 +127,40 @@ def gram_system(
     """The system for f ≥ 0, and the relative accuracy to which f is applied."""
     S, noise, (lengths, floor, least, peak, overlap) = _prepare(f.values, noise, S)
     error = _EXPANSION_SHARE * tolerance * least / overlap
-    applied, level = engine.prepared(f, error, name), lax.stop_gradient(f.values.mean())
+    applied, level = prepared(graph, f, error, name), lax.stop_gradient(f.values.mean())
     if isinstance(applied, Series):
         lift = jnp.maximum(applied.error - floor / overlap / 2, 0)
         applied = dataclasses.replace(applied, coefficients=applied.coefficients.at[0].add(lift))
-    inverse = engine.rough_inverse(f.values, least)
+    inverse = _rough_inverse(f.values, least, isinstance(applied, Series))
     system = System(
-        applied, inverse, S, noise, lengths, level + least, least, peak, tolerance, max_steps
+        applied,
+        inverse,
+        S,
+        noise,
+        lengths,
+        level + least,
+        least,
+        peak,
+        peak / overlap,
+        tolerance,
+        max_steps,
     )
     return system, error / (peak + least)
+
+
+@compiled("as_series")
+def _rough_inverse(values: Array, least: Array, as_series: bool) -> Filter:
+    """Positive, shaped like 1/(f + a level), and at most about 1."""
+    values = lax.stop_gradient(values)
+    level = values.mean() + 4 * least
+    inverse = level / (values + level)
+    if not as_series:
+        return Spectrum(inverse)
+    c = coefficients(inverse)[: _INVERSE_ORDER + 1]
+    angles = jnp.linspace(0, jnp.pi, _CHECKED_POINTS, dtype=c.dtype)[:, None]
+    lowest = (c * jnp.cos(angles * jnp.arange(len(c), dtype=c.dtype))).sum(1).min()
+    c = c.at[0].add(jnp.maximum(jnp.maximum(inverse.min(), _WEAKEST_INVERSE) - lowest, 0))
+    return Series(c, jnp.array(_INVERSE_ORDER), jnp.zeros_like(lowest))
 
 
 class _Bounds(NamedTuple):
@@ -155,7 +176,7 @@ def _prepare(values: Array, noise: Array, S: Selection) -> tuple[Selection, Arra
     """S with its empty columns marked absent, each sample's noise, and the bounds."""
     S, lengths = S.with_lengths(values.dtype)
     overlap = jnp.ones((), values.dtype)
-    if not S.is_pointwise:  # By Gershgorin's circles.
+    if not is_pointwise(S):  # By Gershgorin's circles.
         sizes = lax.stop_gradient(S.powered(1))
         sums = sizes.select(sizes.spread(1 / lengths[:, None]))[:, 0] / lengths
         overlap = jnp.maximum(sums.max(), 1)

@@ -4,69 +4,38 @@ S*ΓS, ΓS, W and W*W are each one function of L between selections of vertices.
 that function is a Chebyshev series, and on a product of graphs it is applied factor by factor.
 """
 
-import dataclasses
-from typing import Self
-
 from jaxtyping import Array
 
-from gsp_jax.numerics.linalg import power
-from gsp_jax.numerics.tracing import is_traced, pytree
-from gsp_jax.recovery.guide import SMALLEST_GUIDED, guide_for
-from gsp_jax.recovery.routes.iterative import IterativeWiener, Posed, cross_of, frame_of
-from gsp_jax.recovery.routes.saddle import LEAST_COVER
+from gsp_jax.numerics.tracing import pytree
+from gsp_jax.priors.covariance import SparseStationary
+from gsp_jax.recovery.routes.gram import sampled_psd
+from gsp_jax.recovery.routes.iterative import IterativeWiener, LocalProblem, frame_of
 from gsp_jax.recovery.routes.sample_system import System, gram_system
-from gsp_jax.signals.engines import BySeries, Filter
+from gsp_jax.signals.filtering import Filter, apply_filter, prepared
 
 
 @pytree
 class SampleWiener(IterativeWiener):
-    system: System  # S*ΓS + Γη.
+    system: System  # S*ΓS + Γη. Its own tolerance bounds the weights' error too.
     cross: Filter  # Γ·G*.
 
     @property
-    def _kind(self) -> str:  # type: ignore[override]
-        return f"Wiener filter, {'sparse' if self.posed.exact is None else 'product'} route"
+    def _route(self) -> str:  # type: ignore[override]
+        return "sparse" if isinstance(self.problem.prior, SparseStationary) else "product"
 
     def _best(self, c: Array) -> Array:
-        return self.posed.engine.apply(self.cross, self.system.S.spread(c))
+        return apply_filter(self.problem.prior.graph, self.cross, self.system.S.spread(c))
 
     def _posterior(self, y: Array) -> tuple[Array, Array]:
-        c = self.system.solve(self.posed.engine, y)
+        c = self.system.solve(self.problem.prior.graph, y)
         return self._best(c), c
 
-    def _with_tolerance(self, tolerance: float) -> Self:
-        """Without a guide, the system's own tolerance bounds the weights' error already."""
-        if self.system.guide is None:
-            return self
-        return dataclasses.replace(
-            self, system=dataclasses.replace(self.system, tolerance=tolerance)
-        )
 
-
-def sample_wiener(
-    posed: Posed, tolerance: float, max_steps: int, is_matern: bool = False
-) -> SampleWiener:
+def sample_wiener(p: LocalProblem, tolerance: float, max_steps: int) -> SampleWiener:
     """Prepares the kernels. The work on the graph waits for the samples."""
-    engine, psd, noise, (selection, gain), *_ = posed
-    gram = psd if gain is None else psd.map(lambda psd, g: psd * power(g), gain)
-    name = "cov_x" if gain is None else "cov_x with S.kernel"
-    system, accuracy = gram_system(engine, gram, noise, selection, tolerance, max_steps, name)
-    if is_matern and isinstance(engine, BySeries) and _repays_a_guide(posed, system):
-        system = dataclasses.replace(
-            system, guide=guide_for(engine.L, psd.values, noise, selection)
-        )
-    cross = cross_of(posed)
-    applied = engine.prepared(cross, accuracy * abs(cross.values).max(), name)
-    frame = frame_of(posed, tolerance, max_steps)
-    return SampleWiener(posed, frame, tolerance, max_steps, system, applied)
-
-
-def _repays_a_guide(posed: Posed, system: System) -> bool:
-    selection, kernel = posed.S
-    is_large = (
-        selection.size >= SMALLEST_GUIDED
-        and len(selection.vertices) >= LEAST_COVER * selection.size
-    )
-    if not is_large or kernel is not None or posed.noise.ndim == 2:
-        return False
-    return is_traced(is_hard := system.is_hard) or bool(is_hard)
+    graph, psd, name = p.prior.graph, p.prior.psd, "cov_x with S.kernel" if p.S.kernel else "cov_x"
+    gram = sampled_psd(psd, p.S)
+    system, accuracy = gram_system(graph, gram, p.noise, p.S, tolerance, max_steps, name)
+    cross = p.S.after(psd).conjugate_kernel
+    applied = prepared(graph, cross, accuracy * abs(cross.values).max(), name)
+    return SampleWiener(p, frame_of(p, tolerance, max_steps), tolerance, max_steps, system, applied)

@@ -11,177 +11,153 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis, FastBasis
-from gsp_jax.graphs.fourier import required
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import apply_matrix, cutoff, power, rsqrt_or_zero, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import own_settings, pytree
-from gsp_jax.numerics.whitening import gaussian_log_density
-from gsp_jax.recovery.operators import fold, folded_columns, from_bins, gains, to_bins, unfold
-from gsp_jax.recovery.problem import Problem, draw_noise, number_type
-from gsp_jax.recovery.result import LARGEST_EXACT, Conditioned, ExactWiener, Optimum, averaged
-from gsp_jax.recovery.sampling import Folding
-from gsp_jax.signals.spectrum import Spectrum
+from gsp_jax.numerics.tracing import number_type, own_settings, pytree, static
+from gsp_jax.numerics.whitening import Evidence, independent_evidence
+from gsp_jax.priors.covariance import Stationary
+from gsp_jax.recovery.operators import Folding, fold, folded_columns, unfold
+from gsp_jax.recovery.problem import Problem, draw_noise
+from gsp_jax.recovery.result import Conditioned, ExactWiener, Optimum, averaged
+
+
+@serialisable
+class Responses(NamedTuple):
+    whitening: Float[Array, " K"]  # One over the deviation of each bin, or 0 if it is dropped.
+    best: Inexact[Array, " N"]  # Theorem 2's gain on the whitened bin.
+    kernel: Inexact[Array, " N"]  # W(λ).
+    correction: Inexact[Array, " K"]  # H(λ), after whitening.
+
+    @property
+    def deviation(self) -> Float[Array, " K"]:
+        return rsqrt_or_zero(self.whitening) ** 2
+
+    @property
+    def achieved(self) -> Inexact[Array, " N"]:
+        """The gain on the whitened bin that W allows."""
+        return self.kernel * unfold(self.correction, len(self.kernel))
+
+    def whitened(self, bins: Array) -> Array:
+        """Each frequency's own bin, with unit variance."""
+        return unfold(bins * self.whitening, len(self.kernel))
 
 
 @pytree
 class SpectralWiener(ExactWiener):
     """The filter by frequency."""
 
-    basis: Basis
-    S: Folding  # For their sizes and reduced bases.
-    frame: Folding | None
-    psd: Float[Array, " N"]
-    noise: Float[Array, " K"]  # In each bin.
-    best: Inexact[Array, " N"]  # Theorem 2's gain on the whitened bin.
-    kernel: Inexact[Array, " N"]  # W(λ).
-    whitening: Float[Array, " K"]  # One over the deviation of each bin.
-    correction: Inexact[Array, " K"]  # H(λ), after whitening.
+    problem: Problem[Stationary, Folding]
+    gains: Responses
+    simulates: bool = static()  # The error, if it is given a key.
 
-    _kind = "Wiener filter, spectral route"
+    _route = "spectral"
 
     @property
     @own_settings
     def H(self) -> Array:
-        bins = to_bins(self.S, jnp.eye(self._count, dtype=self.psd.dtype))
-        return from_bins(self.frame or self.S, bins * self.whitening * self.correction).T
+        p, gains = self.problem, self.gains
+        bins = p.S.to_bins(jnp.eye(self._count, dtype=gains.whitening.dtype))
+        return (p.W or p.S).from_bins(bins * gains.whitening * gains.correction).T
 
     @property
     @own_settings
     def W(self) -> Array:
-        return from_bins(self.frame or self.S, self._columns(self.kernel).conj()).conj()
+        frame = self.problem.W or self.problem.S
+        return frame.from_bins(self._columns(self.gains.kernel).conj()).conj()
 
     @property
-    def _count(self) -> int:
-        return self.S.size
-
-    @property
-    def _size(self) -> int:
-        return self.basis._size
-
-    @property
-    def _deviation(self) -> Array:
-        """Of each bin, or 0 for one that is dropped."""
-        return rsqrt_or_zero(self.whitening) ** 2
-
-    @property
-    def _achieved(self) -> Array:
-        return self.kernel * unfold(self.correction, self._size)
+    def _basis(self) -> Basis:
+        return self.problem.prior.graph
 
     def _columns(self, kernel: Array) -> Array:
-        step, advice = (
-            f"the {self._count:,} columns of W",
-            "for the error, pass key=jax.random.key(...)",
-        )
-        require_memory(4 * self._size * self._count, self.basis._dtype, step, advice)
-        return folded_columns(self.basis, self._count, kernel)
+        step = f"the {self._count:,} columns of W"
+        advice = "for the error, pass key=jax.random.key(...)"
+        require_memory(4 * self._size * self._count, self._basis._dtype, step, advice)
+        return folded_columns(self._basis, self._count, kernel)
 
     def _signals(self, spectrum: Array) -> Array:
-        if isinstance(self.basis, FastBasis):
-            return self.basis._backward(spectrum)
-        return apply_matrix(self.basis.eigenvectors, spectrum)
+        if isinstance(self._basis, FastBasis):
+            return self._basis._backward(spectrum)
+        return apply_matrix(self._basis.eigenvectors, spectrum)
 
     def _apply(self, y: Array) -> Array:
-        whitened = unfold(to_bins(self.S, y) * self.whitening, self._size)
-        return self._signals(self._achieved * whitened)
+        return self._signals(self.gains.achieved * self.gains.whitened(self.problem.S.to_bins(y)))
 
     def _conditioned(self, y: Array) -> Conditioned:
-        bins = to_bins(self.S, y)
-        signal = self._signals(self.best * unfold(bins * self.whitening, self._size))
-        weights, outside = bins * self.whitening**2, bins * (self.whitening == 0)
-        return Conditioned(signal, from_bins(self.S, weights), from_bins(self.S, outside))
+        S, gains = self.problem.S, self.gains
+        bins = S.to_bins(y)
+        weights, outside = bins * gains.whitening**2, bins * (gains.whitening == 0)
+        signal = self._signals(gains.best * gains.whitened(bins))
+        return Conditioned(signal, S.from_bins(weights), S.from_bins(outside))
 
     def _projected(self, x: Array) -> Array:
-        if self.frame is None:
+        if self.problem.W is None:
             return x
-        c = _coefficients(self.kernel, self.basis._forward(x), self._count)
-        return self._signals(self.kernel * unfold(c, self._size))
+        c = _coefficients(self.gains.kernel, self._basis._forward(x), self._count)
+        return self._signals(self.gains.kernel * unfold(c, self._size))
 
     def _optimum(self) -> Optimum:
-        components = from_bins(self.S, jnp.diag(self._deviation))
-        return Optimum(self.basis._variances(self.psd), components, self._columns(self.best).T)
+        p, gains = self.problem, self.gains
+        components = p.S.from_bins(jnp.diag(gains.deviation))
+        prior = self._basis._variances(p.prior.psd.values)
+        return Optimum(prior, components, self._columns(gains.best).T)
 
     def _variance(self, key: PRNGKeyArray | None, draws: int) -> Array:
-        is_large = isinstance(self.basis, FastBasis) and self._size * self._count > LARGEST_EXACT
-        if key is None or not is_large:
-            return self._optimum().error(self._columns(self._achieved).T)
+        if key is None or not self.simulates:
+            return self._optimum().error(self._columns(self.gains.achieved).T)
 
         def squared_errors(key: PRNGKeyArray, count: int) -> Array:
-            spectrum, bins = self._simulate(key, (count,), self.basis._dtype)
-            missed = spectrum - self._achieved * unfold(bins * self.whitening, self._size)
-            return power(self._signals(missed)).T
+            spectrum, bins = self._simulate(key, (count,), self._basis._dtype)
+            return power(
+                self._signals(spectrum - self.gains.achieved * self.gains.whitened(bins))
+            ).T
 
         return averaged(squared_errors, key, draws, self._size)
 
     def _mse(self, key: PRNGKeyArray | None, draws: int) -> Array:
         """The error by frequency has the same mean, and each frequency hears only one bin."""
-        by_frequency = Optimum(self.psd, self._deviation[None], self.best[None])
-        return by_frequency.error(self._achieved[None]).mean()
+        psd, gains = self.problem.prior.psd.values, self.gains
+        return (
+            Optimum(psd, gains.deviation[None], gains.best[None]).error(gains.achieved[None]).mean()
+        )
 
     def _simulate(
         self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype
     ) -> tuple[Array, Array]:
         """Spectra from the prior, and their noisy bins."""
-        signal_key, noise_key = jax.random.split(key)
-        spectrum = sqrt_or_zero(self.psd) * jax.random.normal(
-            signal_key, (*shape, self._size), dtype
-        )
-        noise = draw_noise(noise_key, self.noise, shape, dtype)
-        return spectrum, fold(gains(self.S) * spectrum, self._count) + noise
+        p, (signal_key, noise_key) = self.problem, jax.random.split(key)
+        white = jax.random.normal(signal_key, (*shape, self._size), dtype)
+        spectrum = sqrt_or_zero(p.prior.psd.values) * white
+        noise = draw_noise(noise_key, jnp.broadcast_to(p.noise, self._count), shape, dtype)
+        return spectrum, fold(p.S.gains * spectrum, self._count) + noise
 
     def _draw(self, key: PRNGKeyArray, y: Array, count: int) -> Array:
-        spectrum, own = self._simulate(
-            key, (count, *y.shape[:-1]), number_type((self.basis, self.S, y))
-        )
-        whitened = unfold((to_bins(self.S, y) - own) * self.whitening, self._size)
-        return self._signals(spectrum + self.best * whitened)
+        S, shape = self.problem.S, (count, *y.shape[:-1])
+        spectrum, own = self._simulate(key, shape, number_type((self._basis, S, y)))
+        return self._signals(spectrum + self.gains.best * self.gains.whitened(S.to_bins(y) - own))
 
-    def _log_likelihood(self, y: Array) -> Array:
-        bins = to_bins(self.S, y).astype(number_type((self.basis, self.S, y)))
-        dropped = self.whitening == 0
-        log_det = -2 * jnp.log(jnp.where(dropped, 1, self.whitening)).sum()
-        rank = (~dropped).sum(dtype=log_det.dtype)
-        return gaussian_log_density(bins, bins * self.whitening, bins * ~dropped, log_det, rank)
+    def _evidence(self, y: Array) -> Evidence:
+        S = self.problem.S
+        bins = S.to_bins(y).astype(number_type((self._basis, S, y)))
+        return independent_evidence(bins, self.gains.whitening)
 
 
-def is_foldable(problem: Problem) -> bool:
-    """Whether the closed forms apply."""
-    return (
-        isinstance(problem.S, Folding)
-        and isinstance(problem.W, Folding | None)
-        and isinstance(problem.cov, Spectrum)
-        and problem.noise.ndim < 2
-    )
-
-
-def spectral_wiener(problem: Problem) -> SpectralWiener:
+def spectral_wiener(p: Problem[Stationary, Folding], simulates: bool) -> SpectralWiener:
     """Designs the filter, in O(N). The basis is shared with the caller, not copied."""
-    S, W, cov = problem.S, problem.W, problem.cov
-    assert isinstance(S, Folding) and isinstance(W, Folding | None) and isinstance(cov, Spectrum)
-    responses = _responses(cov.values, problem.noise, S, W)
-    return SpectralWiener(required(problem.basis), S, W, cov.values, *responses)
-
-
-class _Responses(NamedTuple):
-    """As in `SpectralWiener`."""
-
-    noise: Array
-    best: Array
-    kernel: Array
-    whitening: Array
-    correction: Array
+    return SpectralWiener(p, responses(p.prior.psd.values, p.noise, p.S, p.W), simulates)
 
 
 @compiled()
-def _responses(psd: Array, noise: Array, S: Folding, W: Folding | None) -> _Responses:
-    s, count = jnp.asarray(gains(S)), S.size
-    signal, noise = fold(psd * power(s), count), jnp.broadcast_to(noise, count)
+def responses(psd: Array, noise: Array, S: Folding, W: Folding | None) -> Responses:
+    signal, cross = fold(psd * power(S.gains), S.count), psd * S.gains.conj()
     whitening = rsqrt_or_zero(signal + noise, cutoff(psd) ** 2 * signal.max())
-    best = psd * s.conj() * unfold(whitening, len(psd))
+    best = cross * unfold(whitening, S.size)
     if W is None:
-        return _Responses(noise, best, psd * s.conj(), whitening, whitening)
-    w = jnp.conj(gains(W) * jnp.ones_like(psd))
-    return _Responses(noise, best, w, whitening, _coefficients(w, best, count))
+        return Responses(whitening, best, cross, whitening)
+    w = jnp.conj(W.gains * jnp.ones_like(psd))
+    return Responses(whitening, best, w, _coefficients(w, best, S.count))
 
 
 def _coefficients(w: Array, spectrum: Array, count: int) -> Array:

@@ -1,4 +1,4 @@
-"""Conditions any prior on a table's readings, by the filter's information form.
+"""Theorem 2 for a table of times × stations, in the information form.
 
 A reading is exact, so that only the gaps are unknown; or if the prior has a nugget σ², it is a
 sample with that noise.
@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
-from gsp_jax.numerics.information import Information, variance_from
-from gsp_jax.numerics.tracing import is_traced
+from gsp_jax.numerics.conjugate_gradients import Operator, conjugate_gradients
+from gsp_jax.numerics.tracing import is_traced, nan_unless
+from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.noise import Gaussian, Noise, Signs
-from gsp_jax.priors.tables.protocol import TablePrior
+from gsp_jax.recovery.routes.information import variance_from
 
 MOST_STEPS = 5000
 NOT_CONVERGED = (
@@ -36,47 +38,40 @@ class Solution(NamedTuple):
     energy: Float[Table, "T N"]  # For a mean, z∘Qz.
 
 
-def posterior_mean(
-    prior: TablePrior, z: Table, gaps: Table, weights: Table, tolerance: float
-) -> Float[Table, "T N"]:
-    """z with the mean in its gaps. What they hold now is the solver's start."""
-    return solve_for_mean(prior, z, gaps, weights, tolerance).table
+class TableWiener:
+    """A table's prior, conditioned on the entries that are not gaps."""
 
+    def __init__(self, prior: TablePrior, gaps: Bool[Table, "T N"]) -> None:
+        self.prior, self.gaps = prior, gaps if prior.runs_in_numpy else jax.numpy.asarray(gaps)
 
-def solve_for_mean(
-    prior: TablePrior, z: Table, gaps: Table, weights: Table, tolerance: float
-) -> Solution:
-    zeros = np.zeros((len(z) + prior.margin, z.shape[1]), z.dtype)
-    return _solve(prior, z, _placed(prior, gaps), _Forcing(zeros, zeros), weights, tolerance)
+    def estimate(self, z: Table, tolerance: float, weights: Table | None = None) -> Solution:
+        """z with the posterior mean in its gaps. What they hold now is the solver's start."""
+        zeros = np.zeros((len(z) + self.prior.margin, z.shape[1]), z.dtype)
+        weights = np.ones(len(z), z.dtype) if weights is None else weights
+        return _solve(self.prior, z, self.gaps, _Forcing(zeros, zeros), weights, tolerance)
 
+    def draw(self, noise: Noise, rows_alike: bool = False, strictness: float = 1) -> Solution:
+        """A draw of the mean's error. With `rows_alike`, independent rows get the same noise."""
+        prior = self.prior
+        gaps = jax.numpy.asarray(self.gaps) if isinstance(noise, Gaussian) else self.gaps
+        forcing = _forcing(prior, noise, gaps, rows_alike)
+        zeros, ones = (
+            np.zeros(gaps.shape, forcing.white.dtype),
+            np.ones(len(gaps), forcing.white.dtype),
+        )
+        return _solve(prior, zeros, gaps, forcing, ones, prior.draw_tolerance / strictness)
 
-def draw_error(
-    prior: TablePrior, noise: Noise, gaps: Table, rows_alike: bool = False, strictness: float = 1
-) -> Solution:
-    """A draw of the mean's error. With `rows_alike`, independent rows all get the same noise."""
-    gaps = jax.numpy.asarray(gaps) if isinstance(noise, Gaussian) else _placed(prior, gaps)
-    forcing = _forcing(prior, noise, gaps, rows_alike)
-    zeros, ones = np.zeros(gaps.shape, forcing.white.dtype), np.ones(len(gaps), forcing.white.dtype)
-    return _solve(prior, zeros, gaps, forcing, ones, prior.draw_tolerance / strictness)
+    def variance(self, draws: int, gaussian: bool = False) -> Float[Table, "T N"]:
+        """Of every entry, from a fixed set of draws. It depends on the gaps' places alone."""
 
+        def estimate(seed: Table) -> Table:
+            noise = Gaussian(seed) if gaussian else Signs(seed[1:])
+            return self.draw(noise, rows_alike=not self.prior.lags).variance
 
-def posterior_variance(
-    prior: TablePrior, gaps: Table, draws: int, gaussian: bool = False
-) -> Float[Table, "T N"]:
-    """Every entry's variance, from a fixed set of draws. It depends on the gaps' places alone."""
-
-    def estimate(seed: Table) -> Table:
-        noise = Gaussian(seed) if gaussian else Signs(seed[1:])
-        return draw_error(prior, noise, gaps, rows_alike=not prior.lags).variance
-
-    seeds = np.array([[0, number] for number in range(draws)], np.uint32)
-    if is_traced((prior, gaps)):
-        return jax.lax.map(estimate, seeds).mean(0)
-    return functools.reduce(np.add, (np.asarray(estimate(seed)) for seed in seeds)) / draws
-
-
-def _placed(prior: TablePrior, gaps: Table) -> Table:
-    return gaps if prior.runs_in_numpy else jax.numpy.asarray(gaps)
+        seeds = np.array([[0, number] for number in range(draws)], np.uint32)
+        if is_traced((self.prior, self.gaps)):
+            return jax.lax.map(estimate, seeds).mean(0)
+        return functools.reduce(np.add, (np.asarray(estimate(seed)) for seed in seeds)) / draws
 
 
 @compiled("rows_alike", optimised_above=RUN_OFTEN, or_numpy=True)
@@ -109,11 +104,43 @@ def _solve(
         trust = xp.where(gaps, 0, 1 / nugget)
         b += trust * nugget**0.5 * forcing.white
     alone = unknown / (prior.diagonal(len(z)) + trust)
-    information = Information(
-        lambda x: prior.precision(x, weights) + trust * x, prior.preconditioner(gaps), alone
-    )
-    x = information.solve(b, tolerance, MOST_STEPS)
+
+    def information_times(x: Array) -> Array:
+        return trust * x + prior.precision(x, weights)
+
+    x = _unit_diagonal_solve(information_times, prior.preconditioner(gaps), alone, b, tolerance)
     variance = variance_from(x, x - alone * b, alone, xp.asarray(prior.exact_rows(len(z)))) + nugget
     table = z + gaps * (x + nugget**0.5 * forcing.white)
     energy = table * prior.precision(table, weights)
     return Solution(table[:length], (gaps * variance)[:length], energy[:length])
+
+
+def _unit_diagonal_solve(
+    times: Operator, rough_inverse: Operator, alone: Array, b: Array, tolerance: float
+) -> Array:
+    """J⁻¹b to a relative residual, or NaN. `alone` is 1/Jᵢᵢ, or 0 for an entry that is known.
+
+    J is scaled to a unit diagonal, so that the tolerance means the same at every entry.
+    """
+    xp, unknown = namespace(b), alone > 0
+    scale = unknown * xp.where(unknown, alone, 1) ** 0.5
+    unscale = unknown / xp.where(unknown, scale, 1)
+
+    def on_column(f: Operator) -> Operator:
+        return lambda column: f(column.reshape(b.shape)).reshape(-1, 1)
+
+    def inverse(matvec: Operator, rhs: Array) -> Array:
+        precondition = on_column(lambda r: unscale * rough_inverse(unscale * r))
+        column = (unknown * rhs).reshape(-1, 1)
+        x, converged, _ = conjugate_gradients(
+            on_column(matvec), precondition, column, tolerance, MOST_STEPS
+        )
+        x = x.reshape(b.shape)
+        return xp.where(converged, x, np.nan) if xp is np else nan_unless(converged, x)
+
+    def scaled(x: Array) -> Array:
+        return scale * times(scale * x)
+
+    if xp is np:
+        return scale * inverse(scaled, scale * b)
+    return scale * loops.linear_solve(scaled, scale * b, inverse, symmetric=True)

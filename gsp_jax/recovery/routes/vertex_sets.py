@@ -18,31 +18,30 @@ from gsp_jax.numerics.derivatives import hermitian_map
 from gsp_jax.numerics.gathering import block_within, is_worth_gathering
 from gsp_jax.numerics.tracing import nan_unless
 from gsp_jax.numerics.whitening import Whitener, is_noisy, plus_noise, whitener
-from gsp_jax.recovery.operators import is_many
-from gsp_jax.recovery.routes.gram import SampledSignal, gram, gram_root
-from gsp_jax.recovery.sampling import Vertices
+from gsp_jax.priors.covariance import Covariance
+from gsp_jax.recovery.operators import Sampler, Selection, is_many, is_pointwise
+from gsp_jax.recovery.routes.gram import gram, gram_root
 
 _LOOPS = 2  # Each is compiled apart, so there are no more than every CPU has cores for.
 
-Shared = tuple[SampledSignal, Array]  # The signal without its vertices, and the noise.
+Shared = tuple[Covariance, Selection, Array]  # The prior, S without its vertices, and the noise.
 
 
 def solve(
-    signal: SampledSignal, noise: Array, factors: Whitener, y: Inexact[Array, "*batch K"]
+    prior: Covariance, S: Sampler, noise: Array, factors: Whitener, y: Inexact[Array, "*batch K"]
 ) -> Inexact[Array, "*batch K"]:
     """(S*ΓS + Γη)⁺y, given its factors."""
-    S = signal.S
-    if not isinstance(S, Vertices) or S.mask is not None or is_many(y, len(S.vertices)):
+    if not is_pointwise(S) or S.mask is not None or is_many(y, S.count):
         return factors.solve(y)
 
     def for_batch(batch: Batch) -> Callable[..., Array]:
         stored = batch.vectorised(_by_factors)
-        if batch.varies(1) and is_worth_gathering(batch, len(S.vertices), signal.size):
+        if batch.varies(1) and is_worth_gathering(batch, S.count, S.size):
             return by_platform(_in_cache(batch), stored)
         return stored
 
     batchable = with_batching(_by_factors, for_batch)
-    operands = ((signal.anywhere, noise), S.vertices, factors)
+    operands = ((prior, S.anywhere, noise), S.vertices, factors)
     y = y.astype(jnp.result_type(y, factors.T))
     return hermitian_map(batchable, operands, y)
 
@@ -53,12 +52,12 @@ def _by_factors(shared: Shared, vertices: Array, factors: Whitener, y: Array) ->
 
 def _in_cache(batch: Batch) -> Callable[..., Array]:
     def run(shared: Shared, vertices: Array, factors: Whitener, y: Array) -> Array:
-        signal, noise = shared
-        whole = gram(signal.at(jnp.arange(signal.size)))
+        prior, S, noise = shared
+        whole = gram(prior, S.at(jnp.arange(S.size)))
         members = Batch(batch.size, (batch.mapped[1], batch.mapped[3]))
 
         def tested(vertices: Array, y: Array) -> Array:
-            root = Partial(gram_root, signal.at(vertices))
+            root = Partial(gram_root, prior, S.at(vertices))
             return whitener(block_within(whole, vertices), noise, root).solve(y)
 
         def untested(vertices: Array, y: Array) -> Array:
@@ -66,7 +65,7 @@ def _in_cache(batch: Batch) -> Callable[..., Array]:
             lower = lax.linalg.cholesky(A, symmetrize_input=False)
             return cho_solve((lower, True), y.reshape(-1, len(A)).T).T.reshape(y.shape)
 
-        inside = vertices.clip(0, signal.size - 1)  # Out here, it does not slow the loop's gather.
+        inside = vertices.clip(0, S.size - 1)  # Out here, it does not slow the loop's gather.
         if noise.ndim == 2:
             solved = members.looped(tested)(inside, y)
         else:

@@ -13,7 +13,8 @@ from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import checks
 from gsp_jax.priors.tables.field import Field, Polynomial
-from gsp_jax.recovery.routes.table import NOT_CONVERGED, posterior_mean
+from gsp_jax.recovery.conditioning import condition
+from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
 _TOLERANCE = 3e-4  # Of a solve. It must not blur the small gains by which shapes are chosen.
 _MOST_PATTERNS, _ROWS_A_PATTERN = 48, 2
@@ -74,7 +75,7 @@ class Images(NamedTuple):
             patterns[:, : shape.patterns] = leading_patterns(z, gaps, shape.patterns)
         patterns = np.hstack([patterns, shape.trend * self.graph.slopes])
         prior = assemble_field(self.graph, shape, variance, patterns, self.ordered)
-        mean = np.asarray(posterior_mean(prior, z, gaps, np.ones_like(z[:, 0]), _TOLERANCE))
+        mean = np.asarray(condition(prior, gaps).estimate(z, _TOLERANCE).table)
         checks.screen(mean, np.isfinite(mean), NOT_CONVERGED)
         if not shape.patterns:
             variance = _likeliest_variance(self.graph, shape, mean, gaps)

@@ -78,6 +78,7 @@ def _scaled(
         diagonal=matrix.diagonal().astype(dtype),
         slot_values=-in_slots.reshape(L.slot_columns.shape),
         list_values=-listed,
+        is_combinatorial=False,
         bound=(2 * matrix.diagonal().max()).astype(dtype),
     )
     return scaled, matrix

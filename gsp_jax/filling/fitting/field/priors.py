@@ -1,8 +1,7 @@
 """Chooses the `Field` of a large graph, by the error at held-out readings."""
 
 import functools
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,8 @@ from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Fitted, Trial,
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.model import Member
 from gsp_jax.filling.model.units import Levels
+from gsp_jax.learning.comparison import is_better
+from gsp_jax.learning.search import climb, climb_ladder
 from gsp_jax.numerics import progress
 
 _CLEAR_GAIN = 0.002  # The share of the held-out error that a step of the search must save.
@@ -48,7 +49,7 @@ class Validation(NamedTuple):
 
     def prefers(self, tried: Candidate, best: Candidate) -> bool:
         new, old = (em.standard_error(a.completion, *self) for a in (tried, best))
-        return new < (1 - _CLEAR_GAIN) * old
+        return is_better(old - new, _CLEAR_GAIN * old)
 
 
 class FieldPlan(NamedTuple):
@@ -104,22 +105,16 @@ def search(
 ) -> Candidate:
     """Climbs each ladder in turn, up or else down, while the error falls."""
 
-    def climbed(best: Candidate, shapes: Iterable[Shape]) -> Candidate:
-        for shape in shapes:
-            if not validation.prefers(tried := images.candidate(shape, best), best):
-                break
-            best = tried
-        return best
+    def move(last: Candidate, shape: Shape) -> Candidate:
+        return images.candidate(shape, last)
 
     if best.shape.own_levels:  # Each candidate refines them, which would pass for its own gain.
-        best = climbed(best, itertools.repeat(best.shape, _SETTLING_STEPS))
+        best = climb(best, _SETTLING_STEPS * [best.shape], move, validation.prefers)
     shares = np.linspace(*shares_done, len(ladders), endpoint=False).tolist()
     for share, (name, rungs) in zip(shares, ladders.items(), strict=True):
         progress.report(f"choosing the field's {name}", share)
         shapes = [best.shape.changed(name, rung) for rung in rungs]
-        here = shapes.index(best.shape)
-        higher = climbed(best, shapes[here + 1 :])
-        best = climbed(best, reversed(shapes[:here])) if higher is best else higher
+        best = climb_ladder(best, shapes, best.shape, move, validation.prefers)
     return best
 
 
@@ -145,11 +140,13 @@ def _best_stretch(
     """Smoothness is then chosen anew: what looked rough may only have been running one way."""
     unstretched = best
     anomalies = np.where(np.isnan(images.table), np.nan, best.completion.mean)
-    for graph in stretched(images.graph, squares, anomalies):
+
+    def move(last: tuple[Images, Candidate], graph: LargeGraph) -> tuple[Images, Candidate]:
         other = images._replace(graph=graph)
-        if not validation.prefers(tried := other.candidate(best.shape, best), best):
-            break
-        images, best = other, tried
+        return other, other.candidate(last[1].shape, last[1])
+
+    graphs = stretched(images.graph, squares, anomalies)
+    images, best = climb((images, best), graphs, move, lambda a, b: validation.prefers(a[1], b[1]))
     if best is not unstretched:
         ladder = {"smoothness": LADDERS["smoothness"]}
         best = search(images, validation, best, ladder, (progress.TRIED, progress.TRIED))

@@ -16,7 +16,7 @@ from gsp_jax.filling.fitting.levels import pooled_levels
 from gsp_jax.filling.fitting.transform import plain_units, working_type
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.priors.tables.noise import Signs
-from gsp_jax.recovery.routes.table import draw_error
+from gsp_jax.recovery.conditioning import condition
 from gsp_jax.signals.kernels import MaternKernel, PatternedKernel
 
 _DECAYS = 2.5 ** -np.arange(14.0)
@@ -64,7 +64,7 @@ def _of_matching_variance(images: Images, last: Candidate) -> Candidate:
     for decay in _DECAYS.tolist():
         last = images.candidate(last.shape._replace(decay=decay, smoothness=1 / decay), last)
         variance = np.mean(
-            np.asarray(draw_error(last.prior, Signs.numbered(0), everywhere).variance)
+            np.asarray(condition(last.prior, everywhere).draw(Signs.numbered(0)).variance)
         )
         ratio = variance / (np.mean(last.completion.mean[seen] ** 2) or variance)
         misfits.append((abs(np.log(ratio)), last))

@@ -13,12 +13,12 @@ import scipy.linalg
 
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.learning.shrinkage import Columns, correlation, principal_whitener, shrunk
+from gsp_jax.numerics.linalg import JITTER
 from gsp_jax.priors.tables.autoregression import Autoregression, delayed, delays, filtered, past
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
-_LEAST_INNOVATION = 1e-4  # As a share of a series' variance. It bounds Q's condition number.
 
 
 class Setting(NamedTuple):
@@ -70,7 +70,7 @@ def second_moment(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def steadied(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Keeps a variance that rests on few readings near the typical one."""
     sample, spread = correlation(scatter)
-    typical = max(np.median(spread**2), _LEAST_INNOVATION)
+    typical = max(np.median(spread**2), JITTER)
     spread = np.sqrt((counts * spread**2 + PRIOR_READINGS * typical) / (counts + PRIOR_READINGS))
     np.fill_diagonal(sample, 1)
     return sample * np.outer(spread, spread)
@@ -128,10 +128,10 @@ def _normalised(grams: np.ndarray) -> np.ndarray:
 
 def _regress(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of the past, (lags, N), and the share of the variance that they leave."""
-    grams = grams + _LEAST_INNOVATION * np.eye(grams.shape[-1])
+    grams = grams + JITTER * np.eye(grams.shape[-1])
     coefficients = np.linalg.solve(grams[:, 1:, 1:], grams[:, 1:, :1])[..., 0]
     left = grams[:, 0, 0] - (coefficients * grams[:, 0, 1:]).sum(1)
-    return coefficients.T, left.clip(_LEAST_INNOVATION)
+    return coefficients.T, left.clip(JITTER)
 
 
 def _assembled(

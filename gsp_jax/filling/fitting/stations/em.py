@@ -10,9 +10,11 @@ import numpy as np
 from gsp_jax.filling.fitting.cycles import cycle_profile
 from gsp_jax.filling.model.model import StoredPrior
 from gsp_jax.filling.model.units import Levels
+from gsp_jax.learning.comparison import is_better
 from gsp_jax.numerics import checks, progress
 from gsp_jax.priors.tables.noise import Signs
-from gsp_jax.recovery.routes.table import NOT_CONVERGED, draw_error, posterior_mean
+from gsp_jax.recovery.conditioning import condition
+from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
 _FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
 _TOLERANCE = 0.05  # Of what the last step's mean leaves unsolved.
@@ -105,9 +107,9 @@ def last_step(steps: Iterable[Step]) -> Step:
 
 def complete(prior: StoredPrior, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
     """The E-step."""
-    law, alike = prior.over(len(gaps)), np.ones_like(start.mean[:, 0])
-    mean = posterior_mean(law, start.mean, gaps, alike, _TOLERANCE)
-    error = draw_error(law, Signs.numbered(_FIRST_STREAM + seed), gaps).table
+    wiener = condition(prior.over(len(gaps)), gaps)
+    mean = wiener.estimate(start.mean, _TOLERANCE).table
+    error = wiener.draw(Signs.numbered(_FIRST_STREAM + seed)).table
     mean, error = jax.device_get((mean, error))
     checks.screen(mean, np.isfinite(mean + error), NOT_CONVERGED)
     return Completion(start.levels, mean, error)
@@ -129,7 +131,7 @@ def best_step(steps: Iterable[Step], table: np.ndarray, held: np.ndarray) -> tup
         errors.append(standard_error(step.completion, table, held))
         if errors[-1] <= min(errors):
             best = len(errors), step
-        earlier = min(errors[:-_PATIENCE], default=np.inf)
-        if min(errors) >= (1 - _CLEAR_GAIN) * earlier:
+        earlier = min(errors[:-_PATIENCE], default=None)
+        if earlier is not None and not is_better(earlier - min(errors), _CLEAR_GAIN * earlier):
             break
     return best

@@ -1,0 +1,29 @@
+"""Whether one way of filling is better than another, by their losses at held-out readings."""
+
+import numpy as np
+
+from gsp_jax.numerics.arrays import Table
+
+
+def is_better(
+    gains: Table | float, least: float, outages: Table | None = None, sure: float = 2
+) -> bool:
+    """A paired test, with errors that are clustered by outage.
+
+    Args:
+        gains: At each reading, the old loss less the new; or one number for them all.
+        least: The smallest mean gain that is worth having.
+        outages: Each reading's. With them, the mean gain must also be beyond chance,
+        sure: by so many standard errors.
+    """
+    gains, chance = np.asarray(gains), 0.0
+    if outages is not None:
+        chance = sure * np.sqrt(gains.var() * design_effect(gains, outages) / gains.size)
+    return bool(gains.mean() > max(least, chance))
+
+
+def design_effect(values: np.ndarray, outages: Table) -> float:
+    """Kish's: how many of the values are worth one, as those of an outage go together."""
+    centred = values - values.mean()
+    apart, together = np.sum(centred**2), np.sum(np.bincount(outages, centred) ** 2)
+    return max(together / (apart or 1), 1.0)

@@ -1,0 +1,143 @@
+"""The searches that every fit uses: by gradient, along a ladder of values, and over batches."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from gsp_jax.numerics import loops
+from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.compiling import RUN_ONCE, compiled
+from gsp_jax.numerics.linalg import epsilon
+from gsp_jax.numerics.tracing import nan_unless
+
+T = TypeVar("T")
+Step = TypeVar("Step")
+
+_FARTHEST = 4  # Deviations from a prior's mean. Farther out a covariance could be singular.
+_MOST_STEPS, _SETTLED = 40, 1e-5  # On the host; the second is a share of the loss.
+
+
+def minimise(
+    loss: Callable[[Array], Array], start: Float[Array, " P"], max_steps: int
+) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+    """L-BFGS in a compiled program, until a step gains nothing: the point, and the gradient there.
+
+    The point is NaN if the first loss is not finite.
+    """
+    solver = optax.lbfgs()
+
+    def step(at: tuple[Array, optax.OptState, Array]) -> tuple[Array, optax.OptState, Array]:
+        theta, state, _ = at
+        value, grad = optax.value_and_grad_from_state(loss)(theta, state=state)
+        move, state = solver.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
+        return theta + move, state, value - optax.tree.get(state, "value")
+
+    def unfinished(at: tuple[Array, optax.OptState, Array]) -> Array:
+        return (optax.tree.get(at[1], "count") < max_steps) & (at[2] > epsilon(start))
+
+    theta, state, _ = loops.while_loop(
+        unfinished, step, (start, solver.init(start), jnp.ones((), start.dtype))
+    )
+    return nan_unless(jnp.isfinite(optax.tree.get(state, "value")), theta), optax.tree.get(
+        state, "grad"
+    )
+
+
+class Belief(NamedTuple):
+    """A Gaussian prior on a parameter, which decides when the data are few."""
+
+    mean: Table | float
+    deviation: float
+    least: float = -np.inf
+
+
+def most_probable(
+    loss: Callable[..., Table], beliefs: Mapping[str, Belief], *data: PyTree
+) -> dict[str, np.ndarray]:
+    """The parameters of the greatest posterior density, by SciPy's L-BFGS-B on the host.
+
+    Args:
+        loss: Minus the log-likelihood, of a dict of the parameters and then of the data. It is
+            compiled once for data of one shape, so it must not be a new closure in each call.
+        beliefs: About each parameter, which has the shape and the type of its mean.
+        *data: Arrays.
+    """
+    means = {name: np.asarray(belief.mean) for name, belief in beliefs.items()}
+    ends = np.cumsum([mean.size for mean in means.values()])
+    centre, width, least = np.hstack(
+        [np.broadcast_arrays(np.ravel(b.mean), *b[1:]) for b in beliefs.values()]
+    )
+
+    def parameters(steps: np.ndarray) -> dict[str, np.ndarray]:
+        parts = zip(means.items(), np.split(centre + width * steps, ends), strict=False)
+        return {name: part.reshape(mean.shape).astype(mean.dtype) for (name, mean), part in parts}
+
+    def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slopes = jax.device_get(_value_and_grad(loss, parameters(steps), data))
+        slope = np.hstack([slopes[name].ravel() for name in means])
+        return value + steps @ steps / 2, width * slope + steps
+
+    bounds = scipy.optimize.Bounds(np.maximum((least - centre) / width, -_FARTHEST), _FARTHEST)
+    options = {"maxiter": _MOST_STEPS, "ftol": _SETTLED}
+    found = scipy.optimize.minimize(
+        objective, 0 * centre, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return parameters(found.x)
+
+
+@compiled("loss", optimised_above=RUN_ONCE)
+def _value_and_grad(loss: Callable[..., Table], parameters: PyTree, data: PyTree) -> PyTree:
+    return jax.value_and_grad(loss)(parameters, *data)
+
+
+def climb(
+    best: T, steps: Iterable[Step], move: Callable[[T, Step], T], is_better: Callable[[T, T], bool]
+) -> T:
+    """Takes one step after another, for as long as each is better than the last."""
+    for step in steps:
+        if not is_better(tried := move(best, step), best):
+            break
+        best = tried
+    return best
+
+
+def climb_ladder(
+    best: T,
+    rungs: Sequence[Step],
+    here: Step,
+    move: Callable[[T, Step], T],
+    is_better: Callable[[T, T], bool],
+) -> T:
+    """Climbs up from the rung `here`, or if that is no better, down."""
+    place = rungs.index(here)
+    higher = climb(best, rungs[place + 1 :], move, is_better)
+    return climb(best, rungs[:place][::-1], move, is_better) if higher is best else higher
+
+
+def train(
+    loss: Callable[[T, Array], Table],
+    checked_loss: Callable[[T], Table],
+    optimiser: optax.GradientTransformation,
+    start: T,
+    batches: Table,
+) -> T:
+    """Descends through rounds of batches, with early stopping at the least `checked_loss`."""
+
+    def step(carry: tuple[T, optax.OptState], batch: Array) -> tuple[PyTree, None]:
+        weights, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(weights, batch), state, weights)
+        return (optax.apply_updates(weights, updates), state), None
+
+    def a_round(carry: PyTree, batches: PyTree) -> tuple[PyTree, tuple[T, Table]]:
+        carry, _ = lax.scan(step, carry, batches)
+        return carry, (carry[0], checked_loss(carry[0]))
+
+    history, losses = lax.scan(a_round, (start, optimiser.init(start)), batches)[1]
+    return jax.tree.map(lambda a: a[jnp.nanargmin(losses)], history)

@@ -1,0 +1,271 @@
+"""Stationary priors as the information route takes them: by their precision Q = Γ⁻¹.
+
+Signals are columns. Each precision is divided by a `unit` of about its own size, so that no energy
+overflows in float32, whatever the signal's units are.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+
+from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.multilevel import Bumps, multilevel_inverse
+from gsp_jax.graphs.sparse import (
+    SparseLaplacian,
+    multiply_add,
+    net_flow,
+    off_diagonal,
+    polynomial_times,
+    rough_diagonal,
+)
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.conjugate_gradients import Operator
+from gsp_jax.numerics.fixed import plain
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, polynomial, sqrt_or_zero
+from gsp_jax.numerics.tracing import is_traced, nan_unless, pytree, static
+from gsp_jax.signals.chebyshev import MAX_ORDER, Series
+from gsp_jax.signals.expansion import expand, looked_up, nodes, truncate
+from gsp_jax.signals.filtering import apply_filter
+from gsp_jax.signals.kernels import MaternKernel, PrecisionKernel, Product
+from gsp_jax.signals.spectrum import Spectrum, weighted
+
+# The noise's floor, as a share of a sample's variance given all other vertices. The multilevel
+# preconditioner takes out a single vertex's trust exactly, but a weighted sum's slows the solve.
+# Among the frequencies one constant stands for the trust of all samples.
+_FLOOR_OF_A_VERTEX, _FLOOR_OF_A_SUM, _FLOOR_BY_FREQUENCY = 1e-4, 0.1, 0.01
+_SERIES_SHARE = 0.25  # Of the tolerance. The solver gets the rest.
+
+
+class Preconditioner(NamedTuple):
+    """For J = Q + SΓη⁻¹S*."""
+
+    rough_inverse: Operator
+    compliance: Array | float  # How far a residual may move each unknown; see `to_small_error`.
+
+
+class Precision(Protocol):
+    """The law of unknowns u, of which the signal is a fixed linear map."""
+
+    @property
+    def unit(self) -> Float[Array, ""]: ...
+
+    def times(self, u: Inexact[Array, "N B"]) -> Inexact[Array, "N B"]:
+        """Qu."""
+
+    def to_signal(self, u: Inexact[Array, "N B"]) -> Inexact[Array, "N B"]: ...
+
+    def from_signal(self, x: Inexact[Array, "N B"]) -> Inexact[Array, "N B"]:
+        """The adjoint of `to_signal`."""
+
+    def least_noise(self, is_pointwise: bool) -> Float[Array, "N 1"]:
+        """At each vertex, the least noise with which the preconditioner still works well."""
+
+    def preconditioner(self, trust: Array, smooth_trust: Array) -> Preconditioner:
+        """Given the diagonal of SΓη⁻¹S*, and what that adds for a smooth signal."""
+
+    def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
+        """Random columns of covariance Q/unit, with the shape and the type of `like`."""
+
+
+@pytree
+class SpectralPrecision:
+    """A `Precision` on a fast basis. The unknowns are the spectrum, where Q is diagonal.
+
+    Evenly scattered samples add nearly a constant to it, and that sum preconditions.
+    """
+
+    basis: Basis
+    q: Spectrum
+    unit: Float[Array, ""]
+
+    def times(self, u: Array) -> Array:
+        return weighted(self.basis, self.q, u.T).T
+
+    def to_signal(self, u: Array) -> Array:
+        return self.basis._backward(u.T).T
+
+    def from_signal(self, x: Array) -> Array:
+        return self.basis._forward(x.T).T
+
+    def least_noise(self, is_pointwise: bool) -> Array:
+        return jnp.full_like(self.q.values[:, None], _FLOOR_BY_FREQUENCY / self.q.values.mean())
+
+    def preconditioner(self, trust: Array, smooth_trust: Array) -> Preconditioner:
+        inverse = 1 / (self.q.values[:, None] + trust.mean())
+        return Preconditioner(lambda r: inverse * r, 0.0)
+
+    def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
+        white = jax.random.normal(key, like.shape, like.dtype)
+        return white * jnp.sqrt(self.q.values / self.unit)[:, None]
+
+
+def spectral_precision(basis: Basis, psd: Spectrum) -> SpectralPrecision:
+    """A frequency without power gets a rounding's worth."""
+    return SpectralPrecision(basis, *_reciprocal(psd))
+
+
+@compiled()
+def _reciprocal(psd: Spectrum) -> tuple[Spectrum, Array]:
+    unit = lax.stop_gradient(1 / one_if_zero(psd.values.mean()))
+    least = lax.stop_gradient(epsilon(psd.values) ** 2 * one_if_zero(psd.values.max() * unit))
+    return psd.map(lambda f: 1 / jnp.maximum(f * unit, least)), unit
+
+
+@pytree
+class PrecisionForm:
+    """What a kernel's type tells of 1/kernel: a polynomial q, times a rest that varies less."""
+
+    q: Float[Array, " terms"]
+    degree: Array | int  # 1/kernel grows like this power of λ.
+    is_polynomial: bool = static()  # Whether the rest is known to be 1.
+
+
+def precision_form(kernel: Any, dtype: np.dtype) -> PrecisionForm | None:
+    """For Matérn's kernels, `PrecisionKernel`, numbers, and their products. Else None."""
+    if isinstance(kernel, Product):
+        left, right = (precision_form(part, dtype) for part in (kernel.left, kernel.right))
+        if left is None or right is None:
+            return None
+        q = sum(jnp.pad(c * right.q, (k, len(left.q) - 1 - k)) for k, c in enumerate(left.q))
+        is_polynomial = left.is_polynomial and right.is_polynomial
+        return PrecisionForm(jnp.asarray(q), left.degree + right.degree, is_polynomial)
+    if isinstance(kernel, PrecisionKernel):
+        q = kernel._checked().astype(dtype)
+        return PrecisionForm(q, len(q) - 1, True)
+    if isinstance(kernel, MaternKernel) and type(kernel).__call__ is MaternKernel.__call__:
+        return _of_matern(kernel, dtype)
+    if not callable(kernel) and not jnp.ndim(kernel):
+        return PrecisionForm(1 / jnp.full(1, plain(kernel), dtype), 0, True)
+    return None
+
+
+def _of_matern(kernel: MaternKernel, dtype: np.dtype) -> PrecisionForm:
+    """(1 + bλ)^ν is a polynomial for ν = 1, 2 or 3. Else q takes up to two whole powers of it."""
+    nu = checks.host(kernel.nu)
+    is_polynomial = not is_traced(nu) and nu in (1, 2, 3)
+    whole = int(nu) if is_polynomial else jnp.floor(nu.clip(max=2)).astype(dtype)
+    b = jnp.asarray(kernel.length**2 / (2 * kernel.nu), dtype)
+    binomial = [jnp.ones_like(b)]
+    for k in range(whole if is_polynomial else 2):
+        binomial.append(binomial[-1] * b * (whole - k) / (k + 1))
+    return PrecisionForm(jnp.stack(binomial) / plain(kernel.scale), nu, is_polynomial)
+
+
+@pytree
+class SparsePrecision:
+    """A `Precision` on a sparse graph: Γ = R·Q⁻¹·R, with Q = q(L)·rest(L).
+
+    The polynomial q holds most of Q's range, and is applied exactly, by Horner's rule. The rest is
+    a short Chebyshev series, so any Matérn prior gets the multilevel preconditioner.
+
+    R is 1, unless the kernel's ν is traced and turns out too large for that preconditioner. Then
+    R = Γ^½ and Q = I: the unknowns are white, as in the control-variable transform of data
+    assimilation, and need no preconditioner. Either way there is one solver to compile.
+    """
+
+    L: SparseLaplacian
+    q: Float[Array, " terms"]
+    values: Float[Array, " nodes"]  # Q, at the Chebyshev nodes.
+    unit: Float[Array, ""]
+    rest: Series | None = None
+    root: Series | None = None
+    is_white: Bool[ArrayLike, ""] = False
+
+    def times(self, u: Array) -> Array:
+        return polynomial_times(self.L, self.q, apply_filter(self.L, self.rest, u))
+
+    def to_signal(self, u: Array) -> Array:
+        if self.root is None:
+            return u
+        u = u.astype(jnp.result_type(u, self.values))
+        return lax.cond(self.is_white, lambda: apply_filter(self.L, self.root, u), lambda: u)
+
+    from_signal = to_signal
+
+    def diagonal(self) -> Float[Array, "N 1"]:
+        """Exact for a quadratic Q, on a graph that is simple."""
+        return abs(rough_diagonal(self.L, self._at))[:, None]
+
+    def least_noise(self, is_pointwise: bool) -> Array:
+        share = _FLOOR_OF_A_VERTEX if is_pointwise else _FLOOR_OF_A_SUM
+        # White unknowns have no preconditioner to spoil, and only rounding sets their floor.
+        return jnp.where(self.is_white, epsilon(self.q) ** 0.6, share) / one_if_zero(
+            self.diagonal()
+        )
+
+    def preconditioner(self, trust: Array, smooth_trust: Array) -> Preconditioner:
+        prior, is_used = self.diagonal(), jnp.logical_not(self.is_white)
+        in_bumps, _ = multilevel_inverse(
+            Bumps(self.L, len(self.q) - 1),
+            self._at,
+            prior,
+            trust,
+            smooth_trust,
+            lambda stiffness, pins: lambda force: force / (stiffness[:, None] + pins),
+        )
+        jacobi = 1 / (prior + is_used * trust)
+        # Vertices that heavy edges join can move together, though each alone is stiff. So none is
+        # taken to be stiffer than a soft minimum of them all.
+        usual = jnp.mean(one_if_zero(prior) ** -0.25) ** -4
+        compliance = is_used / (jnp.minimum(prior, usual) + trust)
+        return Preconditioner(lambda r: jacobi * r + is_used * in_bumps(r), compliance)
+
+    def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
+        """By a series for Q^½. Where that is too long, as for an intrinsic prior, term by term."""
+        root = sqrt_or_zero(self.values / self.unit)
+        series = truncate(root, tolerance * root.min())
+
+        def by_series() -> Array:
+            return apply_filter(self.L, series, jax.random.normal(key, like.shape, like.dtype))
+
+        return lax.cond(series.order <= MAX_ORDER, by_series, lambda: self._by_terms(key, like))
+
+    def _by_terms(self, key: PRNGKeyArray, like: Array) -> Array:
+        """Each term of q(L) gets noise of its own: on the vertices, or for an odd one the edges."""
+        total, edges = jnp.zeros_like(like), len(off_diagonal(self.L).rows)
+        for k in reversed(range(len(self.q))):
+            shape = edges if k % 2 else len(like), like.shape[1]
+            white = jax.random.normal(jax.random.fold_in(key, k), shape, like.dtype)
+            total = multiply_add(self.L, total) if k % 2 else total
+            total += sqrt_or_zero(self.q[k] / self.unit) * (
+                net_flow(self.L, white) if k % 2 else white
+            )
+        is_exact = (self.q >= 0).all() & (self.L.is_combinatorial | (self.q[1::2] == 0).all())
+        return nan_unless(is_exact & (self.rest is None or self.rest.order == 0), total)
+
+    def _at(self, lam: Array) -> Array:
+        return polynomial(self.q, lam) if self.rest is None else looked_up(self.values, self.L, lam)
+
+
+def sparse_precision(
+    L: SparseLaplacian,
+    psd: Array,
+    form: PrecisionForm,
+    is_white: ArrayLike,
+    least_noise: Array,
+    tolerance: float,
+) -> SparsePrecision:
+    """For a PSD at the Chebyshev nodes. `is_white` is False, or else is traced."""
+    q, root = nan_unless(~jnp.isnan(psd).any(), form.q), None  # A traced PSD may have been refused.
+    if is_traced(is_white):
+        level = lax.stop_gradient(one_if_zero(psd.mean()))
+        error = _SERIES_SHARE * tolerance * jnp.sqrt((least_noise + psd.min()) / level)
+        root = expand(sqrt_or_zero(jnp.where(is_white, psd / level, 1)), error, "cov_x")
+        q = jnp.where(is_white, (jnp.arange(len(q)) == 0) / level, q)
+        psd = jnp.where(is_white, level, psd)
+    unit = lax.stop_gradient(one_if_zero(polynomial(abs(q), L.diagonal.mean())))
+    q, rest = q / unit, None
+    values = polynomial(q, nodes(L)) if form.is_polynomial else 1 / (psd * unit)
+    if not form.is_polynomial:
+        ratio = values / polynomial(q, nodes(L))
+        rest = expand(ratio, _SERIES_SHARE * tolerance * ratio.min(), "cov_x")
+        # At a whole ν the rest is 1, but its derivative in ν is a logarithm.
+        sharpest = truncate(jnp.log(values), _SERIES_SHARE * tolerance).order
+        rest = dataclasses.replace(rest, least_slope_order=sharpest)
+    return SparsePrecision(L, q, values, unit, rest, root, is_white)

@@ -1,0 +1,286 @@
+"""A signal that also holds a known mean m, and an unknown mix β of some columns F.
+
+β has a flat prior, so it is estimated by generalised least squares, and the filter recovers what
+that leaves: x̃ = m + Fβ + WH·(y − S*m − S*Fβ). This is universal kriging. It wraps any route.
+
+An intrinsic prior on a basis is one too: its null space joins F, behind the user's own columns.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.arrays import namespace
+from gsp_jax.numerics.batching import deadlock_free
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.exporting import serialisable
+from gsp_jax.numerics.linalg import (
+    adjoint,
+    cutoff,
+    eigh,
+    epsilon,
+    inverse,
+    matrix_sqrt,
+    one_if_zero,
+    power,
+    probe,
+    pseudo_inverse,
+)
+from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree, static
+from gsp_jax.numerics.whitening import Evidence
+from gsp_jax.priors.covariance import NullSpace, SparseStationary
+from gsp_jax.recovery.result import Wiener, WrappedWiener
+
+UNDETERMINED = (
+    "cov_x is intrinsic, and the samples do not determine its null space: sample each connected "
+    "part of the graph, leave W free, and leave what is in that space out of drift"
+)
+_UNSEEN = "the samples cannot tell the columns of drift apart: sample more, or use fewer columns"
+_DEPENDENT = (
+    "drift's columns must be independent, and their digits must show it: remove one that the "
+    "others make, subtract each one's mean, or give them as a NumPy array of float64"
+)
+
+_ROUNDING_ALLOWED = 5e-3  # The share of a column's own part that may be rounding.
+_VISIBLE = 10  # A column's samples must exceed their error by this factor.
+_PROBES = 4  # Random signals, whose samples show each sample's unit.
+_WELL_SPREAD = 30  # The samples' condition number beyond which the columns are made anew for them.
+
+_log_det = deadlock_free(lambda a: jnp.linalg.slogdet(a)[1])
+_qr = deadlock_free(lambda a: tuple(jnp.linalg.qr(a)))
+_singular_values = deadlock_free(lambda a: jnp.linalg.svd(a, compute_uv=False))
+
+
+@serialisable
+class Drift(NamedTuple):
+    """For well-conditioned columns with the same span as those given. They are rows here."""
+
+    columns: Inexact[Array, "P N"]
+    samples: Inexact[Array, "P K"]
+    estimator: Inexact[Array, "P K"]  # From the samples to β.
+    covariance: Inexact[Array, "P P"]  # Of β's error.
+    missed: Inexact[Array, "P N"]  # What Theorem 2's filter misses of each column,
+    projected_away: Inexact[Array, "P N"]  # and what a given W loses besides.
+    log_det: Float[Array, ""]  # Of the information on the given columns' coefficients,
+    unknowns: Float[Array, ""]  # of which so many are not known exactly.
+
+
+@pytree
+class WienerWithMean(WrappedWiener):
+    wiener: Wiener
+    mean: Inexact[Array, " N"] | None
+    mean_samples: Inexact[Array, " K"] | None
+    drift: Drift | None
+    given: int = static()  # How many of the drift's columns are the user's.
+
+    @property
+    def _kind(self) -> str:  # type: ignore[override]
+        has = "drift" if self.given else None if self.mean is None else "mean"
+        return self.wiener._kind + (f", with a {has}" if has else "")
+
+    @property
+    def _failure(self) -> str:  # type: ignore[override]
+        return self.wiener._failure
+
+    @property
+    @own_settings
+    def H(self) -> Array:
+        H = self.wiener.H
+        if self.drift is None:
+            return H
+        samples, estimator = self.drift.samples[: self.given], self.drift.estimator[: self.given]
+        return jnp.vstack([H - H @ samples.T @ estimator, estimator])
+
+    @property
+    @own_settings
+    def W(self) -> Array:
+        """The user's columns stand beside it. Those of a null space are folded into it."""
+        W, drift, given = self.wiener.W, self.drift, self.given
+        if drift is None:
+            return W
+        of_null_space = drift.missed[given:].T @ drift.covariance[given:] @ drift.samples.conj()
+        return jnp.hstack([W + of_null_space, drift.columns[:given].T])
+
+    def _centred(self, y: Array) -> Array:
+        return y if self.mean_samples is None else y - self.mean_samples
+
+    def _shifted(self, x: Array) -> Array:
+        return x if self.mean is None else x + self.mean
+
+    def _detrended(self, y: Array) -> tuple[Array, Array | int]:
+        """What the drift leaves of centred samples, and the drift itself."""
+        if self.drift is None:
+            return y, 0
+        beta = y @ self.drift.estimator.T
+        return y - beta @ self.drift.samples, beta @ self.drift.columns
+
+    def _apply(self, y: Array) -> Array:
+        rest, trend = self._detrended(y)
+        return trend + self.wiener._apply(rest)
+
+    def _estimate(self, y: Array) -> Array:
+        return self._shifted(self._apply(self._centred(y)))
+
+    def _drift_variance(self) -> Array:
+        """What β's error adds to the variance. Part of it cancels what a given W loses."""
+        if (drift := self.drift) is None:
+            return jnp.zeros((), np.float32)
+        added, cancelled = (
+            (rows * (drift.covariance @ rows.conj())).real.sum(0)
+            for rows in (drift.missed, drift.projected_away)
+        )
+        return added - cancelled
+
+    def _variance(self, key: PRNGKeyArray | None, draws: int) -> Array:
+        return jnp.maximum(self.wiener._variance(key, draws) + self._drift_variance(), 0)
+
+    def _mse(self, key: PRNGKeyArray | None, draws: int) -> Array:
+        return self.wiener._mse(key, draws) + self._drift_variance().mean()
+
+    def _draw(self, key: PRNGKeyArray, y: Array, count: int) -> Array:
+        rest, trend = self._detrended(self._centred(y))
+        signal_key, drift_key = jax.random.split(key)
+        drawn = trend + self.wiener._draw(signal_key if self.given else key, rest, count)
+        if self.drift is None:
+            return self._shifted(drawn)
+        # The user's columns get the same numbers, whether or not a null space follows them.
+        keys, counts = (
+            (drift_key, jax.random.fold_in(key, 2)),
+            (self.given, len(self.drift.missed) - self.given),
+        )
+        white = [
+            jax.random.normal(k, (*drawn.shape[:-1], n), drawn.dtype)
+            for k, n in zip(keys, counts, strict=True)
+        ]
+        error = (
+            jnp.concatenate(white, -1) @ matrix_sqrt(self.drift.covariance).T @ self.drift.missed
+        )
+        return self._shifted(drawn + error)
+
+    def _evidence(self, y: Array) -> Evidence:
+        """The restricted likelihood of Patterson and Thompson."""
+        evidence = self.wiener._evidence(self._detrended(self._centred(y))[0])
+        if self.drift is None:
+            return evidence
+        log_det, rank = evidence.log_det + self.drift.log_det, evidence.rank - self.drift.unknowns
+        return evidence._replace(log_det=log_det, rank=rank)
+
+
+def with_mean(
+    wiener: Wiener, mean: ArrayLike | None, drift: ArrayLike | None, null: NullSpace | None
+) -> WienerWithMean:
+    """Checks both, and works out all that does not depend on the samples."""
+    size, real = wiener._size, jnp.finfo(number_type(wiener)).dtype
+    known = seen = fitted = None
+    if mean is not None:
+        mean = np.asarray(mean, real) if isinstance(mean, int | float) else mean
+        known = checks.finite(checks.numbers(mean, "mean"), "mean")
+        if known.shape not in ((), (size,)):
+            raise ValueError(f"mean must be a number or have shape ({size},), not {known.shape}")
+        known = jnp.broadcast_to(known, (size,)).astype(jnp.result_type(known, real))
+        seen = wiener._sampled(known)
+    columns, log_det = checks.host(np.zeros((0, size), real)), checks.host(np.zeros((), real))
+    if drift is not None:
+        columns, log_det = _checked_columns(wiener, drift, real)
+    if len(columns) or null:
+        fitted, is_visible = _fitted(wiener, columns, log_det, null)
+        fitted = fitted._replace(
+            estimator=checks.screen(fitted.estimator, is_visible, UNDETERMINED if null else _UNSEEN)
+        )
+    return WienerWithMean(wiener, known, seen, fitted, len(columns))
+
+
+def _checked_columns(wiener: Wiener, drift: ArrayLike, real: np.dtype) -> tuple[Array, Array]:
+    """Orthonormal rows with the span of F, and log det F*F.
+
+    Concrete columns are orthogonalised in float64 before they are rounded, so that times since 1970
+    or the metres of a map projection keep their digits.
+    """
+    checked = checks.finite(checks.numbers(drift, "drift"), "drift")
+    if (
+        checked.ndim != 2
+        or len(checked) != wiener._size
+        or not 0 < checked.shape[1] <= wiener._count
+    ):
+        raise ValueError(
+            f"drift must have shape ({wiener._size}, P), with P from 1 to the {wiener._count} "
+            f"samples, not {checked.shape}"
+        )
+    dtype, given = jnp.result_type(checked, real), checks.host(drift)
+    F = checked.astype(dtype) if is_traced(drift) else given.astype(np.result_type(dtype, float))
+    xp, qr = namespace(F), _qr if is_traced(F) else np.linalg.qr
+    lengths = abs(F).max(0)
+    Q, R = qr(F / (lengths + (lengths == 0)))
+    sizes: Any = _singular_values(lax.stop_gradient(R)) if is_traced(R) else np.linalg.svdvals(R)
+    digits = epsilon(F if is_traced(F) or given.dtype.kind in "biu" else given)
+    columns = checks.screen(Q.T, sizes[-1] * _ROUNDING_ALLOWED > sizes[0] * digits, _DEPENDENT)
+    log_det = 2 * xp.log(xp.abs(R.diagonal()) * lengths).sum()
+    return columns.astype(dtype), log_det.astype(real)
+
+
+@compiled()
+def _fitted(
+    wiener: Wiener, columns: Array, log_det: Array, null: NullSpace | None
+) -> tuple[Drift, Array]:
+    """The drift, and whether the samples determine it."""
+    precision = jnp.zeros(len(columns), log_det.dtype)
+    if null is not None:
+        columns, precision = (
+            jnp.vstack([columns, null.columns]),
+            jnp.append(precision, null.precision),
+        )
+    samples, has_prior = wiener._sampled(jnp.asarray(columns)), precision > 0
+
+    # A sample's rounding is relative to what it makes of a typical signal of the columns' length.
+    count, size = samples.shape[1], wiener._size
+    probes = probe(_PROBES * size).reshape(_PROBES, size).astype(columns.dtype) / size**0.5
+    units = one_if_zero(jnp.sqrt(power(wiener._sampled(probes)).mean(0)))
+    stand_ins = count**0.5 * jnp.diag(has_prior).astype(samples.dtype)
+    R = _qr(lax.stop_gradient(jnp.vstack([(samples / units).T, stand_ins])))[1]
+    sizes, error = _singular_values(R), max(cutoff(samples), wiener._sampling_error)
+    is_visible = sizes[-1] > _VISIBLE * error * jnp.maximum(sizes[0], count**0.5)
+    if isinstance(prior := wiener.problem.prior, SparseStationary) and prior.may_be_intrinsic:
+        roughness = _singular_values(lax.stop_gradient(prior.graph @ columns.T))[-1]
+        is_visible &= jnp.isfinite(prior.psd.values[0]) | (
+            roughness > cutoff(samples) * prior.graph.bound
+        )
+
+    # The normal equations square the samples' condition number, so a large one is taken out.
+    identity = jnp.eye(len(R), dtype=R.dtype)
+    mix = jnp.where(sizes[0] > _WELL_SPREAD * sizes[-1], inverse(R / sizes[0]), identity).T
+    prior_precision, log_det = mix.conj() * precision @ mix.T, log_det - 2 * _log_det(mix)
+    drift = _least_squares(wiener, mix @ columns, mix @ samples, prior_precision)
+    log_det += drift.log_det
+    return drift._replace(log_det=log_det, unknowns=drift.unknowns - has_prior.sum()), is_visible
+
+
+def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Array) -> Drift:
+    """A mix whose samples reach outside the range of a singular S*ΓS + Γη is known exactly."""
+    recovered, weights, outside = wiener._conditioned(samples)
+    information = weights.conj() @ samples.T + precision
+    identity = jnp.eye(len(columns), dtype=information.dtype)
+    exact, known, log_det = jnp.zeros_like(weights), jnp.zeros_like(identity), 0.0
+    if outside is not None:
+        reach, mixes = eigh(lax.stop_gradient(outside.conj() @ outside.T))
+        known = mixes * (reach > cutoff(reach) * jnp.vdot(samples, samples).real) @ adjoint(mixes)
+        outside = outside.T @ known
+        exact = pseudo_inverse(outside)
+        log_det = _log_det(adjoint(outside) @ outside + identity - known)
+    unknown, level = identity - known, lax.stop_gradient(one_if_zero(abs(information).max()))
+    padded = unknown @ information @ unknown + level * known
+    covariance = unknown @ inverse(padded) @ unknown
+    return Drift(
+        columns=columns,
+        samples=samples,
+        estimator=exact + covariance @ (weights.conj() - information @ exact),
+        covariance=(covariance + adjoint(covariance)) / 2,
+        missed=columns - recovered,
+        projected_away=recovered - wiener._projected(recovered),
+        log_det=log_det + _log_det(padded) - known.trace().real * jnp.log(level),
+        unknowns=unknown.trace().real,
+    )
