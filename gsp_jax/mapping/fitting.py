@@ -8,17 +8,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gsp_jax.learning.mixture import mixed, weights_by_error
 from gsp_jax.mapping import kriging, lattice_filter
 from gsp_jax.mapping.member import Samples, Trial
-from gsp_jax.mapping.model import Map, Part, mixed
+from gsp_jax.mapping.model import Map, Part
 from gsp_jax.mapping.scales import Scale, Scaling, scales_for
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.priors.places import Frame, Sites
 from gsp_jax.recovery.conditioning import is_dense
-
-_SHARPNESS = 10  # A prior whose squared error is 7% higher gets half the weight.
-_LEAST_WEIGHT = 0.05  # A prior with less is not worth its time.
 
 
 class LeftOut(NamedTuple):
@@ -50,10 +48,7 @@ def fit_map(
                 tried += [(scale, trial) for trial in lattice_filter.trials(frame, samples)]
 
         predictions = np.array([scale.moments(*trial.left_out) for scale, trial in tried])
-        errors = np.nansum((predictions[:, 0] - table) ** 2, (1, 2)) + np.finfo(float).tiny
-        weights = (errors.min() / errors) ** _SHARPNESS
-        weights *= weights > _LEAST_WEIGHT * weights.sum()
-        weights /= weights.sum()
+        weights = weights_by_error(np.nansum((predictions[:, 0] - table) ** 2, (1, 2)))
         pairs = zip(weights, tried, strict=True)
         parts = [Part(weight, scale, trial.member()) for weight, (scale, trial) in pairs if weight]
     mean, std = mixed(weights, predictions)

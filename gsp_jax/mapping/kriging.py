@@ -13,6 +13,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
+from gsp_jax.learning.calibration import log_widening
 from gsp_jax.mapping.likelihood import likeliest
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.numerics.arrays import Table
@@ -184,9 +185,8 @@ def _conditioned(samples: Samples, prior: MaternOnPlaces) -> _Trial:
     # A scale from few readings is itself in doubt, as in Student's law.
     power *= 1 + 2 / max(freedom.sum() - 2, 1)
     precisions = np.where(gaps | (freedom[:, None] == 0), np.nan, precisions)
-    # A prior of the wrong shape can be likeliest at a scale that is too small for its errors.
-    if not np.isnan(precisions).all():
-        power *= max(np.nanmean(pulls**2 / precisions / (power[:, None] + _NO_POWER)), 1)
+    scores = pulls / np.sqrt(precisions * (power[:, None] + _NO_POWER))
+    power *= np.exp(2 * log_widening(scores, np.sum(~np.isnan(scores))))
     times = Times(y, missing, shifts, roots, power)
     member = Kriging(gains, varying, times, _needs_float64(gains, nugget))
     return _Trial(member, Moments(y - pulls / precisions, power[:, None] / precisions))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.learning.calibration import log_widening
 from gsp_jax.learning.search import climb_ladder
 from gsp_jax.mapping.lattice import Lattice
 from gsp_jax.mapping.likelihood import likeliest, telling_rows
@@ -29,7 +30,6 @@ _KAPPA_SQUARED = 2.0  # 2ν, in reaches.
 _HELD_EVERY, _TRIED_TIMES = 10, 3
 _NUGGET_RATIO, _RUNGS = 3.0, 100  # Between the nuggets that are tried; and more than are needed.
 _DRAWS, _ROUNDS = 16, 3  # Of so many draws, which put a deviation within about 10%.
-_LIKELIHOOD_WORTH = 200  # In stations left out: what the likeliest scale counts for beside theirs.
 
 
 class _Prior(NamedTuple):
@@ -154,7 +154,7 @@ def _conditioned(prior: _Prior, samples: Samples, rounds: int) -> LatticeFilter:
 class _Trial(NamedTuple):
     prior: _Prior
     samples: Samples
-    factor: float  # On the variances, so that they match the errors at stations left out.
+    factor: float  # On the variances, so that they cover the errors at stations left out.
     left_out: Moments
 
     def member(self) -> LatticeFilter:
@@ -193,8 +193,8 @@ def trials(frame: Frame, samples: Samples) -> list[_Trial]:
     rung = climb_ladder(rung, range(_RUNGS), rung, lambda _, a: a, lambda a, b: error(a) < error(b))
 
     mean, variance = (np.where(np.isnan(truth), np.nan, a) for a in predicted(rung, 1))
-    ratio, count = error(rung) / (np.nansum(variance) or 1), np.sum(~np.isnan(truth))
-    factor = (count * ratio + _LIKELIHOOD_WORTH) / (count + _LIKELIHOOD_WORTH)
+    scores = (mean - truth) / np.sqrt(variance + np.finfo(float).tiny)
+    factor = np.exp(2 * log_widening(scores, np.sum(~np.isnan(scores))))
     left_out = np.full((2, *samples.readings.shape), np.nan)
     left_out[:, rows] = mean, factor * variance
     return [_Trial(with_nugget(rung), samples, factor, Moments(*left_out))]

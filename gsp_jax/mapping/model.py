@@ -1,6 +1,5 @@
 """A fitted map, which answers at any places, a chunk at a time."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
+from gsp_jax.learning.mixture import mixed
 from gsp_jax.mapping.member import ErrorField, Member, Moments
 from gsp_jax.mapping.scales import Scale, Scaling
 from gsp_jax.numerics.arrays import Table
@@ -110,15 +110,6 @@ class Map(NamedTuple):
             is_short = np.tensordot(self.weights, below, 1) < q
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         return low
-
-
-def mixed(
-    weights: np.ndarray, moments: np.ndarray | Sequence[tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the deviation of a mixture, which its parts' disagreement widens."""
-    parts = list(zip(weights, moments, strict=True))
-    mean = np.asarray(sum(weight * own for weight, (own, _) in parts))
-    return mean, np.sqrt(sum(weight * (var + (own - mean) ** 2) for weight, (own, var) in parts))
 
 
 @compiled("length")

@@ -174,6 +174,13 @@ def test_neither_the_order_of_the_stations_nor_rounding_moves_the_bars(graph, rn
         np.testing.assert_allclose(got, want[order], rtol=0.03)
 
 
+def test_a_station_that_was_never_read_varies_about_a_strong_cycle_as_the_others_do(rng):
+    """All stations have one level and one spread, so the anomalies alone are in doubt."""
+    truth = 10 * np.sin(np.arange(240) * np.pi / 6)[:, None] + rng.normal(size=(240, SIZE))
+    table = np.where(np.arange(SIZE) == 2, np.nan, truth)
+    assert gsp.fill(L, table).std[:, 2].mean() < 2
+
+
 def test_stations_of_any_magnitude_are_filled_as_if_each_were_rescaled(rng):
     table = hide(truth := weather(rng), rng, 0.15)
     units, origins = np.repeat([100, 1e-4], [5, 3]), np.repeat([101_325, 0], [5, 3])

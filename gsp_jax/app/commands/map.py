@@ -9,10 +9,10 @@ from gsp_jax.app.arguments import as_flag
 from gsp_jax.app.files import maps
 from gsp_jax.app.files.loading import inputs, load, print_notes, refuse_fill_codes
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names
-from gsp_jax.filling.fitting.calibration import Z95
 from gsp_jax.labelled import screening
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.survey import Extras, Survey, survey
+from gsp_jax.learning.calibration import Z95
 
 
 def run(options: argparse.Namespace) -> None:

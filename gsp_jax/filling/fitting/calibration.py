@@ -17,13 +17,14 @@ from gsp_jax.filling.fitting.held_out import Split
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
 from gsp_jax.filling.model.features import Evidence, Features, features_of, station_groups
 from gsp_jax.filling.model.model import Core
+from gsp_jax.learning.calibration import log_widening
 from gsp_jax.learning.comparison import design_effect, is_better
+from gsp_jax.learning.mixture import stacked_shares
 from gsp_jax.learning.search import Belief, most_probable, train
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 
-COVERAGE, Z95 = 0.95, 1.96
 FEWEST_FOR_A_NETWORK = 8000  # Held-out readings: about three for each of its weights.
 _MOST_EXAMPLES = 200_000
 _HIDDEN = (48, 24)
@@ -33,7 +34,6 @@ _DECAY = 10  # The precision of the prior on each of the network's weights.
 _FEWEST_INDEPENDENT = 2000  # What they must be worth, since those of one outage err together.
 _CLEAR_GAIN = 0.01  # In log-likelihood for each reading: about 1% of the error.
 _CLEAR_MOVE = 0.02  # The share of the squared error that its moves must save.
-_FEW = 20  # Independent errors, whose highest twentieth is one.
 _LEAST_SPREAD = 0.05  # Of an input, so that a constant one is not magnified.
 _RARE = 0.001  # The share of inputs, at each end, that counts as outside the training range.
 
@@ -145,9 +145,8 @@ def _covering(calibration: Calibration, examples: Examples) -> Calibration:
     errors = (examples.truth - law.location) / law.scale
     if examples.side is not None:
         errors = np.where(examples.side * errors < 0, 0, errors)
-    needed = np.log(max(np.quantile(abs(errors), COVERAGE) / Z95, 1))
-    count = _effective_counts(examples).sum()
-    log_factor = calibration.adjustments.log_factor + needed * count / (count + _FEW)
+    wider = log_widening(errors, _effective_counts(examples).sum())
+    log_factor = calibration.adjustments.log_factor + wider
     return _with_adjustments(calibration, {"log_factor": np.asarray(log_factor, errors.dtype)})
 
 
@@ -198,20 +197,16 @@ def _loss(
 
 
 def _shares(examples: Examples, usual: Adjustments) -> np.ndarray:
-    """Ridge regression of the first member's errors on its moves to the others."""
+    """The members' shares, and how those change with the depth of a gap."""
     features, logs = examples.features, np.log(examples.features.deviation)
-    design = examples.weight * np.vstack(
-        [features.moves, features.moves * np.tanh(logs - logs.mean())]
+    moves = np.vstack([features.moves, features.moves * np.tanh(logs - logs.mean())])
+    return stacked_shares(
+        examples.weight * moves,
+        examples.weight * (examples.truth - features.mean),
+        examples.outage,
+        means=np.r_[usual.shares, usual.depth_shares],
+        deviations=np.repeat(_SHARE_DEVIATIONS, len(usual.shares)),
     )
-    means, widths = (
-        np.r_[usual.shares, usual.depth_shares],
-        np.repeat(_SHARE_DEVIATIONS, len(usual.shares)),
-    )
-    errors = examples.weight * (examples.truth - features.mean) - means @ design
-    pulls = errors * design
-    effect = max(design_effect(pull, examples.outage) for pull in pulls)
-    noise = effect * np.sum(pulls**2) / (np.sum(design**2) or 1) or 1
-    return means + np.linalg.solve(design @ design.T + np.diag(noise / widths**2), pulls.sum(1))
 
 
 def _untrained(features: Features, rng: np.random.Generator) -> Network:

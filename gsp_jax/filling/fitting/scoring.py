@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gsp_jax.filling.fitting.calibration import Z95
 from gsp_jax.filling.fitting.submodel import TrialFill
 from gsp_jax.filling.history.table import interpolated, mean_of_readings
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.model import Score
+from gsp_jax.learning.calibration import Z95
 
 _TOP_SHARE = 0.1
 

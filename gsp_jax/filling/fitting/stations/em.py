@@ -92,13 +92,16 @@ def path(
 
 
 def _with_unread_pinned(tables: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Scales each station that was never read to a variance of 1, which is what its spread means.
+    """Scales each station that was never read to the variance of a typical one that was.
 
     The likelihood is flat in that variance. Stochastic EM would estimate it from its own last
     draw, and so let it take a random walk that depends on the seed and on rounding.
     """
+    if not (unread := gaps.all(0)).any():
+        return tables
     deviation = np.sqrt(tables.var(0).sum(0))
-    return tables / np.where(gaps.all(0) & (deviation > 0), deviation, 1)
+    typical = np.median(deviation[~unread]) or 1
+    return tables / np.where(unread & (deviation > 0), deviation / typical, 1)
 
 
 def last_step(steps: Iterable[Step]) -> Step:

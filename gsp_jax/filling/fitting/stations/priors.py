@@ -167,7 +167,8 @@ class LearnedPlan(NamedTuple):
         guess = last.latent + last.levels.spread * last.error
         levels = estimate_levels(recipe.columns, view, guess, self.weights)
         first = em.recentred(last.on(levels.levels), len(last.levels.profile))
-        return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
+        # One step, as in the trial. More would sharpen the prior beyond what was calibrated.
+        return _Strand(view, levels, next(recipe.path(first, levels, gaps, [recipe.shrinkage])))
 
 
 def learned_trial(
