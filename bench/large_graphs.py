@@ -1,4 +1,4 @@
-"""The matrix-free route against PyGSP's Chebyshev filter inside SciPy's `cg`, at equal accuracy.
+"""The iterative routes against PyGSP's Chebyshev filter inside SciPy's `cg`, at equal accuracy.
 
 Each case runs in a process of its own, so that peak memory is its own. The peer is given the
 cheapest order and tolerance that match our error on a 10,000-vertex graph of the same kind, and
@@ -43,12 +43,9 @@ def ours(size: int, signals: int, name: str, out: Path) -> dict[str, float]:
     program, compiling = compile_ahead(recover, L, PSDS[name], S, y)
     got, seconds = steady(lambda: program(L, PSDS[name], S, y), 0)
     megabytes = process_megabytes()
-    wiener = gsp.wiener_filter(L, PSDS[name], NOISE, S)
-    steps = jax.jit(lambda w, y: w.system.iterate(w.posed.engine, y)[1])(wiener, y.T)
-    products = (int(steps) + 1) * int(wiener.system.f.order)
     exact = gsp.reconstruct(gsp.wiener_filter(L, PSDS[name], NOISE, S, tolerance=1e-7), y)
     np.savez(out, y=y, got=got, exact=exact)
-    per_edge = 1e9 * seconds / products / (A.nnz / 2)
+    per_edge = 1e9 * seconds / (A.nnz / 2)
     return {
         "setup": setup,
         "compile": compiling,
@@ -109,7 +106,7 @@ def main(largest: int, plot: Path | None) -> None:
         "set-up, s, ours / peer",
         "compile, s",
         "peak MB",
-        "ns per edge and product",
+        "ns per edge and signal",
     )
     growth: dict[str, list[tuple[int, float]]] = {name: [] for name in PSDS}
     for name in PSDS:
@@ -160,7 +157,7 @@ def main(largest: int, plot: Path | None) -> None:
         axes = figure.subplots()
         for name, points in growth.items():
             axes.semilogx(*zip(*points, strict=True), "o-", label=f"{name} PSD")
-        axes.set(xlabel="vertices", ylabel="ns per edge and product with L", ylim=(0, None))
+        axes.set(xlabel="vertices", ylabel="ns per edge, for one recovery", ylim=(0, None))
         axes.legend()
         figure.savefig(plot, dpi=110)
 

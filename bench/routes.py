@@ -1,10 +1,9 @@
 """The information route, the fast bases and the product route, each beside its peer.
 
-python bench/routes.py [information] [growth] [guided] [spectral] [product --released CHECKOUT]
+python bench/routes.py [information] [growth] [fractional] [spectral] [product --released CHECKOUT]
 """
 
 import argparse
-import dataclasses
 import functools
 from pathlib import Path
 
@@ -54,28 +53,25 @@ def recover(L: gsp.SparseLaplacian, vertices: jax.Array, noise: float, y: jax.Ar
 def steps_of(L: gsp.SparseLaplacian, vertices: np.ndarray, noise: float, y: np.ndarray) -> int:
     wiener = gsp.wiener_filter(L, PSD, noise, gsp.VertexSampling(vertices))
     b = jnp.zeros((L.shape[0], 1)), -y[:, None]
-    return int(jax.jit(lambda w, b: w.saddle.refined(b, TOLERANCE, 2000).steps)(wiener, b))
+    return int(jax.jit(lambda w, b: w.saddle.refined(*b, TOLERANCE, 2000).steps)(wiener, b))
 
 
-def guided() -> None:
-    """The Chebyshev route on a 256 × 256 grid, with and without a fitted precision."""
-    header("Matérn", "guided: steps", "s", "plain: steps", "s")
+def fractional() -> None:
+    """Matérn priors whose precision is no polynomial, by both routes, on a 256 × 256 grid."""
+    header("Matérn", "information, s", "compiling, s", "sparse, s", "compiling, s")
     L, vertices, _, _, _ = matern_problem(gsp.grid_graph(256, 256, sparse=True))
-    solve = jax.jit(lambda system, engine, y: system.iterate(engine, y[:, None]))
-    for psd in (
-        gsp.MaternKernel(16.0, 1.5),
-        gsp.MaternKernel(8.0, 2.5),
-    ):
+    for psd in (gsp.MaternKernel(16.0, 1.5), gsp.MaternKernel(8.0, 2.5)):
         x = gsp.draw_signals(jax.random.key(0), L, psd)
         y = x[vertices] + x.std() / 10 * jax.random.normal(jax.random.key(1), vertices.shape)
-        wiener, cells, signals = (
-            gsp.wiener_filter(L, psd, x.var() / 100, gsp.VertexSampling(vertices)),
-            [],
-            [],
-        )
-        for system in (wiener.system, dataclasses.replace(wiener.system, guide=None)):
-            (c, steps), seconds = steady(functools.partial(solve, system, wiener.posed.engine, y))
-            cells, signals = [*cells, int(steps), seconds], [*signals, wiener._best(c)]
+        problem, cells, signals = (psd, float(x.var() / 100), gsp.VertexSampling(vertices)), [], []
+        for route in ("information", "sparse"):
+
+            def solve(L: object, y: jax.Array, route: str = route, p: tuple = problem) -> jax.Array:
+                return gsp.reconstruct(gsp.wiener_filter(L, *p, route=route), y)
+
+            program, compiling = compile_ahead(solve, L, y)
+            signal, seconds = steady(functools.partial(program, L, y))
+            cells, signals = [*cells, seconds, compiling], [*signals, signal]
         assert relative_error(*signals) < TOLERANCE
         row(f"length {psd.length:g}, ν = {psd.nu}", *cells)
 
@@ -252,14 +248,14 @@ def product(released: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="+", choices=["information", "growth", "guided", "spectral", "product"]
+        "parts", nargs="+", choices=["information", "growth", "fractional", "spectral", "product"]
     )
     parser.add_argument("--released", type=Path, help="a checkout of 3f3447a")
     options = parser.parse_args()
     parts = {
         "information": information,
         "growth": growth,
-        "guided": guided,
+        "fractional": fractional,
         "spectral": spectral,
         "product": lambda: product(options.released),
     }

@@ -19,5 +19,5 @@ def log_widening(scores: Table, count: float) -> float:
         scores: Held-out errors over their stated deviations. NaN is no reading.
         count: How many independent ones they are worth.
     """
-    needed = np.nanquantile(abs(scores), COVERAGE) / Z95 if count else 1
+    needed = np.nanquantile(np.abs(scores), COVERAGE) / Z95 if count else 1
     return float(np.log(max(needed, 1)) * count / (count + _FEW))

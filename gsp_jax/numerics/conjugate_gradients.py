@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from gsp_jax.numerics import loops
@@ -116,8 +117,14 @@ def to_small_error(
         at, curvature = _step(matvec, last, descent, active)
         weight = at.energy + (at.energy / last.energy) ** 2 * watch.weight
         slowness = watch.slowness + jnp.where(at.energy == 0, 0, weight / curvature)
-        left = jnp.maximum(abs(descent) * slowness / _OVERSTATED, compliance * abs(at.residual))
-        error = jnp.where(at.energy == 0, 0, norms(left) / norms(beside + at.x))
+        whole = norms(beside + at.x)
+        seen = norms(descent) * slowness / _OVERSTATED / whole
+        error = lax.cond(  # It takes one more pass over memory, so it waits until it can matter.
+            (seen <= tolerance).any(),
+            lambda: jnp.maximum(seen, norms(compliance * at.residual) / whole),
+            lambda: seen,
+        )
+        error = jnp.where(at.energy == 0, 0, error)
         pairs = zip((error, weight, slowness), watch, strict=True)
         return at, _Watch(*(jnp.where(active, new, old) for new, old in pairs))
 
