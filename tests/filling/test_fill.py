@@ -44,11 +44,16 @@ def test_time_is_used_unless_the_rows_are_unordered(rng):
     assert rmse(filled.values, truth, gaps) < 0.8 * min(
         rmse(a, truth, gaps) for a in (in_time, ideal(table)[0])
     )
-    assert 0.92 < coverage(filled, truth, gaps) < 0.98
     assert_close(
         gsp.fill(L, table[order], ordered=False).values,
         gsp.fill(L, table, ordered=False).values[order],
     )
+
+    covered = [coverage(filled, truth, gaps)]  # One table's has a standard error of 1%.
+    for _ in range(3):
+        table = hide(truth := draw(rng, memory=0.95), rng, 0.5)
+        covered.append(coverage(gsp.fill(L, table), truth, np.isnan(table)))
+    assert 0.92 < np.mean(covered) < 0.98
 
 
 def test_a_station_never_read_a_constant_one_and_an_empty_row(rng):

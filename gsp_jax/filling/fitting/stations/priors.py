@@ -167,8 +167,7 @@ class LearnedPlan(NamedTuple):
         guess = last.latent + last.levels.spread * last.error
         levels = estimate_levels(recipe.columns, view, guess, self.weights)
         first = em.recentred(last.on(levels.levels), len(last.levels.profile))
-        # One step, as in the trial. More would sharpen the prior beyond what was calibrated.
-        return _Strand(view, levels, next(recipe.path(first, levels, gaps, [recipe.shrinkage])))
+        return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
 
 
 def learned_trial(
@@ -190,6 +189,9 @@ def learned_trial(
     steps = recipe.path(first, start.estimate, gaps, ladder)
     count, leader = em.best_step(steps, latent.table, tuning)
     recipe = recipe._replace(shrinkage=ladder[count - 1])
+
+    # EM lags behind a falling shrinkage. Calibrated on that, the refit's bars would be too narrow.
+    leader = next(recipe.path(leader.completion, start.estimate, gaps, recipe.further))
 
     strands, lagged = [_Strand(latent, start.estimate, leader)], None
     if ordered and (linear is not latent or recipe.periods):
