@@ -1,36 +1,38 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-slow test-lowest test-devices lint docs
+.PHONY: demo test test-slow test-precision test-lowest test-devices lint docs
 
-demo: .venv-demo/installed
+demo: .venv-demo/with-plot
 	.venv-demo/bin/gsp-jax demo
 
-test: .venv/installed
+test: .venv/with-test
 	.venv/bin/pytest -q -n 2 --dist loadfile -m 'not slow'
 
-test-slow: .venv/installed
+test-slow: .venv/with-test
 	.venv/bin/pytest -q -n 2 -m slow
 
-test-lowest: .venv/installed
+test-precision: .venv/with-test
+	XLA_FLAGS= .venv/bin/pytest -q -n 2 -m precision
+
+test-lowest: .venv/with-dev
 	.venv/bin/uv venv --quiet --clear --python $(PYTHON) .venv-lowest
 	.venv/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
 	XLA_FLAGS= .venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
-test-devices: .venv/installed
+test-devices: .venv/with-test
 	.venv/bin/python tests/on_devices.py
 
-docs: .venv/installed
+docs: .venv/with-dev
 	.venv/bin/mkdocs build --quiet
 
-lint: .venv/installed
+lint: .venv/with-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-.venv-demo/installed: EXTRA = plot
-.venv/installed: EXTRA = dev
-%/installed: pyproject.toml
-	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet --editable '.[$(EXTRA)]'
+# The file with-EXTRA says that an environment has that extra.
+.venv-demo/with-plot .venv/with-test .venv/with-dev: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --editable '.[$(@F:with-%=%)]'
 	touch $@

@@ -1,5 +1,6 @@
 """Tests run in float64 unless they ask for `float32`, and property tests are seeded."""
 
+import collections
 import os
 from pathlib import Path
 
@@ -16,7 +17,7 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -26,6 +27,17 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `sampled(n)`, all but every nth case are slow."""
+    earlier = collections.Counter()
+    for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            if earlier[item.function] % marker.args[0]:
+                item.add_marker(pytest.mark.slow)
+            earlier[item.function] += 1
 
 
 @pytest.fixture

@@ -13,7 +13,14 @@ TEXT = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 NUMBER = re.compile(r" *(-?\d+\.\d+)")
 
 
-@pytest.mark.parametrize("page", [name for name, text in TEXT.items() if "```python" in text])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=[] if name == "README.md" else pytest.mark.slow)
+        for name, text in TEXT.items()
+        if "```python" in text
+    ],
+)
 def test_examples(page, float32, tmp_path):
     """The hidden checks hold the results to the truth. The output is only held to being current."""
     for example, printed in MANUAL["run"](PAGES[page], tmp_path):

@@ -1,6 +1,7 @@
 """Fits a parametric PSD and the noise to samples, by marginal likelihood."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -21,6 +22,7 @@ from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.fixed import Fixed
 from gsp_jax.numerics.linalg import power, probe, rounding
+from gsp_jax.numerics.meshes import unchecked
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.numerics.whitening import independent_evidence
 from gsp_jax.priors.covariance import Stationary
@@ -42,10 +44,10 @@ def fit_psd(
     """The kernel and noise variance under which Gaussian samples y = S*x + η are likeliest.
 
     Every number in the kernel is fitted, and so is the noise, but for those that are `gsp.fixed`.
-    A number keeps its sign, unless it starts at 0. If the search
-    ends short of an optimum, it warns. The optimum is a local one, and few samples can have
-    several: try other starts, and compare them by `log_likelihood`. On a large fast basis nothing
-    is factorised: the likelihood's slope is estimated, by solves of the product route.
+    A number keeps its sign, unless it starts at 0. If the search ends short of an optimum, it
+    warns. The optimum is a local one, and few samples can have several: try other starts, and
+    compare them by `log_likelihood`. On a large fast basis nothing is factorised: the likelihood's
+    slope is estimated, by solves of the product route.
 
     Args:
         L: A dense Laplacian or its basis.
@@ -69,9 +71,8 @@ def fit_psd(
     basis, route = problem.prior.graph, quickest_route(problem)
     is_free = not isinstance(cov_noise, Fixed)
     if isinstance(cov_x, HeatKernel | MaternKernel) and not isinstance(cov_x.scale, Fixed):
-        factor = jnp.nanmean(power(rows)) / (
-            _mean_variance(problem, route) + noise
-        )  # The data's own power.
+        # The search starts at the data's own power.
+        factor = jnp.nanmean(power(rows)) / (_mean_variance(problem, route) + noise)
         cov_x = dataclasses.replace(cov_x, scale=cov_x.scale * factor)
         noise = noise * factor if is_free else noise
     start = parameters_of(
@@ -80,7 +81,8 @@ def fit_psd(
     if route == "product" and np.isrealobj(rows):
         theta, settled = _by_scoring(start, basis, problem.S, rows, max_steps)
     else:
-        theta, settled = _by_descent(start, basis, problem.S, rows, has_gaps, max_steps)
+        descend = functools.partial(_by_descent, has_gaps=has_gaps, max_steps=max_steps)
+        theta, settled = unchecked(descend, start, basis, problem.S, rows)
     kernel, noise = start.at(theta)
     message = (
         "the likelihood is not finite at the start, or a solve failed: give a larger cov_noise"

@@ -11,7 +11,6 @@ import scipy.optimize
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.linalg import epsilon
@@ -29,7 +28,7 @@ def minimise(
 ) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
     """L-BFGS in a compiled program, until a step gains nothing: the point, and the gradient there.
 
-    The point is NaN if the first loss is not finite.
+    The point is NaN if the first loss is not finite. Under `shard_map`, call it within `unchecked`.
     """
     solver = optax.lbfgs()
 
@@ -42,12 +41,10 @@ def minimise(
     def unfinished(at: tuple[Array, optax.OptState, Array]) -> Array:
         return (optax.tree.get(at[1], "count") < max_steps) & (at[2] > epsilon(start))
 
-    theta, state, _ = loops.while_loop(
-        unfinished, step, (start, solver.init(start), jnp.ones((), start.dtype))
-    )
-    return nan_unless(jnp.isfinite(optax.tree.get(state, "value")), theta), optax.tree.get(
-        state, "grad"
-    )
+    first = start, solver.init(start), jnp.ones((), start.dtype)
+    theta, state, _ = lax.while_loop(unfinished, step, first)
+    value, gradient = (optax.tree.get(state, name) for name in ("value", "grad"))
+    return nan_unless(jnp.isfinite(value), theta), gradient
 
 
 class Belief(NamedTuple):

@@ -32,9 +32,7 @@ class Root(NamedTuple):
     """A square root of G, which is worked out only if it is needed."""
 
     B: Inexact[Array, "M K"]  # B*B = G.
-    rounding: (
-        Inexact[Array, "M K"] | None
-    )  # D, such that ‖Bv‖ ≤ ‖Dv‖ is rounding. None: B is exact.
+    rounding: Inexact[Array, "M K"] | None  # D, where ‖Bv‖ ≤ ‖Dv‖ is rounding; None if B is exact.
     sizes: Float[Array, " K"]  # What each sample's deviation would be if nothing cancelled in it.
 
 

@@ -151,7 +151,7 @@ def _of_matern(kernel: MaternKernel, dtype: np.dtype) -> PrecisionForm:
     is_polynomial = not is_traced(nu) and nu in (1, 2, 3)
     whole = int(nu) if is_polynomial else jnp.floor(nu.clip(max=2)).astype(dtype)
     b = jnp.asarray(kernel.length**2 / (2 * kernel.nu), dtype)
-    binomial = [jnp.ones_like(b)]
+    binomial = [1 + 0 * b]  # With its place on a mesh, which `ones_like` loses under `vmap`.
     for k in range(whole if is_polynomial else 2):
         binomial.append(binomial[-1] * b * (whole - k) / (k + 1))
     return PrecisionForm(jnp.stack(binomial) / plain(kernel.scale), nu, is_polynomial)

@@ -214,7 +214,7 @@ def _checked_columns(wiener: Wiener, drift: ArrayLike, real: np.dtype) -> tuple[
     dtype, given = jnp.result_type(checked, real), checks.host(drift)
     F = checked.astype(dtype) if is_traced(drift) else given.astype(np.result_type(dtype, float))
     xp, qr = namespace(F), _qr if is_traced(F) else np.linalg.qr
-    lengths = abs(F).max(0)
+    lengths = abs(lax.stop_gradient(F) if is_traced(F) else F).max(0)
     Q, R = qr(F / (lengths + (lengths == 0)))
     sizes: Any = _singular_values(lax.stop_gradient(R)) if is_traced(R) else np.linalg.svdvals(R)
     digits = epsilon(F if is_traced(F) or given.dtype.kind in "biu" else given)

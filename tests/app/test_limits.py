@@ -41,6 +41,7 @@ def capped(*arguments):
     ).stdout
 
 
+@pytest.mark.slow
 def test_one_far_cell_in_a_workbook(truth):
     truth.to_excel("r.xlsx")
     book = openpyxl.load_workbook("r.xlsx")
@@ -60,6 +61,7 @@ def test_one_stray_date(truth):
     [(6_000_000, 1.0, "36,000,000 values"), (100_000, "x" * 10**5, "MB to read")],
     ids=["values", "text"],
 )
+@pytest.mark.slow
 def test_parquet_of_equal_values(rows, cell, cause, truth):
     column = pa.DictionaryArray.from_arrays(np.zeros(rows, "i1"), [cell])
     pq.write_table(pa.table(dict.fromkeys(truth.columns, column)), "r.parquet", store_schema=False)
@@ -75,6 +77,7 @@ def test_parquet_of_equal_values(rows, cell, cause, truth):
         (60, 10**10, "spectrum would take 2,400 GB"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_netcdf_axes_and_side_variables(times, side, result, truth):
     with netCDF4.Dataset("r.nc", "w") as file:
         for name, size in (("time", times), ("station", 6), ("k", side)):

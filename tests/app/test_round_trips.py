@@ -272,6 +272,7 @@ netcdf_files = st.tuples(
 
 @settings(IN_ONE_FOLDER, max_examples=40)
 @given(netcdf_files)
+@pytest.mark.slow
 def test_netcdf(recipe):
     before = station_file(*recipe)
     assert main(["fill", "r.nc", "--out", "o.nc"]) == 0

@@ -41,6 +41,7 @@ def test_against_exhaustive_search(seed):
 L = oracle.laplacian(oracle.random_graph(N))
 
 
+@pytest.mark.precision
 def test_past_the_rank_it_still_picks_distinct_allowed_vertices(float32):
     vertices, errors = gsp.select_vertices(
         L, gsp.BandlimitedKernel(2), 0.0, 8, forbidden=[3, 5], return_mse=True

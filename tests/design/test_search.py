@@ -52,6 +52,7 @@ def test_refined_picks_are_within_a_hundredth_of_the_optimum():
     assert refined < 1.01 < greedy
 
 
+@pytest.mark.precision
 def test_the_readmes_example_in_float32(float32):
     L, psd = gsp.laplacian(gsp.sensor_graph(jax.random.key(0), 200)), gsp.HeatKernel(8.0)
     picks = gsp.select_vertices(L, psd, 1e-4, 40, refine=True).tolist()

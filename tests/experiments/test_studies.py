@@ -69,6 +69,7 @@ def test_the_sensor_graph_has_gspboxs_weights():
     ("flags", "noise", "lowpass", "scale"),
     [([], 0.09, True, np.log(10)), (["--as-printed"], 0.3, False, 1)],
 )
+@pytest.mark.slow
 def test_synthetic_study(flags, noise, lowpass, scale, tmp_path, capsys):
     assert (
         main(

@@ -103,6 +103,7 @@ def test_the_mean_is_the_wiener_filters(problem, kind, rng):
     np.testing.assert_array_equal(mean[~gaps], z[~gaps])
 
 
+@pytest.mark.sampled(3)
 def test_the_variance_and_the_draws_have_the_error_covariance(problem):
     prior, gaps, _, error = problem
     variance = np.asarray(condition(prior, gaps).variance(1000))

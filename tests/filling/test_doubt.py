@@ -54,6 +54,7 @@ def test_a_change_of_unit_or_origin_changes_nothing(rng, digits, origin, is_rain
 
 @settings(max_examples=6)
 @given(SEEDS, st.integers(0, SIZE - 1))
+@pytest.mark.slow
 def test_more_readings_of_a_station_do_not_make_it_clearly_worse(rng, station):
     truth, errors, winter = year(rng)[:240], [], np.s_[:120, station]
     for count in (0, 1, 5, 30, 120):

@@ -70,6 +70,7 @@ def test_a_station_never_read_a_constant_one_and_an_empty_row(rng):
     assert (filled.values[:, 5] == 7).all()
 
 
+@pytest.mark.precision
 def test_a_disconnected_graph_and_large_offsets_in_float32(rng):
     apart = A * np.equal.outer(points[:, 0] < 0.5, points[:, 0] < 0.5)
     apart[0] = apart[:, 0] = 0
@@ -179,6 +180,7 @@ def test_a_late_start_is_held_out_as_a_late_start():
 
 
 @pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.precision
 def test_a_float32_table_is_solved_to_a_tolerance_that_float32_can_reach(ordered, rng, monkeypatch):
     """NumPy divides float32 by a count in float64, where JAX does not."""
     tolerances, solve = [], table_route.conjugate_gradients

@@ -74,6 +74,7 @@ def test_one_row_is_enough(model, rng):
     assert isinstance(values, jax.Array) and ((std > 0) == np.isnan(row)).all()
 
 
+@pytest.mark.slow
 def test_draws_give_a_weekly_total_an_honest_interval(rng):
     length = 7 * 60
     truth, _ = cyclic(rng, length)
@@ -108,6 +109,7 @@ def test_the_law_is_johnsons_and_its_moments_hold_across_a_bound():
     assert_close(np.array(moments), [first, np.sqrt(second - first**2)], 1e-2)
 
 
+@pytest.mark.precision
 def test_a_solve_that_fails_is_an_error_or_nan(model, rng, monkeypatch):
     table = hide(cyclic(rng, 11)[0], rng)
     monkeypatch.setattr(conditioning, "MOST_STEPS", 1)

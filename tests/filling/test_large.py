@@ -97,6 +97,7 @@ def test_choosing_without_a_matrix_is_nearly_as_good_and_knows_its_error(monkeyp
     np.testing.assert_allclose(errors, [mse(chosen[:k]) for k in range(1, 21)], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_stations_on_a_large_graph_keep_their_own_scales(rng):
     anomalies, scales = images(rng, 24), rng.lognormal(0, 1, SIDE**2)
     gaps = rng.random(anomalies.shape) < 0.3
@@ -105,6 +106,7 @@ def test_stations_on_a_large_graph_keep_their_own_scales(rng):
 
 
 @pytest.mark.parametrize("slant", [1, -1])
+@pytest.mark.slow
 def test_a_field_that_runs_along_a_diagonal_is_followed(slant, rng):
     index = np.arange(SIDE**2).reshape(SIDE, SIDE)[:, ::slant]
     diagonals = np.zeros((SIDE**2, SIDE**2))

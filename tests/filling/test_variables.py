@@ -91,6 +91,7 @@ def test_a_delayed_nonlinear_covariate_helps_with_honest_bars(river):
     assert 0.92 < coverage(filled, truth, gaps) < 0.98
 
 
+@pytest.mark.slow
 def test_a_model_with_covariates_is_saved_traced_and_differentiated(river, tmp_path, rng):
     model, table, rain, _ = river
     table, rain = table[:90], rain[:90]

@@ -62,6 +62,7 @@ def test_a_dataset_and_its_model(tmp_path):
         gsp.fill_labelled(DATA.rename(wind="breeze"), model=model, covariates="breeze")
 
 
+@pytest.mark.slow
 def test_columns_of_values_parameters_and_a_table_of_its_own():
     filled = gsp.fill_labelled(COLUMNS, value=["pm", "no2"], covariates=["wind"]).values
     assert_filled(of_columns(filled))
@@ -83,6 +84,7 @@ def test_one_station_with_several_variables():
 
 
 @pytest.mark.parametrize("kind", ["columns", "parameters", "netcdf", "another file"])
+@pytest.mark.sampled(4)
 def test_the_command(kind, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     flags = "in.csv --out out.csv --value-column pm --value-column no2 --covariate wind"

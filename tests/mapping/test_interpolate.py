@@ -276,6 +276,7 @@ def test_new_sites_lower_the_whole_maps_error_as_much_as_promised(rng, tmp_path,
     assert plan.expected_rmse.iloc[-1] == pytest.approx(rmse(picks), rel=0.1)
 
 
+@pytest.mark.slow
 def test_ripples_that_only_close_stations_show_are_not_taken_for_noise(rng):
     x, y = rng.random((2, 2200))
     sites, truth = pd.DataFrame({"x": x, "y": y}), pd.Series(3 * hill(x, y) + hill(9 * x, 9 * y))
@@ -284,6 +285,7 @@ def test_ripples_that_only_close_stations_show_are_not_taken_for_noise(rng):
     assert np.std(got - truth[2000:]) < 0.7 * np.std(nearest - truth[2000:])
 
 
+@pytest.mark.precision
 def test_a_field_without_noise_and_with_a_strong_covariate_is_not_lost_to_rounding():
     truth = 25 - 6 * SITES.height + np.sin(4 * SITES.x)
     values, std = gsp.interpolate(truth[:N], STATIONS, PLACES, covariates=["height"])

@@ -42,6 +42,7 @@ def test_a_kernel_of_ones_own_reaches_scipys_optimum(rng):
     np.testing.assert_allclose([*kernel, noise], want, rtol=1e-3)
 
 
+@pytest.mark.precision
 def test_heat_parameters_from_large_samples_with_gaps_in_float32(rng, float32):
     y = 1e4 * rng.multivariate_normal(
         np.zeros(N // 2), covariance(lambda lam: 4 * np.exp(-2 * lam), 0.1), 1500

@@ -63,6 +63,7 @@ def test_the_error_names_the_argument(name, value):
 
 
 @pytest.mark.parametrize(("name", "value"), VALUES)
+@pytest.mark.precision
 def test_a_traced_value_gives_nan(name, value):
     assert jnp.isnan(jax.jit(recover)({name: value})).all()
 
@@ -122,5 +123,6 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("failure", FAILURES)
+@pytest.mark.precision
 def test_a_failure_does_not_turn_back_into_a_number(failure, float32):
     assert jnp.isnan(jax.jit(lambda t: jnp.exp(FAILURES[failure](t) / 2))(1.0)).all()

@@ -27,6 +27,7 @@ BEYOND_FLOAT32 = {("sensor", "bandlimited PSD"), ("random", "smooth kernel")}
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.precision
 def test_within_two_percent_of_the_power(graph, case, rng):
     basis = oracle.eigh(oracle.laplacian(GRAPHS[graph]))
     psd, kernel = (oracle.values(basis, f) for f in CASES[case])

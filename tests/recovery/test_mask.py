@@ -30,6 +30,7 @@ def present(noise):
 
 @GRAPHS
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.sampled(2)
 def test_values_and_gradients(L, noise):
     noise, weights = NOISES[noise], np.sin(np.arange(N))
 

@@ -36,6 +36,7 @@ EXACT = REAL | COMPLEX
     + [(sparse, REAL["vertex"]), (sparse, (heat, 0.1 * np.eye(K) + 0.05, gsp.VertexSampling(M)))],
     ids=[*EXACT, "sparse", "sparse, noise matrix"],
 )
+@pytest.mark.sampled(2)
 def test_draws_have_the_posteriors_mean_and_covariance_whatever_w(L, problem):
     gain, covariance, _ = oracle.posterior(basis, *problem)
     W = gsp.SpectralSampling(K) if L is basis else gsp.VertexSampling(M)

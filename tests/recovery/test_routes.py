@@ -94,6 +94,7 @@ def literal(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.sampled(3)
 def test_each_route_gives_the_formulas(route):
     recovery, (H, W, error) = (
         gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT),
@@ -110,6 +111,7 @@ def test_each_route_gives_the_formulas(route):
 
 
 @pytest.mark.parametrize("route", OF_EACH_KIND)
+@pytest.mark.sampled(3)
 def test_a_mean_and_a_drift_are_universal_kriging(route):
     recovery = gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT, mean=MEAN, drift=DRIFT)
     want = oracle.kriging(*literal(route)[:4], DRIFT, *literal(route)[4:])
@@ -169,6 +171,7 @@ def test_a_bad_mean_or_drift(options, cause):
         gsp.wiener_filter(basis, heat, 0.1, S, **options)
 
 
+@pytest.mark.precision
 def test_a_precision_that_is_not_positive_raises_or_is_nan():
     def recover(c):
         return gsp.reconstruct(gsp.wiener_filter(SPARSE, gsp.PrecisionKernel(c), 0.1, S), y)
@@ -228,6 +231,7 @@ def test_jit_vmap_jvp_grad_and_transpose_in_every_number(route):
 
 
 @pytest.mark.parametrize("route", ["information", "information, sums", "product", "spectral"])
+@pytest.mark.sampled(2)
 def test_jvp_and_linear_transpose_in_complex_samples(route):
     recovery, (H, W, _) = (
         gsp.wiener_filter(*ROUTES[route], tolerance=1e-9),
@@ -262,6 +266,8 @@ READ = np.sin(9 * PLACES[AROUND_A_HOLE]).prod(1) + 0.01 * rng.normal(size=len(AR
 
 
 @pytest.mark.parametrize(("scale", "normalized"), [(1e-6, False), (1e6, False), (1.0, True)])
+@pytest.mark.sampled(3)
+@pytest.mark.precision
 def test_a_wide_hole_in_float32_takes_few_steps(scale, normalized, float32):
     root = scipy.sparse.eye_array(SIDE**2) + 64 * scipy.sparse.csgraph.laplacian(
         GRID.astype(float), normalized
@@ -279,6 +285,7 @@ def test_a_wide_hole_in_float32_takes_few_steps(scale, normalized, float32):
     assert relative(gsp.reconstruct(recovery, scale * READ), scale * want) < 1e-3
 
 
+@pytest.mark.precision
 def test_a_fractional_matern_is_solved_through_its_precision(float32):
     problem = gsp.MaternKernel(12.0, 1.5), 1e-4, gsp.VertexSampling(AROUND_A_HOLE)
     lam = np.add.outer(*2 * [2 - 2 * np.cos(np.pi * np.arange(SIDE) / SIDE)])
@@ -296,6 +303,8 @@ def test_a_fractional_matern_is_solved_through_its_precision(float32):
     assert relative(gsp.reconstruct(recovery, READ), want) < 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.precision
 def test_a_stalled_solve_is_given_up(monkeypatch, float32):
     monkeypatch.setattr(sample_system, "_PATIENCE", 0)
     stalled = gsp.wiener_filter(

@@ -42,12 +42,15 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("case", PROBLEMS)
+@pytest.mark.sampled(2)
+@pytest.mark.precision
 def test_the_default_is_within_1e_3(case):
     H, W, _ = oracle.wiener(basis, *PROBLEMS[case])
     assert relative(gsp.reconstruct(gsp.wiener_filter(L, *PROBLEMS[case]), y), y @ (W @ H).T) < 1e-3
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.precision
 def test_float32(scale, float32):
     single = gsp.laplacian(scipy.sparse.csr_array(A))
     wiener = gsp.wiener_filter(single, gsp.HeatKernel(3.0, scale**2), 1e-3 * scale**2, S)
@@ -137,6 +140,8 @@ def test_second_derivatives_are_refused_not_wrong():
         (lambda lam: lam / lam.max(), 0.01, {}, "fourier_basis"),
     ],
 )
+@pytest.mark.sampled(2)
+@pytest.mark.precision
 def test_failure_raises_or_under_jit_is_nan(cov_x, noise, options, cause):
     def recover(L):
         return gsp.reconstruct(gsp.wiener_filter(L, cov_x, noise, S, **options), y)
@@ -146,6 +151,7 @@ def test_failure_raises_or_under_jit_is_nan(cov_x, noise, options, cause):
     assert jnp.isnan(jax.jit(recover)(L)).all()
 
 
+@pytest.mark.precision
 def test_a_traced_vertex_out_of_range_is_nan():
     recover = jax.jit(lambda S: gsp.reconstruct(gsp.wiener_filter(L, heat, 0.1, S), y))
     assert jnp.isnan(recover(gsp.VertexSampling(np.r_[M[1:], N]))).all()

@@ -64,6 +64,7 @@ def test_jit_and_vmap_over_every_argument(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.sampled(2)
 def test_jvp_and_grad(route):
     def function(t):
         return outputs(moved(ROUTES[route], t))

@@ -133,10 +133,12 @@ SINGULAR = {
 
 
 @pytest.mark.parametrize("case", SINGULAR)
+@pytest.mark.precision
 def test_singular_problems_give_the_pseudo_inverse(case):
     assert_is_the_theorem(BASIS, *SINGULAR[case])
 
 
+@pytest.mark.precision
 def test_a_drowned_sample_does_not_hide_the_others(float32):
     S, noise = gsp.VertexSampling([0, 3, 3, 8]), np.array([0, 0, 0, 1e14])
     wiener = gsp.wiener_filter(gsp.laplacian(oracle.random_graph(N)), gsp.HeatKernel(), noise, S)

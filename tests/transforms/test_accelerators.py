@@ -143,6 +143,7 @@ DENSE, SPARSE = (
     ("function", "form"),
     [(f, np.asarray) for f in DENSE] + [(f, scipy.sparse.csr_array) for f in SPARSE],
 )
+@pytest.mark.sampled(3)
 def test_lowering(function, form, float32, strict):
     text = lowered(function, gsp.laplacian(form(A)), gsp.HeatKernel())
     assert "dot_general" in text or form is not np.asarray

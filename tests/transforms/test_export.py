@@ -23,6 +23,7 @@ def stored(function, *arguments):
 
 
 @pytest.mark.parametrize("route", uses.FILTERS)
+@pytest.mark.sampled(3)
 def test_a_recovery_is_an_argument(route, float32, rng):
     wiener = gsp.wiener_filter(*uses.FILTERS[route](0.5), mean=1.0)
     y = np.float32(rng.normal(size=(3, wiener._count)))
