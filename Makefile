@@ -1,5 +1,9 @@
 PYTHON ?= python3
 
+# pip compiles no bytecode, which halves its time. What is imported is compiled once, into here.
+export PYTHONPYCACHEPREFIX := $(CURDIR)/.pycache
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow test-precision test-lowest test-devices lint docs
 
 demo: .venv-demo/with-plot

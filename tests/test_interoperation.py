@@ -80,6 +80,7 @@ def test_methods_that_return_matrices_and_functions(rng):
 
 
 @pytest.mark.parametrize("normed", [False, True])
+@pytest.mark.sampled(2)
 def test_a_scipy_laplacian(normed, rng):
     theirs = scipy.sparse.csgraph.laplacian(scipy.sparse.csr_array(A), normed=normed)
     dense, y, S = theirs.toarray(), rng.normal(size=K), gsp.VertexSampling(M)

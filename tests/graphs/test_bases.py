@@ -36,6 +36,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(2)
 def test_it_decomposes_its_laplacian(case, rng):
     basis, L = (make() for make in CASES[case])
     U, x = np.asarray(basis.eigenvectors), rng.normal(size=(2, 3, len(L))) * (1 + 2j)

@@ -94,7 +94,7 @@ def literal(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(4)
 def test_each_route_gives_the_formulas(route):
     recovery, (H, W, error) = (
         gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT),
@@ -110,8 +110,8 @@ def test_each_route_gives_the_formulas(route):
     )
 
 
-@pytest.mark.parametrize("route", OF_EACH_KIND)
-@pytest.mark.sampled(3)
+@pytest.mark.parametrize("route", OF_EACH_KIND[::-1])
+@pytest.mark.sampled(4)
 def test_a_mean_and_a_drift_are_universal_kriging(route):
     recovery = gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT, mean=MEAN, drift=DRIFT)
     want = oracle.kriging(*literal(route)[:4], DRIFT, *literal(route)[4:])
@@ -279,9 +279,8 @@ def test_a_wide_hole_in_float32_takes_few_steps(scale, normalized, float32):
         1e-5 * scale**2,
         gsp.VertexSampling(AROUND_A_HOLE),
     )
-    recovery = gsp.wiener_filter(
-        gsp.laplacian(GRID, normalized), *problem, max_steps=120
-    )  # Jacobi takes 1,000.
+    # With Jacobi's preconditioner it takes 1,000 steps.
+    recovery = gsp.wiener_filter(gsp.laplacian(GRID, normalized), *problem, max_steps=120)
     assert relative(gsp.reconstruct(recovery, scale * READ), scale * want) < 1e-3
 
 

@@ -57,6 +57,7 @@ def moved(problem, t):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.sampled(2)
 def test_jit_and_vmap_over_every_argument(route):
     problems = [moved(ROUTES[route], t) for t in (0.0, 0.001)]
     got = jax.jit(jax.vmap(outputs))(jax.tree.map(lambda *a: jnp.stack(a), *problems))
@@ -167,6 +168,7 @@ SPARSE = gsp.laplacian(scipy.sparse.csr_array(oracle.random_graph(N)))
 @pytest.mark.parametrize(
     ("graph", "route"), [(L, route) for route in ROUTES] + [(SPARSE, "vertex"), (SPARSE, "masked")]
 )
+@pytest.mark.sampled(2)
 def test_linear_transpose(graph, route):
     wiener = gsp.wiener_filter(graph, *ROUTES[route][1:], tolerance=1e-9)
     H, W, _ = oracle.wiener(gsp.fourier_basis(L), *ROUTES[route][1:])
