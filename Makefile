@@ -4,16 +4,19 @@ PYTHON ?= python3
 export PYTHONPYCACHEPREFIX := $(CURDIR)/.pycache
 unexport PYTHONDONTWRITEBYTECODE
 
+# Two workers keep two cores busy, and OpenBLAS's threads would only spin beside them.
+PYTEST := OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n 2
+
 .PHONY: demo test test-slow test-precision test-lowest test-devices lint docs
 
 demo: .venv-demo/with-plot
 	.venv-demo/bin/gsp-jax demo
 
 test: .venv/with-test
-	.venv/bin/pytest -q -n 2 --dist loadfile -m 'not slow'
+	$(PYTEST) --dist loadfile -m 'not slow'
 
 test-slow: .venv/with-test
-	.venv/bin/pytest -q -n 2 -m slow
+	$(PYTEST) -m slow
 
 test-precision: .venv/with-test
 	XLA_FLAGS= .venv/bin/pytest -q -n 2 -m precision

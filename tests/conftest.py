@@ -1,6 +1,7 @@
 """Tests run in float64 unless they ask for `float32`, and property tests are seeded."""
 
 import collections
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +19,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
+gc.set_threshold(100_000)  # Tracing makes many objects, and Python would scan them all too often.
 settings.register_profile(
     "seeded",
     derandomize=True,

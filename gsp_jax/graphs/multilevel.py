@@ -16,10 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from gsp_jax.graphs.sparse import Coarser, SparseLaplacian, multiply_add, rows_at
+from gsp_jax.graphs.sparse import Coarser, SparseLaplacian, multiply_add
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
+from gsp_jax.numerics.gathering import within
 from gsp_jax.numerics.linalg import one_if_zero
 from gsp_jax.numerics.tracing import stored
 
@@ -57,7 +58,7 @@ class Bumps(NamedTuple):
         total: Array | float = 0.0
         levels = zip(self._graphs, self.L.coarser, jnp.split(heights, ends), strict=False)
         for fine, level, own in reversed(list(levels)):
-            total = self._smoothed(fine, level.shape[:, None] * rows_at(own + total, level.groups))
+            total = self._smoothed(fine, level.shape[:, None] * within(own + total, level.groups))
         return total
 
     def stiffness(self, q: Callable[[Array], Table]) -> Float[Array, " M"]:

@@ -23,6 +23,7 @@ from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
+from gsp_jax.numerics.gathering import within
 from gsp_jax.numerics.linalg import eigh, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, own_settings, pytree, static, stored
@@ -134,11 +135,6 @@ def with_fields(L: SparseLaplacian, **fields: Table | bool) -> SparseLaplacian:
     return dataclasses.replace(L, **cast(dict[str, Any], fields))
 
 
-def rows_at(x: Array, index: Table) -> Array:
-    """For indices that are known to be in range."""
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 @jax.jit  # So that its many gathers are traced and batched once, however often it is called.
 def multiply_add(
     L: SparseLaplacian, x: Inexact[Array, "N B"], factor: ArrayLike = 1, plus: ArrayLike = 0
@@ -150,8 +146,8 @@ def multiply_add(
     own = x if L.is_combinatorial else 0
     y = jnp.zeros_like(x) if L.is_combinatorial else L.diagonal[:, None] * x
     for slot in range(L.slot_columns.shape[1]):
-        y += L.slot_values[:, slot, None] * (rows_at(x, L.slot_columns[:, slot]) - own)
-    steps = rows_at(x, L.list_columns) - (rows_at(x, L.list_rows) if L.is_combinatorial else 0)
+        y += L.slot_values[:, slot, None] * (within(x, L.slot_columns[:, slot]) - own)
+    steps = within(x, L.list_columns) - (within(x, L.list_rows) if L.is_combinatorial else 0)
     rest = factor * L.list_values[:, None] * steps
     return (factor * y + plus).at[L.list_rows].add(rest, mode="promise_in_bounds")
 

@@ -10,7 +10,7 @@ import scipy.spatial
 
 from gsp_jax.filling.model.model import Model, Steps
 from gsp_jax.filling.model.readings import column_names
-from gsp_jax.labelled.names import key, listed, repeated
+from gsp_jax.labelled.names import key, keys_of, listed, positions, repeated
 from gsp_jax.labelled.readings import MOST_CELLS
 from gsp_jax.labelled.times.clock import lay_out_times
 
@@ -34,7 +34,7 @@ def model_columns(model: Model, names: Sequence[str], xy: np.ndarray | None) -> 
     if tuple(names) == labels.stations:
         columns = np.arange(model.size)
     else:
-        index = {key(name): i for i, name in enumerate(labels.stations)}
+        index = positions(labels.stations)
         if strangers := [name for name in names if key(name) not in index]:
             raise ValueError(f"stations that the model does not know: {listed(strangers)}")
         columns = np.array([index[key(name)] for name in names])
@@ -95,7 +95,7 @@ def entries_of(table: Any, model: Model) -> Entries:
     if hasattr(table, "dims"):
         from gsp_jax.labelled.arrays import axis_labels  # A DataFrame needs no xarray.
 
-        names, xy, times = axis_labels(table, set(map(key, model.labels.stations)))
+        names, xy, times = axis_labels(table, keys_of(model.labels.stations))
     if names is None or (xy is None and _are_counted(names)):
         if shape[-1] != model.size:
             raise ValueError(f"readings must have shape (T, {model.size}), not {shape}")

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from gsp_jax.labelled.names import folded, key, listed
+from gsp_jax.labelled.names import find_heading, folded, key, listed
 from gsp_jax.labelled.times.dates import looks_like_a_date
 
 SAMPLED_ROWS = 200  # What a column holds is told from so many of its cells.
@@ -84,6 +84,11 @@ class Cells:
                 f"{self.source} has no column {name!r}, only {listed(self.header, 40)}"
             )
         return position
+
+    def headed(self, columns: Sequence[int], usual: str) -> int | None:
+        """The one of these columns that has the first of the usual headings."""
+        position = find_heading([self.header[c] for c in columns], usual)
+        return None if position is None else columns[position]
 
     def codes(self, column: int) -> np.ndarray:
         """Equal cells get equal numbers, and a blank gets −1."""

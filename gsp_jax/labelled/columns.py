@@ -8,7 +8,14 @@ import numpy as np
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import Cells, Kind, count_repeats
-from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed, word
+from gsp_jax.labelled.names import (
+    coordinate_headings,
+    find_heading,
+    key,
+    keys_of,
+    listed,
+    word,
+)
 from gsp_jax.labelled.times.columns import TimeColumns, find_time_columns
 
 _ROW_NUMBERS = ("", "index", "unnamed0")  # The headings that pandas gives them.
@@ -63,13 +70,13 @@ def settle(cells: Cells, stated: Stated, known: Collection[str], indexed: bool) 
         known: The key of every name that the graph or the model might use.
         indexed: Whether the table has an index, which may hold the times.
     """
-    headings = set(map(key, cells.header))
+    headings = keys_of(cells.header)
     covariates = [cells.position(name) for name in stated.covariates if key(name) in headings]
     ignored = [*(cells.position(name) for name in stated.ignored), *covariates]
     stated = stated._replace(ignored=[cells.header[c] for c in ignored])
     unspoken = [c for c in range(len(cells.header)) if c not in ignored]
-    parameter = _headed(cells, unspoken, usual.PARAMETER)
-    if parameter is not None and stated.values and not headings & set(map(key, stated.values)):
+    parameter = cells.headed(unspoken, usual.PARAMETER)
+    if parameter is not None and stated.values and not headings & keys_of(stated.values):
         stated = stated._replace(values=(), parameters=stated.values)
     station = station_columns(cells, stated, known)
     if station is None:
@@ -136,11 +143,11 @@ def station_columns(
     spoken_for = {cells.position(n) for n in (*stated.time, *stated.ignored) if n in cells.header}
     others = [c for c, h in enumerate(cells.header) if key(h) not in known and c not in spoken_for]
     naming = [c for c in others if _holds_names(cells, c, known)]
-    if (column := _headed(cells, naming, usual.STATION)) is not None:
+    if (column := cells.headed(naming, usual.STATION)) is not None:
         return [column]
     if headed and not stated.values:
         return []
-    by_heading = _headed(cells, others, usual.STATION)
+    by_heading = cells.headed(others, usual.STATION)
     worded = [c for c in naming if cells.kind(c) != Kind.NUMBER]
     if by_content and (worded or (naming and by_heading is None)):
         return [_finest(cells, worded or naming)]
@@ -149,11 +156,6 @@ def station_columns(
     if not known and (coordinates := coordinate_headings(cells.header)):
         return list(coordinates.columns[::-1])
     return [] if not stated.values or len(known) <= 1 else None
-
-
-def _headed(cells: Cells, columns: list[int], words: str) -> int | None:
-    position = find_heading([cells.header[c] for c in columns], words)
-    return None if position is None else columns[position]
 
 
 def _holds_names(cells: Cells, column: int, known: Collection[str]) -> bool:
@@ -188,7 +190,7 @@ def _station_headed(cells: Cells, rest: list[int], named: Container[int]) -> lis
 def _value_columns(cells: Cells, rest: list[int], station: list[int], any_: bool) -> list[int]:
     """The one with a usual heading, or the only one of numbers that change at a station."""
     numeric = [c for c in _of_kind(cells, Kind.NUMBER, Kind.CODE) if c in rest]
-    if (column := _headed(cells, rest, usual.VALUE)) is not None:
+    if (column := cells.headed(rest, usual.VALUE)) is not None:
         return [column]
     coordinates, stations = coordinate_headings(cells.header), cells.groups(station)
     numeric = [c for c in numeric if not _numbers_rows(cells, c)]

@@ -12,7 +12,7 @@ from gsp_jax.labelled import covariates
 from gsp_jax.labelled.arrow import from_pandas, is_arrow, to_pandas
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.frames import from_frame
-from gsp_jax.labelled.names import key
+from gsp_jax.labelled.names import is_listed
 from gsp_jax.labelled.network import connect
 from gsp_jax.labelled.readings import Layout, Readings
 
@@ -56,7 +56,7 @@ def _read(table: Any, layout: Layout, name: str) -> Readings:
     if hasattr(table, "dims") and hasattr(table, "dtype"):
         from gsp_jax.labelled.datasets import joined
 
-        beside = [table[c] for c in table.coords if key(c) in map(key, layout.stated.covariates)]
+        beside = [table[c] for c in table.coords if is_listed(c, layout.stated.covariates)]
         return joined([table], beside, layout).restored_by(operator.itemgetter(0))  # type: ignore[arg-type]
     raise TypeError(f"{name} must be a DataFrame or a DataArray, not a {_type_name(table)}")
 

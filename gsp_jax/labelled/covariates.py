@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gsp_jax.labelled.names import key, listed
+from gsp_jax.labelled.names import is_listed, key, keys_of, listed, positions
 from gsp_jax.labelled.network import named
 from gsp_jax.labelled.readings import Readings
 
@@ -13,7 +13,7 @@ from gsp_jax.labelled.readings import Readings
 def from_table(readings: Readings, other: Readings, name: str) -> dict[str, np.ndarray]:
     """Each of the other's variables; or if its columns are no stations, each of those."""
     rows = _rows(readings, other, name)
-    index = {key(station): i for i, station in enumerate(other.names)}
+    index = positions(other.names)
     columns = np.array([index.get(key(station), -1) for station in readings.names])
     table = np.where(rows[:, None, None] < 0, np.nan, other.stacked(other.values)[rows])
     if (columns >= 0).any():
@@ -49,7 +49,7 @@ def _rows(readings: Readings, other: Readings, name: str) -> np.ndarray:
 
 def from_stations(readings: Readings, stations: pd.DataFrame, column: str) -> np.ndarray:
     """A column that never changes, such as the elevation, (1, N)."""
-    table = named(stations, set(map(key, readings.names)), "stations")
+    table = named(stations, keys_of(readings.names), "stations")
     values = pd.Series(pd.to_numeric(table[column]).to_numpy(float), list(map(key, table.index)))
     return values[~values.index.duplicated()].reindex(map(key, readings.names)).to_numpy()[None]
 
@@ -62,7 +62,7 @@ def require(
 ) -> None:
     """Looks among the stations' columns for those that the table did not have."""
     for name in names:
-        if key(name) in map(key, readings.covariates):
+        if is_listed(name, readings.covariates):
             continue
         if stations is not None and name in stations.columns:
             readings.covariates[str(name)] = from_stations(readings, stations, str(name))

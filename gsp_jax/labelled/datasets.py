@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from gsp_jax.labelled.arrays import from_array
-from gsp_jax.labelled.names import key, listed
+from gsp_jax.labelled.names import is_listed, listed
 from gsp_jax.labelled.readings import Layout, Readings, check_size
 
 
 def from_dataset(data: xr.Dataset, layout: Layout) -> Readings[xr.Dataset]:
     """Unless they are named, the variables are all that have the most dimensions."""
-    beside = [n for n in data.variables if key(n) in map(key, layout.stated.covariates)]
+    beside = [n for n in data.variables if is_listed(n, layout.stated.covariates)]
     numeric = [n for n, a in data.data_vars.items() if a.dtype.kind in "iuf" and n not in beside]
     widest = max((data[name] for name in numeric), key=lambda a: (a.ndim, a.size), default=data)
     names = list(layout.stated.values) or [

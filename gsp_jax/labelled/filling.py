@@ -1,6 +1,5 @@
 """`fill` and `fit_model` for DataFrames and DataArrays."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -9,6 +8,7 @@ from gsp_jax.filling.model import remarks
 from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import as_argument
+from gsp_jax.numerics.progress import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,9 +97,9 @@ def fill_labelled(
     )
     readings = containers.lay_out(table, layout, _tables(covariates))
     faults = screening.screen(readings, treatment, model)
-    _warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)])
+    warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)], 2)
     work = imputation.Imputation(readings, treatment, faults, model)
-    _warn(work.remarks())
+    warn(work.remarks(), 2)
     values, std = work.filled()
     return Filled(readings.restore(values), (readings.restore_deviation or readings.restore)(std))
 
@@ -132,9 +132,9 @@ def fit_labelled(
     layout = Layout(stations, edges, neighbors, ordered, stated=stated, time_format=time_format)
     readings = containers.lay_out(table, layout, _tables(covariates))
     faults = screening.screen(readings, treatment)
-    _warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)])
+    warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)], 2)
     model = imputation.fit(readings, treatment, faults)
-    _warn(remarks.of_model(model))
+    warn(remarks.of_model(model), 2)
     return model
 
 
@@ -166,8 +166,3 @@ def _listed(names: object) -> list[str]:
 def _tables(covariates: Covariates) -> dict[str, object]:
     pairs = covariates.items() if isinstance(covariates, Mapping) else ()
     return {name: table for name, table in pairs if table is not None}
-
-
-def _warn(lines: list[str]) -> None:
-    if lines:
-        warnings.warn("\n".join(lines), stacklevel=3)

@@ -1,6 +1,5 @@
 """From stations to a map."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import as_argument
 from gsp_jax.labelled.filling import Labelled
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.progress import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,8 +78,7 @@ def interpolate(
     result = survey(
         readings, trusted, containers.as_frame_if_arrow(places), names, bounds, crs, extras
     )
-    if lines := [*screening.remarks(readings, treatment, faults, as_argument), *result.notes]:
-        warnings.warn("\n".join(lines), stacklevel=2)
+    warn([*screening.remarks(readings, treatment, faults, as_argument), *result.notes], 2)
     values, std, *layers = (
         _only_time(a) if is_one_time else a for a in (*result.filled, *result.extras)
     )

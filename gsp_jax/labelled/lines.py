@@ -11,7 +11,7 @@ from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import Cells, Kind, combined, count_repeats
 from gsp_jax.labelled.columns import Columns
-from gsp_jax.labelled.names import key, listed, repeated, word, words
+from gsp_jax.labelled.names import is_listed, key, listed, positions, repeated, word, words
 from gsp_jax.labelled.network import lone_name
 from gsp_jax.labelled.readings import Labelled, Layout, Readings
 from gsp_jax.labelled.times.labels import zones_that_repeat
@@ -110,11 +110,11 @@ class Lines:
         if columns.parameter is None:
             names = [str(self.cells.header[c]) for c in columns.values] if self.is_long else []
             return list(range(self.all_series.shape[-1])), names, {}
-        index = {key(name): i for i, name in enumerate(parameters)}
+        index = positions(parameters)
         asked = [
             name
             for name in (*stated.parameters, *stated.values)
-            if key(name) not in map(key, self.cells.header)
+            if not is_listed(name, self.cells.header)
         ]
         if strangers := [name for name in asked if key(name) not in index]:
             heading = self.cells.header[columns.parameter]

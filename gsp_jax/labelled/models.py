@@ -1,6 +1,5 @@
 """What can be asked of a model: the gaps' means and deviations, their quantiles, and draws."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from gsp_jax.filling.model.model import Model
 from gsp_jax.filling.model.posterior import Filled, Posterior, posterior_of
 from gsp_jax.filling.model.readings import checked_covariates, checked_readings, column_names
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.progress import warn
 from gsp_jax.numerics.tracing import is_traced
 
 
@@ -134,5 +134,4 @@ def _warn_of_strangers(model: Model, table: _LinedUp) -> None:
         rows, columns = table.entries
         return f"row {np.argmax(rows.ravel() == row)}, column {np.argmax(columns == column)}"
 
-    if lines := remarks.of_readings(model, np.atleast_3d(table.posterior.readings), where):
-        warnings.warn("\n".join(lines), stacklevel=4)
+    warn(remarks.of_readings(model, np.atleast_3d(table.posterior.readings), where), 4)

@@ -22,6 +22,19 @@ def key(name: object) -> str:
     return text[1:] if text[:1] == "'" and FORMULA.match(text, 1) else text
 
 
+def keys_of(names: Iterable[object]) -> set[str]:
+    return set(map(key, names))
+
+
+def positions(names: Iterable[object]) -> dict[str, int]:
+    """Each name's place, by its key."""
+    return {key(name): place for place, name in enumerate(names)}
+
+
+def is_listed(name: object, names: Iterable[object]) -> bool:
+    return key(name) in map(key, names)
+
+
 def word(heading: object) -> str:
     """A heading without accents, punctuation or a unit in brackets."""
     plain = unicodedata.normalize("NFKD", re.sub(r"[(\[].*", "", key(heading)))

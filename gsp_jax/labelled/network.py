@@ -6,13 +6,21 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from gsp_jax.filling.history.table import reading_counts
 from gsp_jax.graphs.basis import FourierBasis
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
+from gsp_jax.labelled.names import (
+    coordinate_headings,
+    find_heading,
+    key,
+    keys_of,
+    listed,
+    positions,
+)
 from gsp_jax.labelled.readings import Layout, Places, Readings
 from gsp_jax.numerics import checks
 from gsp_jax.priors.places import coordinate_laplacian
@@ -27,7 +35,7 @@ def connect(readings: Readings, layout: Layout) -> None:
     """Gives the readings their places and graph. With a fitted model they need neither."""
     if layout.stations is not None:
         source = layout.stations.attrs.get("source", "stations")
-        wanted = set(map(key, readings.names))
+        wanted = keys_of(readings.names)
         readings.places = places_in(named(layout.stations, wanted, source), readings, source)
     if layout.edges is not None:
         readings.adjacency = _from_edges(layout.edges, readings)
@@ -44,7 +52,7 @@ def connect(readings: Readings, layout: Layout) -> None:
 
 def graph_to_fit(readings: Readings) -> Graph | None:
     """The map's prior, if a station has too few readings to show how it follows the others."""
-    counts = np.sum(~np.isnan(readings.stacked(readings.values)), 0)
+    counts = reading_counts(readings.stacked(readings.values))
     seldom = (counts < _SELDOM * counts.max(0)).any()
     if seldom and readings.by_distance and readings.places and is_dense("table", len(counts)):
         eigenvalues, U = map(checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places)))
@@ -59,7 +67,7 @@ def known_names(layout: Layout) -> set[str]:
         names += [name for labels in _possible_names(layout.stations) for name in labels.unique()]
     if layout.edges is not None:
         names += list(layout.edges.iloc[:, _ends(layout.edges)].to_numpy().ravel())
-    return set(map(key, names))
+    return keys_of(names)
 
 
 def lone_name(layout: Layout) -> str:
@@ -147,7 +155,7 @@ def _from_edges(edges: pd.DataFrame, readings: Readings) -> scipy.sparse.csr_arr
         readings.notes.append(f"{source} has no column 'weight', so every edge weighs 1.")
     _match(list({key(name): name for name in pairs.ravel()}.values()), source, readings)
 
-    index = {key(name): i for i, name in enumerate(readings.names)}
+    index = positions(readings.names)
     found: dict[tuple[int, int], float] = {}
     for pair, weight in zip(pairs, weights, strict=True):
         if not 0 <= weight < np.inf:
@@ -170,7 +178,7 @@ def _match(names: Sequence[object], source: str, readings: Readings) -> None:
         can_go = readings.headed and len(absent) < min(len(readings.names), _MOST_TO_LEAVE_OUT)
         ways = [Option("ignore", absent, "if those are no stations")] if can_go else []
         raise Unsettled(cause, *ways)
-    if unread := sorted(spellings.keys() - set(map(key, readings.names))):
+    if unread := sorted(spellings.keys() - keys_of(readings.names)):
         left_out = listed([spellings[k] for k in unread], 100)
         readings.notes.append(
             f"Stations in {source} but missing from the readings, left out: {left_out}."

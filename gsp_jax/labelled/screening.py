@@ -19,7 +19,7 @@ from gsp_jax.filling.screening.faults import Faults, faults_by_variable, kind_at
 from gsp_jax.filling.screening.fill_codes import covariate_codes
 from gsp_jax.labelled import covariates
 from gsp_jax.labelled.advice import Option, Unsettled, Wording
-from gsp_jax.labelled.names import key, listed
+from gsp_jax.labelled.names import is_listed, key, listed, positions
 from gsp_jax.labelled.readings import Readings
 
 Said = TypeVar("Said")
@@ -64,7 +64,7 @@ class Treatment(NamedTuple):
             if not isinstance(said, Mapping):
                 return said
             by_key = {key(variable): value for variable, value in said.items()}
-            if strangers := [v for v in said if key(v) not in map(key, readings.variables)]:
+            if strangers := [v for v in said if not is_listed(v, readings.variables)]:
                 raise ValueError(
                     f"{name} names {listed(strangers)}, and the variables are "
                     f"{listed(readings.variables)}"
@@ -138,7 +138,7 @@ def model_variables(readings: Readings, model: Model) -> list[int]:
             f"the model's variables are {listed(names) or count}, and the table's "
             f"{listed(readings.variables) or 1}"
         )
-    return [list(map(key, names)).index(key(variable)) for variable in readings.variables]
+    return [positions(names)[key(variable)] for variable in readings.variables]
 
 
 def wanted(readings: Readings, treatment: Treatment, faults: Faults) -> np.ndarray:

@@ -4,12 +4,14 @@
 forms the whole matrix once instead, and gathers each member's part from it.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int, PyTree
 
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.batching import Batch, with_batching
 from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.linalg import adjoint
@@ -42,8 +44,7 @@ def take_block(whole: Inexact[Array, "N N"], index: Int[Array, " K"]) -> Inexact
 
 def block_within(whole: Inexact[Array, "N N"], index: Int[Array, " K"]) -> Inexact[Array, "K K"]:
     """`take_block` for indices known to be in range. It reads along rows, and writes for LAPACK."""
-    flat = whole.ravel().at[index[:, None] * len(whole) + index]
-    return adjoint(flat.get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return adjoint(within(whole.ravel(), index[:, None] * len(whole) + index))
 
 
 def is_worth_gathering(batch: Batch, count: int, size: int) -> bool:
@@ -67,6 +68,10 @@ def _gathered(part: Part, take: Part, shared: PyTree, index: Array, size: int) -
     return either(part, from_whole)(shared, index)
 
 
-def along_last(x: Array, index: Int[Array, " K"]) -> Array:
-    """x[..., index], for indices that are known to be in range."""
-    return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def within(x: Table, index: Table, axis: int = 0) -> Array:
+    """x at indices along its first or its last axis, which are known to be in range."""
+    places = jnp.asarray(x).at[(..., index) if axis else index]
+    return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+along_last = functools.partial(within, axis=-1)

@@ -34,7 +34,7 @@ from gsp_jax.numerics.linalg import (
 from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree, static
 from gsp_jax.numerics.whitening import Evidence
 from gsp_jax.priors.covariance import NullSpace, SparseStationary
-from gsp_jax.recovery.result import Wiener, WrappedWiener
+from gsp_jax.recovery.result import Extent, Recovery, Wiener
 
 UNDETERMINED = (
     "cov_x is intrinsic, and the samples do not determine its null space: sample each connected "
@@ -71,12 +71,16 @@ class Drift(NamedTuple):
 
 
 @pytree
-class WienerWithMean(WrappedWiener):
+class WienerWithMean(Recovery):
     wiener: Wiener
     mean: Inexact[Array, " N"] | None
     mean_samples: Inexact[Array, " K"] | None
     drift: Drift | None
     given: int = static()  # How many of the drift's columns are the user's.
+
+    @property
+    def _extent(self) -> Extent:
+        return self.wiener._extent
 
     @property
     def _kind(self) -> str:  # type: ignore[override]

@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.tracing import own_settings, pytree
-from gsp_jax.recovery.result import Recovery, WrappedWiener
+from gsp_jax.recovery.result import Extent, Recovery
 
 
 @pytree
@@ -27,16 +27,8 @@ class FixedRecovery(Recovery):
         return self.reconstruction
 
     @property
-    def _count(self) -> int:
-        return self.correction.shape[-1]
-
-    @property
-    def _size(self) -> int:
-        return self.reconstruction.shape[-2]
-
-    @property
-    def _mask(self) -> Array | None:
-        return self.mask
+    def _extent(self) -> Extent:
+        return Extent(self.reconstruction.shape[-2], self.correction.shape[-1], self.mask)
 
     def _apply(self, y: Array) -> Array:
         return y @ self.correction.T @ self.reconstruction.T
@@ -60,12 +52,16 @@ def linear_recovery(H: ArrayLike, W: ArrayLike) -> Recovery:
 
 
 @pytree
-class BorrowedRecovery(WrappedWiener):
+class BorrowedRecovery(Recovery):
     """A Wiener filter whose covariance is only a device, so that its own error means nothing."""
 
     wiener: Recovery
 
     _kind = "smoothness prior"
+
+    @property
+    def _extent(self) -> Extent:
+        return self.wiener._extent
 
     @property
     def H(self) -> Array:

@@ -38,6 +38,14 @@ class Optimum(NamedTuple):
         return nan_unless(~indefinite.any(), jnp.maximum(variance, 0))
 
 
+class Extent(NamedTuple):
+    """What a recovery maps to and from."""
+
+    size: int  # N.
+    count: int  # type: ignore[assignment]  # K.
+    present: Bool[Array, " K"] | None = None  # Which samples are, or None for all.
+
+
 class Recovery(abc.ABC):
     """A linear map from samples to signals, x̃ = WHy. It is a pytree.
 
@@ -60,18 +68,11 @@ class Recovery(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _count(self) -> int:
-        """K."""
+    def _extent(self) -> Extent: ...
 
-    @property
-    @abc.abstractmethod
-    def _size(self) -> int:
-        """N."""
-
-    @property
-    def _mask(self) -> Bool[Array, " K"] | None:
-        """Which samples are present, or None for all."""
-        return None
+    _size = property(lambda self: self._extent.size)
+    _count = property(lambda self: self._extent.count)
+    _mask = property(lambda self: self._extent.present)
 
     @abc.abstractmethod
     def _apply(self, y: Array) -> Array:
@@ -123,16 +124,9 @@ class Wiener(Recovery):
         return f"Wiener filter, {self._route} route"
 
     @property
-    def _count(self) -> int:
-        return self.problem.S.count
-
-    @property
-    def _size(self) -> int:
-        return self.problem.S.size
-
-    @property
-    def _mask(self) -> Array | None:
-        return self.problem.S.present
+    def _extent(self) -> Extent:
+        S = self.problem.S
+        return Extent(S.size, S.count, S.present)
 
     @property
     def _sampling_error(self) -> float:
@@ -156,24 +150,6 @@ class ExactWiener(Wiener):
 
     @abc.abstractmethod
     def _optimum(self) -> Optimum: ...
-
-
-class WrappedWiener(Recovery):
-    """A recovery built on a Wiener filter, whose vertices and samples it shares."""
-
-    wiener: Recovery
-
-    @property
-    def _count(self) -> int:
-        return self.wiener._count
-
-    @property
-    def _size(self) -> int:
-        return self.wiener._size
-
-    @property
-    def _mask(self) -> Array | None:
-        return self.wiener._mask
 
 
 def averaged(

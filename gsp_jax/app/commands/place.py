@@ -17,7 +17,7 @@ from gsp_jax.design.placement import select_vertices
 from gsp_jax.filling.fitting.prior import learn_prior
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.names import key
+from gsp_jax.labelled.names import key, positions
 from gsp_jax.labelled.readings import Places
 from gsp_jax.labelled.screening import Treatment
 
@@ -157,7 +157,7 @@ def _write_plan(
 
 def _find(words: Sequence[str], names: Sequence[str], flag: str) -> np.ndarray:
     """Stations by name. A word that is no name may be several, joined by commas."""
-    index = {key(name): i for i, name in enumerate(names)}
+    index = positions(names)
     wanted = [
         name for word in words for name in ([word] if key(word) in index else word.split(","))
     ]

@@ -21,7 +21,7 @@ from gsp_jax.filling.screening.faults import Faults
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
 from gsp_jax.labelled import containers, covariates, screening
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.names import key
+from gsp_jax.labelled.names import keys_of
 from gsp_jax.labelled.readings import Layout, Readings
 
 # The options that do not hold for a file of covariates.
@@ -63,11 +63,11 @@ def load(
     is_own = options.stations and any(options.stations.samefile(path) for path in options.readings)
     places = None if is_own else _graph_sheet(options.stations, Hints(options.encoding))
     edges = _graph_sheet(options.edges, Hints(options.encoding, headed=False))
-    known = set(map(key, labels.stations if labels else ()))
+    known = keys_of(labels.stations if labels else ())
     if places:
-        known |= set(map(key, set(stations.possible_names(places, options).to_numpy().ravel())))
+        known |= keys_of(set(stations.possible_names(places, options).to_numpy().ravel()))
     if edges:
-        known |= set(map(key, edges.originals[:, :2].ravel()))
+        known |= keys_of(edges.originals[:, :2].ravel())
     known.discard("")
 
     options = _knowing(options, labels)
@@ -122,7 +122,7 @@ def _add_covariates(
     may_lack: Sequence[str],
 ) -> None:
     """Those that the readings' own files do not hold: other files, and the stations' columns."""
-    files, known = _covariate_files(options), set(map(key, readings.names))
+    files, known = _covariate_files(options), keys_of(readings.names)
     unsaid: dict[str, object] = {name: [] for name in _OF_THE_READINGS}
     unsaid |= dict.fromkeys(_OF_THEIR_FILE)
     for path in files:

@@ -20,7 +20,7 @@ from gsp_jax.labelled import containers
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.grids import grid_mapping
-from gsp_jax.labelled.names import find_heading, key
+from gsp_jax.labelled.names import find_heading, is_listed, key
 from gsp_jax.labelled.readings import MOST_CELLS, Layout, Readings
 
 FORMAT = 1
@@ -57,7 +57,7 @@ def _points(sheet: Sheet, options: argparse.Namespace, columns: list[str]) -> pd
     cells, lines = sheet.cells(), pd.Index(sheet.origins[:, 1].astype(str), dtype=object)
     frame = stations.placed(sheet, lines, set(lines), options)
     for name in columns:
-        if key(name) in map(key, sheet.header):
+        if is_listed(name, sheet.header):
             numbers = parse_numbers(sheet, [cells.position(name)], options.missing, options.decimal)
             frame[name] = without_declared(numbers.values, options.missing, [])[:, 0]
     if (column := find_heading(sheet.header, usual.NAME)) is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from gsp_jax.app.files.formats import Format, format_of
 from gsp_jax.app.files.outline import Hints, Outline, find_outline
 from gsp_jax.app.files.sheet import Rows, Sheet
-from gsp_jax.labelled.names import key, listed, repeated
+from gsp_jax.labelled.names import key, listed, positions, repeated
 
 _MOST_TO_DESCRIBE = 5  # Files.
 
@@ -19,7 +19,7 @@ def read_sheets(paths: Sequence[Path], hints: Hints) -> Sheet:
     first, *others = sheets = [read_sheet(path, hints) for path in paths]
     keys = [key(heading) for heading in first.header]
     for number, sheet in enumerate(others, 1):
-        own = {key(heading): column for column, heading in enumerate(sheet.header)}
+        own = positions(sheet.header)
         if odd := sorted(set(keys) ^ set(own)):
             raise ValueError(f"{paths[number]} and {paths[0]} differ in the columns {listed(odd)}")
         if sheet.header != first.header:

@@ -11,7 +11,13 @@ from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import Cells
-from gsp_jax.labelled.names import coordinate_headings, find_heading, key, listed
+from gsp_jax.labelled.names import (
+    coordinate_headings,
+    find_heading,
+    is_listed,
+    key,
+    listed,
+)
 from gsp_jax.labelled.network import named
 
 _LIMITS = {"latitude": 90, "longitude": 360}
@@ -33,9 +39,12 @@ def possible_names(sheet: Sheet, options: argparse.Namespace) -> pd.DataFrame:
 
 
 def stations_frame(sheet: Sheet, wanted: set[str], options: argparse.Namespace) -> pd.DataFrame:
-    """Indexed by the column that holds most of the `wanted` keys."""
-    names = named(possible_names(sheet, options), wanted, str(sheet.paths[0])).index
-    return placed(sheet, names, wanted, options)
+    return placed(sheet, _names(sheet, wanted, options), wanted, options)
+
+
+def _names(sheet: Sheet, wanted: set[str], options: argparse.Namespace) -> pd.Index:
+    """Each row's, from the column that holds most of the `wanted` keys."""
+    return named(possible_names(sheet, options), wanted, str(sheet.paths[0])).index
 
 
 def has_coordinates(sheet: Sheet, options: argparse.Namespace) -> bool:
@@ -76,9 +85,9 @@ def columns_of(
     sheet: Sheet, headings: Sequence[str], wanted: set[str], options: argparse.Namespace
 ) -> pd.DataFrame:
     """The numbers under those of the headings that it has, for the wanted stations."""
-    names = named(possible_names(sheet, options), wanted, str(sheet.paths[0])).index
+    names = _names(sheet, wanted, options)
     rows, cells = np.flatnonzero(names.map(key).isin(wanted)), sheet.cells()
-    found = [heading for heading in headings if key(heading) in map(key, sheet.header)]
+    found = [heading for heading in headings if is_listed(heading, sheet.header)]
     numbers = {h: parse_numbers(sheet.only(rows), [cells.position(h)]).values[:, 0] for h in found}
     return pd.DataFrame(numbers, names[rows].astype(object))
 
@@ -86,7 +95,7 @@ def columns_of(
 def costs_of(sheet: Sheet, wanted: Sequence[str], options: argparse.Namespace) -> np.ndarray:
     """From `--cost-column`. Only the wanted stations' need to be sound."""
     keys, column = [key(name) for name in wanted], sheet.cells().position(options.cost_column)
-    names = named(possible_names(sheet, options), set(keys), str(sheet.paths[0])).index
+    names = _names(sheet, set(keys), options)
     rows = np.flatnonzero(names.map(key).isin(keys))
     values = parse_numbers(sheet.only(rows), [column]).values[:, 0]
     costs: dict[str, float] = {}

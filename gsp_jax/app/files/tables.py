@@ -20,7 +20,7 @@ from gsp_jax.app.files.source import Result
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.columns import Stated, settle, station_columns
 from gsp_jax.labelled.lines import Lines, station_names
-from gsp_jax.labelled.names import coordinate_headings, key, listed
+from gsp_jax.labelled.names import coordinate_headings, is_listed, key, keys_of, listed
 from gsp_jax.labelled.readings import Layout, Readings
 from gsp_jax.labelled.times.labels import in_zone
 
@@ -52,9 +52,7 @@ class TableSource:
             cells, stated, known, by_content=len(sheet.paths) == 1
         ):
             sheet = _named_by_files(sheet, known)
-        if options.flag_column is not None and key(options.flag_column) not in map(
-            key, sheet.header
-        ):
+        if options.flag_column is not None and not is_listed(options.flag_column, sheet.header):
             sheet = sheet.with_column(options.flag_column, np.full(len(cells), "", object))
         self.sheet, self.notes = sheet, sheet.notes
         self.cells = cells if len(sheet.header) == len(cells.header) else sheet.cells()
@@ -72,7 +70,7 @@ class TableSource:
 
     def names(self) -> set[str]:
         if self.columns.station:
-            return set(map(key, pd.unique(station_names(self.cells, self.columns.station))))
+            return keys_of(pd.unique(station_names(self.cells, self.columns.station)))
         return (
             set()
             if self.columns.is_long

@@ -18,6 +18,7 @@ from gsp_jax.filling.screening.faults import Screened, screened
 from gsp_jax.filling.screening.fill_codes import covariate_codes
 from gsp_jax.graphs.fourier import Graph
 from gsp_jax.graphs.laplacian import takes_graph
+from gsp_jax.numerics.progress import warn
 from gsp_jax.numerics.tracing import is_traced
 
 
@@ -59,7 +60,7 @@ def fit_model(
         L, history, "history", ordered, bounds, circular, covariates
     )
     model = learn(L, trusted, ordered, quantities, given)
-    _warn(remarks.of_model(model))
+    warn(remarks.of_model(model), 3)
     if (names := column_names(history)) is not None and len(set(names)) == len(names):
         return dataclasses.replace(model, labels=Labels(tuple(names), None))
     return model
@@ -99,7 +100,7 @@ def fill(
     if gaps.any():
         rows = np.arange(len(table)) if ordered else row_order(trusted, given)
         model = learn(L, trusted, ordered, quantities, given)
-        _warn(remarks.of_model(model))
+        warn(remarks.of_model(model), 3)
         posterior = posterior_of(model, trusted[rows], 0, None if given is None else given[rows])
         values[rows], std[rows] = posterior.filled()
     values, std = np.where(gaps, values, table), np.where(gaps, std, 0)  # Suspects stay as read.
@@ -130,10 +131,5 @@ def _checked(
     given = np.asarray(checked_covariates(covariates, table, None))
     if not given.size:
         return checked, None
-    _warn(covariate_codes(given, [f"covariate {c}" for c in range(given.shape[-1])]))
+    warn(covariate_codes(given, [f"covariate {c}" for c in range(given.shape[-1])]), 3)
     return checked, given
-
-
-def _warn(lines: list[str]) -> None:
-    if lines:
-        warnings.warn("\n".join(lines), stacklevel=4)

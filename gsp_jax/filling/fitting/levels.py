@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from gsp_jax.filling.history.table import mean_of_readings
+from gsp_jax.filling.history.table import (
+    reading_counts,
+    row_means,
+)
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.units import Levels
 
@@ -20,7 +23,7 @@ def pooled_levels(table: np.ndarray) -> Levels:
 
 def station_levels(table: np.ndarray) -> Levels:
     """Each station's own. All must have a reading."""
-    counts, level = np.sum(~np.isnan(table), 0), np.fmin.reduce(table)
+    counts, level = reading_counts(table), np.fmin.reduce(table)
     varies, logs = level < np.fmax.reduce(table), np.zeros(len(level))
     if not varies.any():
         return Levels(level[None], pooled_levels(table).spread)
@@ -39,9 +42,8 @@ def memory(z: np.ndarray) -> float:
 
 def first_fill(z: np.ndarray, ordered: bool) -> np.ndarray:
     """A standardised table's gaps, as the row's mean plus what a station has beyond that."""
-    shared = np.where(np.isnan(z).all(1), np.nan, mean_of_readings(z, 1))[:, None]
     bridge = bridged if ordered else np.nan_to_num
-    shared = bridge(shared)
+    shared = bridge(row_means(z))
     return np.where(np.isnan(z), shared + bridge(z - shared), z)
 
 

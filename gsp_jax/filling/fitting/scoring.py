@@ -3,7 +3,10 @@
 import numpy as np
 
 from gsp_jax.filling.fitting.submodel import TrialFill
-from gsp_jax.filling.history.table import interpolated, mean_of_readings
+from gsp_jax.filling.history.table import (
+    interpolated,
+    station_means,
+)
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.model import Score
 from gsp_jax.learning.calibration import Z95
@@ -18,13 +21,14 @@ def score(
     if not scored.any():
         return Score(*(np.array(0.0) for _ in Score._fields))
     training, truth = np.where(trials[0].held, np.nan, table), table[scored]
+    simplest = interpolated if ordered else lambda a: np.broadcast_to(station_means(a), a.shape)
     moments = [(trial.mean[scored], trial.std[scored]) for trial in trials]
     if circle is None:
-        (mean, std), baseline = moments[0], _baseline(training, ordered)[scored]
+        (mean, std), baseline = moments[0], simplest(training)[scored]
         errors, baseline_errors = mean - truth, baseline - truth
     else:
         mean, std = map(np.asarray, circle.moments(*moments))
-        parts = (_baseline(np.asarray(a), ordered)[scored] for a in circle.components(training))
+        parts = (simplest(np.asarray(a))[scored] for a in circle.components(training))
         half = circle.period / 2
         errors, baseline_errors = (
             (a - truth + half) % (2 * half) - half for a in (mean, circle.angle(*parts))
@@ -38,13 +42,6 @@ def score(
         baseline_rmse=_rms(baseline_errors),
         covariate_gain=np.array(np.mean([trial.covariate_gain for trial in trials])),
     )
-
-
-def _baseline(training: np.ndarray, ordered: bool) -> np.ndarray:
-    if ordered:
-        return interpolated(training)
-    means = np.where(np.isnan(training).all(0), np.nanmean(training), mean_of_readings(training, 0))
-    return np.broadcast_to(means, training.shape)
 
 
 def _rms(errors: np.ndarray) -> np.ndarray:

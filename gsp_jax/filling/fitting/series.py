@@ -11,6 +11,7 @@ from gsp_jax.filling.fitting.stations.roles import constant_stations
 from gsp_jax.filling.fitting.transform import choose_units, plain_units, working_type
 from gsp_jax.filling.history.neighbours import strongest_neighbours
 from gsp_jax.filling.history.quantities import Bounds, declared_range
+from gsp_jax.filling.history.table import reading_counts
 from gsp_jax.filling.model.units import Units
 from gsp_jax.learning import kriging
 
@@ -83,7 +84,7 @@ def _station_units(
 ) -> Units:
     """For a station with no prior, the origin is its value, and the unit is the doubt about it."""
     units = plain_units(table, False, *declared_range(bounds or (None, None), None))
-    counts = np.sum(~np.isnan(table), 0)
+    counts = reading_counts(table)
     # That n readings agree leaves a chance of about 1/n that the next will not.
     units = dataclasses.replace(units, unit=units.unit / counts.clip(1))
     if not len(inside):

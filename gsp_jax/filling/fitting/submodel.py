@@ -62,10 +62,8 @@ def fit_submodel(selected: Selected, guesses: int) -> tuple[Submodel, list[Trial
 def _gains(selected: Selected, trial: Trial, first_guess: int) -> list[float]:
     """Fills the held-out readings with the guesses, and again with them hidden."""
     leader, units = trial.fitted.members[0], selected.units.of(selected.stations)
-    centred = units.centre(selected.table[selected.rows][:, selected.stations])
-    z = standardised(
-        Latent.of(selected.table[selected.rows][:, selected.stations], units).table, leader.levels
-    )
+    table = selected.table[selected.rows][:, selected.stations]
+    centred, z = units.centre(table), standardised(Latent.of(table, units).table, leader.levels)
     held, prior = selected.split.held[selected.rows], leader.prior.over(len(z))
 
     def squared_errors(gaps: np.ndarray) -> np.ndarray:

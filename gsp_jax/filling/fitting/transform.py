@@ -18,7 +18,12 @@ from gsp_jax.filling.history.quantities import (
     lowest_usual,
     rests_on,
 )
-from gsp_jax.filling.history.table import interpolated, mean_of_readings, quantiles
+from gsp_jax.filling.history.table import (
+    interpolated,
+    mean_of_readings,
+    quantiles,
+    station_means,
+)
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.learning.comparison import is_better
@@ -132,7 +137,7 @@ def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) ->
 def _log_error(table: np.ndarray, held: np.ndarray, judged: np.ndarray) -> float:
     """The log of the mean error of the best mix of interpolation and the row."""
     training = np.where(held, np.nan, table)
-    level = np.where(np.isnan(training).all(0), np.nanmean(training), mean_of_readings(training, 0))
+    level = station_means(training)
     in_time = interpolated(training - level)
     row = np.broadcast_to(in_time.mean(1, keepdims=True), table.shape)
     guesses, truth = np.stack([in_time[judged], row[judged]], 1), (table - level)[judged]

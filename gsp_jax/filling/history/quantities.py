@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gsp_jax.filling.history.table import quantiles
+from gsp_jax.filling.history.table import quantiles, reading_counts
 
 Bounds = tuple[float | None, float | None]
 
@@ -95,7 +95,7 @@ def lowest_usual(table: np.ndarray) -> float:
 
 def _typical_share(table: np.ndarray, marked: np.ndarray) -> float:
     """Of a station's readings. Those of a short record are taken all together."""
-    counts = np.sum(~np.isnan(table), 0)
+    counts = reading_counts(table)
     if (long := counts >= FEWEST_TO_JUDGE).any():
         return float(np.median(marked.sum(0)[long] / counts[long]))
     return marked.sum() / counts.sum()

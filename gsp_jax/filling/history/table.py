@@ -56,13 +56,33 @@ def interpolated(table: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(table), guesses, table)
 
 
+def reading_counts(table: np.ndarray) -> np.ndarray:
+    """Of each station."""
+    return np.sum(~np.isnan(table), 0)
+
+
+def never_read(table: np.ndarray) -> np.ndarray:
+    """For each station."""
+    return np.isnan(table).all(0)
+
+
 def mean_of_readings(table: np.ndarray, axis: int) -> np.ndarray:
     """`nanmean`, but 0 where there is no reading."""
     counts = np.sum(~np.isnan(table), axis, dtype=table.dtype)
     return np.nansum(table, axis) / counts.clip(1)
 
 
+def station_means(table: np.ndarray) -> np.ndarray:
+    """One that was never read gets the mean of all readings."""
+    return np.where(never_read(table), np.nanmean(table), mean_of_readings(table, 0))
+
+
+def row_means(table: np.ndarray) -> np.ndarray:
+    """(T, 1), with NaN for a row that has no reading."""
+    return np.where(np.isnan(table).all(1), np.nan, mean_of_readings(table, 1))[:, None]
+
+
 def quantiles(table: np.ndarray, q: Sequence[float]) -> np.ndarray:
     """Each station's readings of those ranks, (len(q), N); NaN if it has none."""
-    ranks = np.outer(q, (np.sum(~np.isnan(table), 0) - 1).clip(0)).round().astype(int)
+    ranks = np.outer(q, (reading_counts(table) - 1).clip(0)).round().astype(int)
     return np.take_along_axis(np.sort(table, 0), ranks, 0)

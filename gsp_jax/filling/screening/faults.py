@@ -21,7 +21,12 @@ from gsp_jax.filling.history.quantities import (
     quantities_of,
     require_within,
 )
-from gsp_jax.filling.history.table import checked_history, mean_of_readings, quantiles
+from gsp_jax.filling.history.table import (
+    checked_history,
+    mean_of_readings,
+    quantiles,
+    reading_counts,
+)
 from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
@@ -193,7 +198,7 @@ def _robustly_standard(table: np.ndarray) -> np.ndarray:
     """Less each station's median, over the span of its middle nine tenths."""
     stations = table if len(table) >= _FEWEST_ROWS else table.reshape(-1, 1)
     counts, (low, median, high) = (
-        np.sum(~np.isnan(stations), 0),
+        reading_counts(stations),
         quantiles(stations, _LEVEL_AND_SPAN),
     )
     span = high - low

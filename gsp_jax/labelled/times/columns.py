@@ -11,7 +11,7 @@ import pandas as pd
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.cells import Cells, Kind, count_repeats
-from gsp_jax.labelled.names import find_heading, key, word
+from gsp_jax.labelled.names import find_heading, key, keys_of, word
 from gsp_jax.labelled.times.dates import YEARS, full_year
 from gsp_jax.labelled.times.labels import Where, parse_times
 from gsp_jax.labelled.times.spelling import Speller
@@ -164,7 +164,7 @@ def find_time_columns(
             f"the time's column {unused[0]!r} does not go on from the others as a month, day, hour "
             "or minute"
         )
-    named = _headed_as_time(cells, free)
+    named = cells.headed(free, usual.TIME)
     if not stated and named is not None and repeats(list(roles.values())) and not repeats([named]):
         return TimeColumns({"date": named})
     return TimeColumns(roles)
@@ -172,14 +172,9 @@ def find_time_columns(
 
 def _stated(cells: Cells, names: Sequence[Hashable]) -> list[int]:
     """A name that is no heading may be several, joined by commas."""
-    headings = set(map(key, cells.header))
+    headings = keys_of(cells.header)
     split = ([name] if key(name) in headings else str(name).split(",") for name in names)
     return [cells.position(part) for parts in split for part in parts]
-
-
-def _headed_as_time(cells: Cells, columns: list[int]) -> int | None:
-    position = find_heading([cells.header[c] for c in columns], usual.TIME)
-    return None if position is None else columns[position]
 
 
 def _index_is_time(cells: Cells, free: list[int]) -> bool:
@@ -189,7 +184,7 @@ def _index_is_time(cells: Cells, free: list[int]) -> bool:
         return True
     is_dated = any(cells.dtypes[c].kind == "M" for c in free)
     is_meant = index.name is not None or index.has_duplicates
-    return is_meant and not is_dated and _headed_as_time(cells, free) is None
+    return is_meant and not is_dated and cells.headed(free, usual.TIME) is None
 
 
 def _last_resort(cells: Cells, free: list[int], station: list[int], indexed: bool) -> TimeColumns:
@@ -208,10 +203,10 @@ def _last_resort(cells: Cells, free: list[int], station: list[int], indexed: boo
 
 def _first_roles(cells: Cells, free: list[int], station: list[int]) -> dict[str, int]:
     if dates := [c for c in free if _holds_dates(cells, c)]:
-        named = _headed_as_time(cells, dates)
+        named = cells.headed(dates, usual.TIME)
         return {"date": _only_date(cells, dates, station) if named is None else named}
     if not (years := [c for c in free if _fits(cells, c, "year")]):
-        named = _headed_as_time(cells, free)
+        named = cells.headed(free, usual.TIME)
         return {} if named is None else {"date": named}
     year = next((c for c in years if _headed(cells, c, "year")), years[0])
     before = [c for c in free if c in (year - 2, year - 1) and _fits(cells, c, "day")]

@@ -10,7 +10,7 @@ from gsp_jax.numerics.linalg import power, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import own_settings, pytree
 from gsp_jax.recovery.operators import unfold
-from gsp_jax.recovery.result import Recovery
+from gsp_jax.recovery.result import Extent, Recovery
 from gsp_jax.signals.spectrum import evaluate
 
 Response = Callable[[Array], Array]
@@ -101,12 +101,8 @@ class _Circulant(Recovery):
         return _shifts(self.kernel, self._size // self._count, "W")
 
     @property
-    def _count(self) -> int:
-        return self.response.shape[-1]
-
-    @property
-    def _size(self) -> int:
-        return self.kernel.shape[-1]
+    def _extent(self) -> Extent:
+        return Extent(self.kernel.shape[-1], self.response.shape[-1])
 
     def _apply(self, y: Array) -> Array:
         y = y.astype(jnp.result_type(y, self.kernel, self.response))

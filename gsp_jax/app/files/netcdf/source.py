@@ -18,7 +18,7 @@ from gsp_jax.app.files.source import Result
 from gsp_jax.labelled.axes import find_space, find_time, space_beside_time, station_names
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.datasets import joined
-from gsp_jax.labelled.names import key, listed
+from gsp_jax.labelled.names import keys_of, listed
 from gsp_jax.labelled.readings import MOST_CELLS, Layout, Readings
 
 # A small file can declare a vast empty variable, and all of it would have to be read.
@@ -94,7 +94,7 @@ class NetcdfSource:
     def names(self) -> set[str]:
         if len(self.space.dimensions) != 1:
             return set()
-        return set(map(key, station_names(self.table, self.space.dimensions[0], self.known)))
+        return keys_of(station_names(self.table, self.space.dimensions[0], self.known))
 
     def own_stations(self) -> None:
         return None

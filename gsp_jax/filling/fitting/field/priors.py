@@ -17,6 +17,7 @@ from gsp_jax.filling.fitting.field.graph import LargeGraph
 from gsp_jax.filling.fitting.levels import first_fill, pooled_levels, station_levels
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Fitted, Trial, with_best_cycle
+from gsp_jax.filling.history.table import never_read
 from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.model import Member
 from gsp_jax.filling.model.units import Levels
@@ -155,7 +156,7 @@ def _best_stretch(
 
 def _level_variance(candidate: Candidate, training: np.ndarray, table: np.ndarray) -> float:
     """Of a vertex that was never read, as those show that were held out whole."""
-    whole = np.isnan(training).all(0) & ~np.isnan(table).all(0)
+    whole = never_read(training) & ~never_read(table)
     if not (candidate.shape.own_levels and whole.any()):
         return 0.0
     errors = candidate.completion.mean - em.standardised(table, candidate.completion.levels)
@@ -163,7 +164,7 @@ def _level_variance(candidate: Candidate, training: np.ndarray, table: np.ndarra
 
 
 def _fitted(candidate: Candidate, table: np.ndarray, level_variance: float) -> Fitted:
-    level = np.asarray(np.isnan(table).all(0) * level_variance, table.dtype)
+    level = np.asarray(never_read(table) * level_variance, table.dtype)
     doubt = Doubt(level, *4 * [0 * level]) if level.any() else None
     return Fitted(
         (Member(candidate.prior, candidate.completion.levels),), candidate.completion, doubt
@@ -182,7 +183,7 @@ def _first_completion(table: np.ndarray, levels: Levels, period: int) -> em.Comp
 
 def _own_levels(table: np.ndarray, last: Candidate) -> Levels:
     """A vertex with no reading gets its level from the last fill, and the typical spread."""
-    read = ~np.isnan(table).all(0)
+    read = ~never_read(table)
     own = station_levels(table[:, read])
     profile, spread = last.completion.latent.mean(0), np.full_like(table[0], np.median(own.spread))
     profile[read], spread[read] = own.profile[0], own.spread

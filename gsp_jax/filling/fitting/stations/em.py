@@ -31,7 +31,7 @@ class Completion(NamedTuple):
 
     @property
     def latent(self) -> np.ndarray:
-        return level_table(self.levels, len(self.mean)) + self.levels.spread * self.mean
+        return self.levels.at(0, len(self.mean)) + self.levels.spread * self.mean
 
     @property
     def tables(self) -> np.ndarray:
@@ -57,12 +57,8 @@ def shrinkages(rows: int, size: int) -> list[float]:
     return [first / 2**step for step in range(_MOST_STEPS)]
 
 
-def level_table(levels: Levels, length: int) -> np.ndarray:
-    return levels.profile[np.arange(length) % len(levels.profile)]
-
-
 def standardised(table: np.ndarray, levels: Levels) -> np.ndarray:
-    return (table - level_table(levels, len(table))) / levels.spread
+    return (table - levels.at(0, len(table))) / levels.spread
 
 
 def recentred(completion: Completion, period: int, keep_levels: bool = True) -> Completion:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
+from gsp_jax.filling.history.table import reading_counts
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.learning.kriging import Graph
 
@@ -12,7 +13,7 @@ _NULL = 1e-6  # Of the largest eigenvalue: that of a part with no path to a stat
 
 def never_changes(table: np.ndarray) -> np.ndarray:
     """For each station, whether it has several readings and all are equal."""
-    several = np.sum(~np.isnan(table), 0) >= PRIOR_READINGS
+    several = reading_counts(table) >= PRIOR_READINGS
     return several & (np.fmin.reduce(table) == np.fmax.reduce(table))
 
 

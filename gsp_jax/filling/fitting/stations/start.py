@@ -10,7 +10,11 @@ from gsp_jax.filling.fitting.levels import bridged, first_fill, memory, station_
 from gsp_jax.filling.fitting.stations.em import Completion, recentred, standardised
 from gsp_jax.filling.fitting.stations.levels import LevelEstimate, joined, of_one_series
 from gsp_jax.filling.fitting.transform import Latent
-from gsp_jax.filling.history.table import distance_to_reading, mean_of_readings
+from gsp_jax.filling.history.table import (
+    distance_to_reading,
+    never_read,
+    row_means,
+)
 from gsp_jax.learning.kriging import Graph, neighbour_weights
 from gsp_jax.learning.shrinkage import Columns
 
@@ -47,7 +51,7 @@ def find_start(columns: Columns, latent: Latent, ordered: bool) -> Start:
 
 def _settled(graph: Graph, latent: Latent, ordered: bool) -> tuple[LevelEstimate, np.ndarray]:
     """One series' levels, and its neighbours' weights."""
-    table, read = latent.table, ~np.isnan(latent.table).all(0)
+    table, read = latent.table, ~never_read(latent.table)
     z = np.full_like(table, np.nan)
     z[:, read] = standardised(table[:, read], station_levels(table[:, read]))
     guess = first_fill(z, ordered)
@@ -68,7 +72,7 @@ def _first_guess(
         profile = cycle_profile(series, period)
         return (profile - profile.mean(0))[phase]
 
-    shared = cycle(np.where(gaps.all(1), np.nan, mean_of_readings(z, 1))[:, None])
+    shared = cycle(row_means(z))
     around = shared + _spread_out(z - shared, weights, ordered) @ weights
     around += cycle(z - around)
     if ordered:
