@@ -40,14 +40,14 @@ from gsp_jax.recovery.comparison.interpolation import (
 from gsp_jax.recovery.comparison.other_priors import smoothness_recovery, subspace_recovery
 from gsp_jax.recovery.fixed import linear_recovery
 from gsp_jax.recovery.mismatch import error_variance_under
-from gsp_jax.recovery.result import (
-    Recovery,
+from gsp_jax.recovery.queries import (
     draw_posterior,
     error_variance,
     expected_mse,
     log_likelihood,
     reconstruct,
 )
+from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import SpectralSampling, VertexSampling, sample, sampling_matrix
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.filtering import filter_signals

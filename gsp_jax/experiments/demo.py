@@ -13,7 +13,7 @@ from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.graphs.neighbors import geographic_graph, on_sphere
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.recovery.result import error_variance, reconstruct
+from gsp_jax.recovery.queries import error_variance, reconstruct
 from gsp_jax.recovery.sampling import VertexSampling
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import Kernel

@@ -23,7 +23,8 @@ from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import nan_unless, own_settings
 from gsp_jax.priors.covariance import Stationary, covariance_of, draw_signals
 from gsp_jax.recovery.mismatch import check_shape, exact_wiener
-from gsp_jax.recovery.result import ExactWiener, Recovery, reconstruct
+from gsp_jax.recovery.queries import reconstruct
+from gsp_jax.recovery.result import ExactWiener, Recovery
 from gsp_jax.recovery.sampling import Sampling, SpectralSampling, VertexSampling, sample
 from gsp_jax.signals.kernels import CosineKernel, Kernel
 from gsp_jax.signals.spectrum import evaluate

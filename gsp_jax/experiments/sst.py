@@ -24,7 +24,8 @@ from gsp_jax.graphs.fourier import fourier_basis
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.recovery.result import Recovery, reconstruct
+from gsp_jax.recovery.queries import reconstruct
+from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import sample
 from gsp_jax.signals.kernels import CosineKernel
 from gsp_jax.signals.psd import estimate_psd

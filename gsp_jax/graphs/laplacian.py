@@ -22,6 +22,7 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, one_if_zero, rounding, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.meshes import concretely
+from gsp_jax.numerics.pattern import Pattern
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 P = ParamSpec("P")
@@ -152,7 +153,9 @@ def _finished(L: SparseLaplacian, smoothest: Array | None = None) -> SparseLapla
     """On the device, and with its coarser graphs if it is large and its pattern is known."""
     if L.shape[0] > SMALLEST_COARSENED and not is_traced((L.list_rows, L.list_columns)):
         shape = None if smoothest is None else smoothest[L.order]
-        L = dataclasses.replace(L, coarser=coarsened(L, shape))
+        indices = L.slot_columns, L.list_rows, L.list_columns, L.position
+        pattern = Pattern.of(*map(np.asarray, indices))
+        L = dataclasses.replace(L, coarser=coarsened(L, shape), pattern=pattern)
     return on_device(L)
 
 

@@ -20,7 +20,7 @@ from gsp_jax.graphs.sparse import Coarser, SparseLaplacian, multiply_add
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
-from gsp_jax.numerics.gathering import within
+from gsp_jax.numerics.gathering import IN_RANGE, within
 from gsp_jax.numerics.linalg import one_if_zero
 from gsp_jax.numerics.tracing import stored
 
@@ -46,9 +46,7 @@ class Bumps(NamedTuple):
             degrees = one_if_zero(fine.diagonal)[:, None]
             smooth = level.shape[:, None] * degrees * self._smoothed(fine, x / degrees)
             zeros = jnp.zeros_like(smooth, shape=(len(level.mass), x.shape[1]))
-            x = zeros.at[level.groups].add(
-                smooth, mode="promise_in_bounds", wrap_negative_indices=False
-            )
+            x = zeros.at[level.groups].add(smooth, **IN_RANGE)
             parts.append(x)
         return _stacked(parts)
 

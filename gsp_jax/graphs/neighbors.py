@@ -10,12 +10,14 @@ from scipy.spatial import KDTree
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.tracing import own_settings
 
 _WEAKEST_EDGE = 1e-6  # An outlier stays joined, though its weight would underflow.
 
 Adjacency: TypeAlias = Float[Array, "N N"] | scipy.sparse.csr_array
 
 
+@own_settings
 def knn_graph(
     points: ArrayLike, neighbors: int = 5, *, weighted: bool = True, sparse: bool = False
 ) -> Adjacency:
@@ -53,6 +55,7 @@ def knn_graph(
     return as_requested(A.maximum(A.T), sparse)
 
 
+@own_settings
 def geographic_graph(
     latlon: ArrayLike, neighbors: int = 5, *, weighted: bool = True, sparse: bool = False
 ) -> Adjacency:

@@ -17,7 +17,6 @@ import scipy.sparse
 from jax import lax
 from jax.experimental.sparse.linalg import lobpcg_standard
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.arrays import Table, namespace
@@ -26,6 +25,8 @@ from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.gathering import within
 from gsp_jax.numerics.linalg import eigh, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.pattern import Pattern
+from gsp_jax.numerics.searching import by_component, pattern_of
 from gsp_jax.numerics.tracing import is_traced, own_settings, pytree, static, stored
 
 _MOST_SLOTS = 32  # Each is a term of the compiled product.
@@ -56,6 +57,7 @@ class SparseLaplacian:
     coarser: tuple["Coarser", ...] = ()  # A large graph's, for the multilevel preconditioner.
     is_simple: Bool[Array, ""] | None = None  # If known: no entry is a loop, or comes twice.
     is_combinatorial: bool = static(default=False)  # Whether its rows are known to add up to 0.
+    pattern: Pattern | None = static(default=None)  # A large graph's, for a sparse factorisation.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -225,7 +227,7 @@ def from_entries(diagonal: Array, entries: Entries) -> SparseLaplacian:
         layout = _Layout(own, own, np.zeros((size, 0), np.int32), np.arange(len(entries.rows)))
         return _laid_out(diagonal, entries, layout)
     rows, columns = np.asarray(entries.rows), np.asarray(entries.columns)
-    pattern = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+    pattern = pattern_of(rows, columns, size)
     L = _laid_out(diagonal, entries, _layout(rows, _breadth_first(pattern)))
     return with_fields(L, is_simple=np.asarray(pattern.nnz == np.sum(rows != columns)))
 
@@ -239,7 +241,9 @@ def in_given_order(diagonal: Array, entries: Entries) -> SparseLaplacian:
 def on_device(L: SparseLaplacian) -> SparseLaplacian:
     """With its bound."""
     L = jax.device_put(L)  # `jnp.asarray` would compile a program for each field.
-    return dataclasses.replace(L, bound=_spectral_bound(dataclasses.replace(L, coarser=())))
+    return dataclasses.replace(
+        L, bound=_spectral_bound(dataclasses.replace(L, coarser=(), pattern=None))
+    )
 
 
 def _laid_out(diagonal: Array, entries: Entries, layout: _Layout) -> SparseLaplacian:
@@ -269,17 +273,7 @@ def _breadth_first(pattern: scipy.sparse.csr_array) -> np.ndarray:
     SciPy's reverse Cuthill–McKee breaks ties with an unstable sort, so its order depends on the
     processor, and so would every seeded choice that is made in that order.
     """
-    size = pattern.shape[0]
-    _, part = connected_components(pattern, directed=False)
-    by_degree = np.argsort(np.diff(pattern.indptr), kind="stable")
-    starts = by_degree[np.unique(part[by_degree], return_index=True)[1]]
-
-    # One more vertex leads to every start, so that a single search covers all the parts.
-    ends = np.append(pattern.indices, starts)
-    offsets = np.append(pattern.indptr, len(ends))
-    rooted = scipy.sparse.csr_array((np.ones(len(ends)), ends, offsets), (size + 1, size + 1))
-    visited = breadth_first_order(rooted, size, directed=False, return_predecessors=False)[1:]
-    return visited[np.argsort(part[visited], kind="stable")].astype(np.int32)
+    return by_component(pattern, np.argsort(np.diff(pattern.indptr), kind="stable"))
 
 
 def _layout(rows: np.ndarray, order: np.ndarray) -> _Layout:

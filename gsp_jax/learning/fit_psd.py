@@ -3,114 +3,201 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
-from gsp_jax.graphs.fourier import Graph, dense_basis
+from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.laplacian import takes_graph
-from gsp_jax.learning.likelihood import evidence_of_row
+from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.learning.objectives import ByFactor, ByMoments, Objective, Observed, OnBasis, psd_on
 from gsp_jax.learning.parameters import PSD, Parameters, parameters_of
 from gsp_jax.learning.scoring import maximise_by_scoring
 from gsp_jax.learning.search import minimise
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.compiling import compiled, is_outermost
 from gsp_jax.numerics.fixed import Fixed
-from gsp_jax.numerics.linalg import power, probe, rounding
+from gsp_jax.numerics.linalg import epsilon, power, probe, pseudo_inverse
 from gsp_jax.numerics.meshes import unchecked
-from gsp_jax.numerics.tracing import is_traced
-from gsp_jax.numerics.whitening import independent_evidence
-from gsp_jax.priors.covariance import Stationary
-from gsp_jax.recovery.conditioning import quickest_route
-from gsp_jax.recovery.operators import Folding, Sampler, fold, is_pointwise
+from gsp_jax.numerics.tracing import is_inexact, is_traced
+from gsp_jax.priors.covariance import Stationary, sparse_prior
+from gsp_jax.recovery.conditioning import cheap_plan, is_dense, quickest_route
+from gsp_jax.recovery.drift import checked_columns, checked_mean
+from gsp_jax.recovery.operators import Folding, Sampler, is_pointwise
 from gsp_jax.recovery.problem import Problem, pose
 from gsp_jax.recovery.routes.gram import gram
-from gsp_jax.recovery.sampling import Sampling
+from gsp_jax.recovery.sampling import Sampling, sample
+from gsp_jax.signals.chebyshev import MAX_ORDER
+from gsp_jax.signals.expansion import TOLERANCE, finest
 from gsp_jax.signals.kernels import HeatKernel, MaternKernel
-from gsp_jax.signals.spectrum import Spectrum, values_on
+from gsp_jax.signals.psd import mean_variance
+
+T = TypeVar("T")
 
 _LEVEL = 0.01  # With this slope of −2·log p a sample, a variance is within 1% of its best.
+# What one step adds to 2·log p: so little that the search ends, and so much that it was cut short.
+_LEAST_GAIN, _STILL_GAINING = 1e-6, 1e-2
+_SHORT_SERIES = 256  # Of Chebyshev moments. It is tried first, and suits most kernels.
 
 
 @takes_graph
 def fit_psd(
-    L: Graph, cov_x: PSD, cov_noise: ArrayLike, S: Sampling, y: ArrayLike, *, max_steps: int = 200
+    L: Graph,
+    cov_x: PSD,
+    cov_noise: ArrayLike,
+    S: Sampling,
+    y: ArrayLike,
+    *,
+    max_steps: int = 200,
+    mean: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> tuple[PSD, Array]:
     """The kernel and noise variance under which Gaussian samples y = S*x + η are likeliest.
 
     Every number in the kernel is fitted, and so is the noise, but for those that are `gsp.fixed`.
     A number keeps its sign, unless it starts at 0. If the search ends short of an optimum, it
     warns. The optimum is a local one, and few samples can have several: try other starts, and
-    compare them by `log_likelihood`. On a large fast basis nothing is factorised: the likelihood's
-    slope is estimated, by solves of the product route.
+    compare them by `log_likelihood`.
+
+    The likelihood is exact on a dense graph; and on a sparse one if the PSD's inverse is a
+    polynomial with a Cholesky factor, or if there are at most 256 samples. Otherwise, and on a
+    large fast basis, its slope is estimated from random probes. Outside a trace, a fit on a sparse
+    graph works in float64.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: A Laplacian or its basis.
         cov_x: The starting PSD: a callable pytree such as `HeatKernel()`, an Equinox module, or a
-            `JointKernel` of one.
+            `JointKernel` of one. A Matérn kernel has a factor only if its ν is whole and fixed.
         cov_noise: The starting noise variance, above 0.
         S: A sampling, or an (N, K) matrix, which may be sparse.
-        y: Independent samples of zero mean, (..., K). NaN marks a missing one.
+        y: Samples of independent signals, (..., K). NaN marks a missing one.
         max_steps: The most iterations.
+        mean: The signals' known mean, as in `wiener_filter`.
+        drift: (N, P), likewise. Each signal has its own unknown mix of these columns, and the
+            restricted likelihood is maximised.
+        key: For the probes. With None they are always the same.
 
     Returns:
         The fitted kernel, of the same type, and the noise variance.
     """
     if not callable(cov_x) or jax.tree_util.all_leaves([cov_x]):
         raise TypeError("cov_x must be a callable pytree, such as gsp.HeatKernel(), to be fitted")
-    problem = pose(dense_basis(L, "fit_psd"), cov_x, cov_noise, S, None)
-    positive = problem.noise.ndim == 0 and checks.host(problem.noise) > 0
-    noise = checks.screen(problem.noise, positive, "cov_noise must be one variance above 0")
-    rows, max_steps = _checked_rows(y, problem.S), checks.integer(max_steps, "max_steps")
-    has_gaps = is_traced(rows) or bool(np.isnan(rows).any())
-    basis, route = problem.prior.graph, quickest_route(problem)
-    is_free = not isinstance(cov_noise, Fixed)
-    if isinstance(cov_x, HeatKernel | MaternKernel) and not isinstance(cov_x.scale, Fixed):
-        # The search starts at the data's own power.
-        factor = jnp.nanmean(power(rows)) / (_mean_variance(problem, route) + noise)
-        cov_x = dataclasses.replace(cov_x, scale=cov_x.scale * factor)
-        noise = noise * factor if is_free else noise
-    start = parameters_of(
-        (cov_x, noise if is_free else cov_noise), basis.eigenvalues.dtype, lambda k: _psd(k, basis)
+    max_steps, key = (
+        checks.integer(max_steps, "max_steps"),
+        jax.random.key(0) if key is None else key,
     )
-    if route == "product" and np.isrealobj(rows):
-        theta, settled = _by_scoring(start, basis, problem.S, rows, max_steps)
+    arguments = cov_x, cov_noise, S, y, mean, drift, key, max_steps
+    if isinstance(L, SparseLaplacian) and is_outermost() and not is_traced((L, arguments)):
+        with jax.enable_x64():  # A sum of many thousand logarithms needs the digits.
+            kernel, noise, settled = _fit(_in_type(L, np.float64), *arguments)
+            kernel, noise = _in_type((kernel, noise), L.dtype)
     else:
-        descend = functools.partial(_by_descent, has_gaps=has_gaps, max_steps=max_steps)
-        theta, settled = unchecked(descend, start, basis, problem.S, rows)
-    kernel, noise = start.at(theta)
-    message = (
-        "the likelihood is not finite at the start, or a solve failed: give a larger cov_noise"
-    )
-    noise = checks.screen(noise, abs(checks.host(theta)) < np.inf, message)
+        graph = L if isinstance(L, SparseLaplacian) else fourier_basis(L)
+        kernel, noise, settled = _fit(graph, *arguments)
     if not is_traced(settled) and not settled:
         advice = "raise max_steps, start nearer, or use float64"
         warnings.warn(f"fit_psd stopped short of an optimum: {advice}", stacklevel=3)
     return kernel, noise
 
 
-def _checked_rows(given: ArrayLike, S: Sampler) -> Array:
+def _in_type(tree: T, dtype: DTypeLike) -> T:
+    return jax.tree.map(
+        lambda a: a.astype(dtype) if isinstance(a, jax.Array) and is_inexact(a) else a, tree
+    )
+
+
+def _fit(
+    graph: Basis | SparseLaplacian,
+    cov_x: PSD,
+    cov_noise: ArrayLike,
+    S: Sampling,
+    y: ArrayLike,
+    mean: ArrayLike | None,
+    drift: ArrayLike | None,
+    key: PRNGKeyArray,
+    max_steps: int,
+) -> tuple[PSD, Array, ArrayLike]:
+    """The kernel, the noise, and whether the search has settled."""
+    problem = pose(graph, cov_x, cov_noise, S, None, intrinsic=isinstance(graph, SparseLaplacian))
+    positive = problem.noise.ndim == 0 and checks.host(problem.noise) > 0
+    noise = checks.screen(problem.noise, positive, "cov_noise must be one variance above 0")
+    graph, real = problem.prior.graph, problem.prior.psd.values.dtype
+    data, is_free = _observed(problem, S, y, mean, drift), not isinstance(cov_noise, Fixed)
+    if isinstance(cov_x, HeatKernel | MaternKernel) and not isinstance(cov_x.scale, Fixed):
+        # The search starts at the data's own power.
+        factor = data.energy / (_mean_variance(problem, cov_x) + noise)
+        cov_x = dataclasses.replace(cov_x, scale=cov_x.scale * factor)
+        noise = noise * factor if is_free else noise
+    start = parameters_of(
+        (cov_x, noise if is_free else cov_noise), real, lambda k: psd_on(graph, k)
+    )
+
+    if isinstance(graph, SparseLaplacian):
+        theta, settled = _search_on_sparse_graph(key, start, problem, data, max_steps)
+    elif quickest_route(problem) == "product" and np.isrealobj(data.y):
+        theta, settled = maximise_by_scoring(key, start, graph, data, max_steps)
+    else:
+        theta, settled = unchecked(_descend, start, OnBasis(graph), data, max_steps)
+    kernel, noise = start.at(theta)
+    message = (
+        "the likelihood is not finite at the start, or a solve failed: give a larger cov_noise, "
+        "and each signal enough samples to determine any drift"
+    )
+    return kernel, checks.screen(noise, abs(checks.host(theta)) < np.inf, message), settled
+
+
+def _observed(
+    p: Problem, S: Sampling, given: ArrayLike, mean: ArrayLike | None, drift: ArrayLike | None
+) -> Observed:
     """The samples as a matrix, with NaN for those that are missing or absent."""
-    y, count = checks.numbers(given, "y"), S.count
-    if S.present is not None and y.shape[-1:] == (count,):
-        y = jnp.where(S.present, y, jnp.nan)
+    y, (size, count), real = (
+        checks.numbers(given, "y"),
+        (p.S.size, p.S.count),
+        p.prior.psd.values.dtype,
+    )
+    if p.S.present is not None and y.shape[-1:] == (count,):
+        y = jnp.where(p.S.present, y, jnp.nan)
     checks.signals(y if is_traced(y) else np.where(np.isnan(y), 0, y), "y", count)
     y = checks.screen(y, (abs(checks.host(y)) > 0).any(), "y holds no sample other than 0")
-    return y.reshape(-1, count)
+    has_gaps = is_traced(y) or bool(np.isnan(y).any())
+    y, columns, X = y.reshape(-1, count).astype(jnp.result_type(y, real)), None, None
+    sampled = functools.partial(sample, p.prior.graph, S, tolerance=TOLERANCE**2)
+    if mean is not None:
+        y = y - sampled(checked_mean(mean, size, real))
+    if drift is not None:
+        columns = checked_columns(drift, size, count, real)[0].T
+        X = sampled(columns.T).T
+        y = _detrended(y, X)
+    return Observed(p.S, y, columns, X, has_gaps)
 
 
-def _psd(kernel: PSD, basis: Basis) -> Array:
-    return 0 * jnp.asarray(basis.eigenvalues) + values_on(kernel, basis)
+@compiled()
+def _detrended(y: Array, X: Array) -> Array:
+    """Less each row's least-squares drift, which the restricted likelihood does not notice."""
+
+    def of_row(row: Array) -> Array:
+        seen = ~jnp.isnan(row)
+        return row - X @ (pseudo_inverse(X * seen[:, None]) @ jnp.where(seen, row, 0))
+
+    return lax.map(of_row, y)
+
+
+def _mean_variance(p: Problem, kernel: PSD) -> Array:
+    """Of a sample's signal. On a sparse graph, it is a vertex's."""
+    if isinstance(p.prior.graph, SparseLaplacian):
+        return mean_variance(p.prior.graph, kernel)
+    return _mean_variance_on_basis(p, quickest_route(p))
 
 
 @compiled("route")
-def _mean_variance(p: Problem[Stationary, Sampler], route: str) -> Array:
-    """Of a sample's signal."""
+def _mean_variance_on_basis(p: Problem[Stationary, Sampler], route: str) -> Array:
     (basis, psd), S = (p.prior.graph, p.prior.psd.values), p.S
     if route == "dense":
         return gram(p.prior, S).diagonal().real.mean()
@@ -120,44 +207,40 @@ def _mean_variance(p: Problem[Stationary, Sampler], route: str) -> Array:
     return (psd * power(spectrum)).sum() / S.count
 
 
-def _scaled(start: Parameters, theta: Array, basis: Basis, energy: Array) -> tuple[Array, Array]:
-    """The PSD and the noise, for samples that have been scaled to a mean power of 1."""
-    kernel, noise = start.at(theta)
-    return _psd(kernel, basis) / energy, noise / energy
+def _search_on_sparse_graph(
+    key: PRNGKeyArray, start: Parameters, p: Problem, data: Observed, max_steps: int
+) -> tuple[Array, ArrayLike]:
+    L, S = p.prior.graph, p.S
+    # The search sees the kernel with its free numbers traced, so its route must suit them all.
+    prior = jax.eval_shape(lambda at: sparse_prior(at.at(at.origin)[0], L, intrinsic=True), start)
+    if prior.form and prior.form.is_whole and (plan := cheap_plan(p)) is not None:
+        return unchecked(_descend, start, ByFactor(L, plan), data, max_steps)
+    if not (is_dense("moments", S.count) and is_dense("entries", S.size * S.count)):
+        if np.iscomplexobj(data.y):
+            raise TypeError("y must be real to fit this PSD to so many samples on a sparse graph")
+        return maximise_by_scoring(key, start, L, data, max_steps)
+
+    for order in (_SHORT_SERIES, MAX_ORDER) if is_outermost() else (MAX_ORDER,):
+        theta, settled = unchecked(_descend, start, ByMoments.up_to(L, S, order), data, max_steps)
+        kernel, noise = start.at(jnp.nan_to_num(theta))
+        psd = psd_on(L, kernel) * power(S.gains)
+        settled &= finest(psd, order).error <= TOLERANCE * (noise + psd.min())
+        if not is_traced(settled) and settled:
+            break
+    return theta, settled
 
 
 @compiled()
-def _by_scoring(
-    start: Parameters, basis: Basis, S: Any, y: Array, max_steps: int
+def _descend(
+    start: Parameters, objective: Objective, data: Observed, max_steps: int
 ) -> tuple[Array, Array]:
-    energy = jnp.nanmean(y**2)
-
-    def model(theta: Array) -> tuple[Array, Array]:
-        psd, noise = _scaled(start, theta, basis, energy)
-        return psd * power(S.gains), noise
-
-    return maximise_by_scoring(model, start.origin, basis, S, y / jnp.sqrt(energy), max_steps)
-
-
-@compiled("has_gaps")
-def _by_descent(
-    start: Parameters, basis: Basis, S: Sampler, y: Array, has_gaps: bool, max_steps: int
-) -> tuple[Array, Array]:
-    seen, energy = ~jnp.isnan(y), jnp.nanmean(power(y))
-    y = y / jnp.sqrt(energy)
-
-    def log_likelihoods(psd: Array, noise: Array) -> Array:
-        if isinstance(S, Folding) and (S.reduced_basis is None or not has_gaps):
-            whitening = seen * lax.rsqrt(fold(psd * power(S.gains), S.count) + noise)
-            return independent_evidence(S.to_bins(jnp.where(seen, y, 0)), whitening).log_density
-        G = gram(Stationary(basis, Spectrum(psd)), S)
-        noise += 2 * rounding(G) * G.diagonal().real.max()  # So that Cholesky's method succeeds.
-        of_row = jax.checkpoint(lambda row: evidence_of_row(G, noise, row).log_density)
-        return lax.map(of_row, y) if has_gaps else evidence_of_row(G, noise, y, False).log_density
+    """The parameters, and whether they have settled."""
+    count = (~jnp.isnan(data.y)).sum()
 
     def loss(theta: Array) -> Array:
-        value = -2 * log_likelihoods(*_scaled(start, theta, basis, energy)).sum() / seen.sum()
+        value = -2 * objective.log_likelihood(*start.at(theta), data) / count
         return jnp.where(jnp.isnan(value), jnp.inf, value).astype(theta.dtype)
 
-    theta, gradient = minimise(loss, start.origin, max_steps)
-    return theta, abs(gradient).max() < _LEVEL
+    least_gain = epsilon(start.origin) + _LEAST_GAIN / count
+    theta, gradient, gain = minimise(loss, start.origin, max_steps, least_gain)
+    return theta, (abs(gradient).max() < _LEVEL) & (gain <= least_gain + _STILL_GAINING / count)

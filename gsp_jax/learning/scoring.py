@@ -2,86 +2,124 @@
 
 With C = S*ΓS + σ²I and α = C⁻¹y, the slope of −log p(y) in a parameter is ½·(tr C⁻¹C′ − αᵀC′α). The
 trace is estimated from fixed random probes, and the curvature is the average information
-½·(C′α)ᵀC⁻¹(C′α) of Gilmour, Thompson and Cullis. Each takes only solves with C.
+½·(C′α)ᵀC⁻¹(C′α) of Gilmour, Thompson and Cullis (1995). Each takes only solves with C. With a drift
+whose samples are X, P = C⁻¹ − C⁻¹X(XᵀC⁻¹X)⁻¹XᵀC⁻¹ takes the place of C⁻¹.
 """
 
 import dataclasses
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
+from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.learning.objectives import Observed, psd_on
+from gsp_jax.learning.parameters import Parameters
 from gsp_jax.numerics import loops
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.linalg import inverse, power
 from gsp_jax.numerics.tracing import nan_unless
-from gsp_jax.priors.precision import spectral_precision
-from gsp_jax.recovery.operators import Selection
-from gsp_jax.recovery.routes.saddle import Saddle
+from gsp_jax.priors.covariance import SparseStationary, Stationary
+from gsp_jax.priors.precision import precision_form
+from gsp_jax.recovery.conditioning import RouteName, condition
+from gsp_jax.signals.expansion import TOLERANCE
 from gsp_jax.signals.spectrum import Spectrum
 
-_PROBES = 8  # Their error adds an eighth to the variance that the samples' own leaves.
-_TOLERANCE, _MOST_SOLVER_STEPS = 1e-3, 2000
+# With p probes for each row, their error adds 1/p to the variance that the samples' own leaves.
+# Many rows leave little of that, and get fewer.
+_PROBES_A_ROW, _PROBES = 8, 32
 _LONGEST_STEP = 1.0  # In a parameter's logarithm. The curvature is local.
 _DAMPING = 1.0  # In nats: it holds still a parameter that the samples say nothing of.
 _SETTLED = 0.01  # The gain in nats that the next step promises.
 
-# From the parameters to the PSD of the sampled signal, (N,), and the noise's variance.
-Model = Callable[[Float[Array, " P"]], tuple[Array, Array]]
+
+class _Search(NamedTuple):
+    solved: Float[Array, " P"]  # The last point at which the solves succeeded,
+    theta: Float[Array, " P"]  # and the one that they led to,
+    gain: Float[Array, ""]  # with this promise.
+    steps: Array
 
 
+@compiled()
 def maximise_by_scoring(
-    model: Model,
-    start: Float[Array, " P"],
-    basis: Basis,
-    S: Selection,
-    y: Float[Array, "rows K"],
+    key: PRNGKeyArray,
+    start: Parameters,
+    graph: Basis | SparseLaplacian,
+    data: Observed,
     max_steps: int,
 ) -> tuple[Float[Array, " P"], Array]:
-    """The parameters, NaN if a solve failed, and whether they have settled. NaN in y is a gap."""
-    keys = jax.random.split(jax.random.key(0), len(y))
-    probe_count, seen = max(1, _PROBES // len(y)), ~jnp.isnan(y)
-    y = jnp.where(seen, y, 0)
+    """The parameters, NaN if the first solves failed, and whether they have settled."""
+    keys, gains = jax.random.split(key, len(data.y)), power(data.S.gains)
 
-    def slope_and_curvature(theta: Array) -> tuple[Array, Array]:
-        (psd, noise), (psd_slopes, noise_slopes) = model(theta), jax.jacfwd(model)(theta)
+    def model(theta: Array) -> tuple[Array, Array]:
+        """The PSD after the sampling's filter, and the noise."""
+        kernel, noise = start.at(theta)
+        return psd_on(graph, kernel) * gains, noise
 
-        def of_row(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            key, samples, mask = row
-            Q = spectral_precision(basis, Spectrum(psd))
-            saddle = Saddle.of(Q, dataclasses.replace(S, mask=mask), noise)
-
-            def solved(y: Array) -> tuple[Array, Array]:
-                """C⁻¹y; and the spectrum of S·C⁻¹y, whose strong part the signal holds better."""
-                spectra, c = saddle.solve(None, y, _TOLERANCE, _MOST_SOLVER_STEPS)
-                is_strong = (psd > noise)[:, None]
-                return c, jnp.where(is_strong, Q.unit * Q.times(spectra), saddle.spread(c))
-
-            probes = saddle.S.masked(
-                jax.random.rademacher(key, (len(mask), probe_count), psd.dtype)
-            )
-            weights, spectra = solved(jnp.column_stack([samples, probes]))
-            by_frequency = (spectra[:, 1:] * saddle.spread(probes)).mean(1) - spectra[:, 0] ** 2
-            of_noise = (weights[:, 1:] * probes).mean(1).sum() - weights[:, 0] @ weights[:, 0]
-            moved = saddle.select(psd_slopes * spectra[:, :1]) + noise_slopes * weights[:, :1]
-            slope = by_frequency @ psd_slopes + of_noise * noise_slopes
-            return slope / 2, moved.T @ solved(moved)[0] / 2
-
-        return jax.tree.map(lambda parts: parts.sum(0), lax.map(of_row, (keys, y, seen)))
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        theta, _, count = state
-        slope, curvature = slope_and_curvature(theta)
-        move = -jnp.linalg.solve(
-            curvature + _DAMPING * jnp.eye(len(theta), dtype=theta.dtype), slope
+    def step(at: _Search) -> _Search:
+        (psd, noise), slopes = model(at.theta), jax.jacfwd(model)(at.theta)
+        prior: Stationary | SparseStationary
+        if isinstance(graph, SparseLaplacian):
+            form = None if data.S.kernel else precision_form(start.at(at.theta)[0], psd.dtype)
+            prior = SparseStationary(graph, Spectrum(psd), form, may_be_intrinsic=False)
+        else:
+            prior = Stationary(graph, Spectrum(psd))
+        by_row = lax.map(
+            lambda row: _score(row[0], row[1], prior, noise, slopes, data), (keys, data.y)
         )
+        slope, curvature = (parts.sum(0) for parts in by_row)
+        move = -inverse(curvature + _DAMPING * jnp.eye(len(slope), dtype=slope.dtype)) @ slope
         gain = -slope @ move / 2
-        move *= jnp.minimum(1, _LONGEST_STEP / abs(move).max())
-        return nan_unless(jnp.isfinite(gain), theta + move), gain, count + 1
+        theta = at.theta + move * jnp.minimum(1, _LONGEST_STEP / abs(move).max())
+        return _Search(
+            jnp.where(jnp.isfinite(gain), at.theta, at.solved), theta, gain, at.steps + 1
+        )
 
-    unbounded = jnp.asarray(jnp.inf, start.dtype)
-    theta, gain, _ = loops.while_loop(
-        lambda s: (s[1] > _SETTLED) & (s[2] < max_steps), step, (start, unbounded, jnp.array(0))
+    origin = start.origin
+    first = _Search(
+        nan_unless(False, origin), origin, jnp.asarray(jnp.inf, origin.dtype), jnp.array(0)
     )
-    return theta, gain <= _SETTLED
+    end = loops.while_loop(lambda at: (at.gain > _SETTLED) & (at.steps < max_steps), step, first)
+    return jnp.where(jnp.isfinite(end.gain), end.theta, end.solved), end.gain <= _SETTLED
+
+
+def _score(
+    key: PRNGKeyArray,
+    y: Float[Array, " K"],
+    prior: Stationary | SparseStationary,
+    noise: Array,
+    slopes: tuple[Float[Array, "frequencies P"], Float[Array, " P"]],
+    data: Observed,
+) -> tuple[Float[Array, " P"], Float[Array, "P P"]]:
+    """One row's slope of −log p(y), and its average information."""
+    seen, X = ~jnp.isnan(y), data.drift_samples
+    S: Any = dataclasses.replace(data.S, kernel=None, mask=seen)  # type: ignore[call-arg]
+    route: RouteName | None = None if isinstance(prior, SparseStationary) else "product"
+    wiener: Any = condition(prior, S, noise, route=route)
+
+    def solved(v: Array) -> tuple[Array, Array]:
+        """ΓS·Pv and Pv."""
+        if X is None:
+            return wiener._posterior(v)
+        signals, weights = wiener._posterior(S.masked(jnp.hstack([v, X])))
+        of_v, of_drift = jnp.split(X.T @ weights, [v.shape[1]], 1)
+        mix = jnp.vstack([jnp.eye(v.shape[1], dtype=v.dtype), -inverse(of_drift) @ of_v])
+        return signals @ mix, weights @ mix
+
+    count = min(max(1, _PROBES // len(data.y)), _PROBES_A_ROW)
+    probes = jax.random.rademacher(key, (len(y), count), y.dtype)
+    columns = S.masked(jnp.column_stack([y, probes]))
+    signals, weights = solved(columns)
+
+    def moved_by(psd_slope: Array, noise_slope: Array) -> Array:
+        """C′α, with Γ′Sα as f·(ΓSα + σ²Sα): the solver has the first best where Γ is strong."""
+        f = Spectrum(psd_slope / (prior.psd.values + noise))
+        filtered = wiener._filtered(f, signals + noise * S.spread(weights), TOLERANCE)
+        return S.select(filtered) + noise_slope * weights
+
+    moved = jax.vmap(moved_by, -1, -1)(*slopes)
+    trace = jnp.einsum("kb,kbp->p", columns[:, 1:], moved[:, 1:]) / count
+    return (trace - weights[:, 0] @ moved[:, 0]) / 2, moved[:, 0].T @ solved(moved[:, 0])[1] / 2

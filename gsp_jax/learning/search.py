@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PyTree
 
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
-from gsp_jax.numerics.linalg import epsilon
 from gsp_jax.numerics.tracing import nan_unless
 
 T = TypeVar("T")
@@ -23,12 +22,18 @@ _FARTHEST = 4  # Deviations from a prior's mean. Farther out a covariance could 
 _MOST_STEPS, _SETTLED = 40, 1e-5  # On the host; the second is a share of the loss.
 
 
-def minimise(
-    loss: Callable[[Array], Array], start: Float[Array, " P"], max_steps: int
-) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
-    """L-BFGS in a compiled program, until a step gains nothing: the point, and the gradient there.
+class Minimum(NamedTuple):
+    point: Float[Array, " P"]  # NaN if the first loss was not finite.
+    gradient: Float[Array, " P"]
+    last_gain: Float[Array, ""]
 
-    The point is NaN if the first loss is not finite. Under `shard_map`, call it within `unchecked`.
+
+def minimise(
+    loss: Callable[[Array], Array], start: Float[Array, " P"], max_steps: int, least_gain: Array
+) -> Minimum:
+    """L-BFGS in a compiled program, until a step gains next to nothing.
+
+    Under `shard_map`, call it within `unchecked`.
     """
     solver = optax.lbfgs()
 
@@ -39,12 +44,12 @@ def minimise(
         return theta + move, state, value - optax.tree.get(state, "value")
 
     def unfinished(at: tuple[Array, optax.OptState, Array]) -> Array:
-        return (optax.tree.get(at[1], "count") < max_steps) & (at[2] > epsilon(start))
+        return (optax.tree.get(at[1], "count") < max_steps) & (at[2] > least_gain)
 
-    first = start, solver.init(start), jnp.ones((), start.dtype)
-    theta, state, _ = lax.while_loop(unfinished, step, first)
+    first = start, solver.init(start), jnp.full((), jnp.inf, start.dtype)
+    theta, state, gain = lax.while_loop(unfinished, step, first)
     value, gradient = (optax.tree.get(state, name) for name in ("value", "grad"))
-    return nan_unless(jnp.isfinite(value), theta), gradient
+    return Minimum(nan_unless(jnp.isfinite(value), theta), gradient, gain)
 
 
 class Belief(NamedTuple):

@@ -21,7 +21,8 @@ from gsp_jax.mapping.lattice import Lattice
 from gsp_jax.mapping.likelihood import likeliest, telling_rows
 from gsp_jax.mapping.member import Moments, Samples
 from gsp_jax.priors.places import Frame, Sites
-from gsp_jax.recovery.result import Recovery, draw_posterior, error_variance, reconstruct
+from gsp_jax.recovery.queries import draw_posterior, error_variance, reconstruct
+from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import PrecisionKernel
 

@@ -55,7 +55,7 @@ def compiled(
         @own_settings
         def run(largest: int, *args: P.args, **kwargs: P.kwargs) -> T:
             if (
-                _is_outermost()
+                is_outermost()
                 and jax.default_backend() == "cpu"
                 and is_small(largest, *args, **kwargs)
             ):
@@ -91,7 +91,7 @@ def least_effort() -> dict[str, int]:
     return older_generator
 
 
-def _is_outermost() -> bool:
+def is_outermost() -> bool:
     """Whether no transformation is tracing this call. Only then may a `jit` have options."""
     current = _tools.get_opaque_trace_state()
     with jax.core.eval_context():

@@ -6,10 +6,10 @@ from typing import NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.tracing import own_settings
+from gsp_jax.numerics.tracing import nan_unless, own_settings
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -74,3 +74,12 @@ def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise NotImplementedError(
         "second derivatives are not available on a sparse graph: use gsp.fourier_basis(L)"
     )
+
+
+@jax.custom_jvp
+def no_derivative(x: ArrayLike, where: ArrayLike = True) -> Array:
+    """0, but with the derivative NaN in x: for a result whose dependence on x is not known."""
+    return jnp.zeros_like(x)
+
+
+no_derivative.defjvps(lambda dx, _, x, where: dx * nan_unless(~jnp.asarray(where), 0 * x), None)

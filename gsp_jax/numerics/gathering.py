@@ -6,6 +6,7 @@ forms the whole matrix once instead, and gathers each member's part from it.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int, PyTree
@@ -18,6 +19,9 @@ from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.tracing import nan_unless
 
 _INT32 = 2**31  # The whole matrix is indexed as one vector.
+
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `.at[...]`, with indices that need no check."""
 
 Part = Callable[[PyTree, Array], Array]
 
@@ -70,8 +74,7 @@ def _gathered(part: Part, take: Part, shared: PyTree, index: Array, size: int) -
 
 def within(x: Table, index: Table, axis: int = 0) -> Array:
     """x at indices along its first or its last axis, which are known to be in range."""
-    places = jnp.asarray(x).at[(..., index) if axis else index]
-    return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(x).at[(..., index) if axis else index].get(**IN_RANGE)
 
 
 along_last = functools.partial(within, axis=-1)

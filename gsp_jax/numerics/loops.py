@@ -37,7 +37,7 @@ def in_python(
     return state
 
 
-def fori_loop(count: int | Array, step: Callable[[Any, State], State], start: State) -> State:
+def fori_loop(count: int | Table, step: Callable[[Any, State], State], start: State) -> State:
     start = varying_as(start, lambda: (count, step(0 * count, start)))
     return lax.fori_loop(0, count, lambda i, state: _like(start, step(i, state)), start)
 

@@ -24,7 +24,7 @@ from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import is_traced, pytree, static
 from gsp_jax.priors.precision import PrecisionForm, precision_form
 from gsp_jax.signals.expansion import TOLERANCE, tabulate
-from gsp_jax.signals.filtering import filter_by_values
+from gsp_jax.signals.filtering import filter_by_values, spectrum_on
 from gsp_jax.signals.kernels import Kernel, PrecisionKernel, parts_of
 from gsp_jax.signals.spectrum import Spectrum, apply_spectrum, diagonal_of, sandwich, spectrum_of
 
@@ -138,6 +138,13 @@ def covariance_of(
         return Stationary(basis, psd)
     form = precision_form(cov_x, psd.values.dtype)
     return Stationary(basis, psd, form.q[0] if form else jnp.zeros_like(psd.values[0]))
+
+
+def sparse_prior(cov_x: Kernel, L: SparseLaplacian, intrinsic: bool = False) -> SparseStationary:
+    """The same for a kernel on a sparse graph."""
+    psd = spectrum_on(L, cov_x, "cov_x", psd=True, intrinsic=intrinsic)
+    form = precision_form(cov_x, psd.values.dtype)
+    return SparseStationary(L, psd, form, may_be_intrinsic(cov_x, psd.values))
 
 
 def _resolved(kernel: Kernel, basis: Basis, values: Array) -> Array:

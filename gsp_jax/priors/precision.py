@@ -5,7 +5,8 @@ overflows in float32, whatever the signal's units are.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+import functools
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,9 @@ from gsp_jax.graphs.sparse import (
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Operator
-from gsp_jax.numerics.fixed import plain
+from gsp_jax.numerics.derivatives import no_derivative
+from gsp_jax.numerics.exporting import serialisable
+from gsp_jax.numerics.fixed import Fixed, plain
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, polynomial, sqrt_or_zero
 from gsp_jax.numerics.tracing import is_traced, nan_unless, pytree, static
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
@@ -39,6 +42,7 @@ from gsp_jax.signals.spectrum import Spectrum, weighted
 # preconditioner takes out a single vertex's trust exactly, but a weighted sum's slows the solve.
 # Among the frequencies one constant stands for the trust of all samples.
 _FLOOR_OF_A_VERTEX, _FLOOR_OF_A_SUM, _FLOOR_BY_FREQUENCY = 1e-4, 0.1, 0.01
+_HIGHEST_WHOLE = 6  # A larger ν leaves a Cholesky factor no digits, even in float64.
 _SERIES_SHARE = 0.25  # Of the tolerance. The solver gets the rest.
 
 
@@ -117,13 +121,52 @@ def _reciprocal(psd: Spectrum) -> tuple[Spectrum, Array]:
     return psd.map(lambda f: 1 / jnp.maximum(f * unit, least)), unit
 
 
+@serialisable
+class Power(NamedTuple):
+    """base(λ) to an exponent, which is `Fixed` if it is known to be whole."""
+
+    base: Float[Array, " terms"]
+    exponent: ArrayLike
+
+
 @pytree
 class PrecisionForm:
     """What a kernel's type tells of 1/kernel: a polynomial q, times a rest that varies less."""
 
     q: Float[Array, " terms"]
-    degree: Array | int  # 1/kernel grows like this power of λ.
+    degree: Array | int  # 1/kernel grows like this power of λ,
+    powers: tuple[Power, ...]  # and is the product of these.
     is_polynomial: bool = static()  # Whether the rest is known to be 1.
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether 1/kernel is known to be some polynomial, if one of a higher degree than q."""
+        return all(isinstance(power.exponent, Fixed) for power in self.powers)
+
+    @property
+    def whole_degree(self) -> int:
+        """That of `whole`."""
+        if not self.is_whole:
+            return len(self.q) - 1
+        return sum(len(base) - 1 for base in self._factors)
+
+    @property
+    def _factors(self) -> list[Array]:
+        """Each base, as often as its whole exponent says."""
+        return [base for base, exponent in self.powers for _ in range(int(cast(Fixed, exponent)))]
+
+    def whole(self) -> "PrecisionForm":
+        """With all of 1/kernel in q. A traced ν must be one that q holds, 1 or 2, or q is NaN."""
+        q = functools.reduce(_product, self._factors) if self.is_whole else self.q
+        for _, exponent in self.powers:
+            if not isinstance(exponent, Fixed):
+                q = nan_unless((exponent == 1) | (exponent == 2), q) + no_derivative(exponent)
+        return PrecisionForm(q, len(q) - 1, self.powers, True)
+
+
+def _product(p: Array, q: Array) -> Array:
+    """Of two polynomials."""
+    return jnp.asarray(sum(jnp.pad(c * q, (k, len(p) - 1 - k)) for k, c in enumerate(p)))
 
 
 def precision_form(kernel: Any, dtype: np.dtype) -> PrecisionForm | None:
@@ -132,17 +175,21 @@ def precision_form(kernel: Any, dtype: np.dtype) -> PrecisionForm | None:
         left, right = (precision_form(part, dtype) for part in (kernel.left, kernel.right))
         if left is None or right is None:
             return None
-        q = sum(jnp.pad(c * right.q, (k, len(left.q) - 1 - k)) for k, c in enumerate(left.q))
-        is_polynomial = left.is_polynomial and right.is_polynomial
-        return PrecisionForm(jnp.asarray(q), left.degree + right.degree, is_polynomial)
-    if isinstance(kernel, PrecisionKernel):
-        q = kernel._checked().astype(dtype)
-        return PrecisionForm(q, len(q) - 1, True)
+        return PrecisionForm(
+            _product(left.q, right.q),
+            left.degree + right.degree,
+            left.powers + right.powers,
+            left.is_polynomial and right.is_polynomial,
+        )
     if isinstance(kernel, MaternKernel) and type(kernel).__call__ is MaternKernel.__call__:
         return _of_matern(kernel, dtype)
-    if not callable(kernel) and not jnp.ndim(kernel):
-        return PrecisionForm(1 / jnp.full(1, plain(kernel), dtype), 0, True)
-    return None
+    if isinstance(kernel, PrecisionKernel):
+        q = kernel._checked().astype(dtype)
+    elif not callable(kernel) and not jnp.ndim(kernel):
+        q = 1 / jnp.full(1, plain(kernel), dtype)
+    else:
+        return None
+    return PrecisionForm(q, len(q) - 1, (Power(q, Fixed(1)),), True)
 
 
 def _of_matern(kernel: MaternKernel, dtype: np.dtype) -> PrecisionForm:
@@ -154,7 +201,10 @@ def _of_matern(kernel: MaternKernel, dtype: np.dtype) -> PrecisionForm:
     binomial = [1 + 0 * b]  # With its place on a mesh, which `ones_like` loses under `vmap`.
     for k in range(whole if is_polynomial else 2):
         binomial.append(binomial[-1] * b * (whole - k) / (k + 1))
-    return PrecisionForm(jnp.stack(binomial) / plain(kernel.scale), nu, is_polynomial)
+    is_whole = not is_traced(nu) and nu in range(1, _HIGHEST_WHOLE + 1)
+    one, level = binomial[0], binomial[0] / plain(kernel.scale)
+    powers = Power(level[None], Fixed(1)), Power(jnp.stack([one, b]), Fixed(nu) if is_whole else nu)
+    return PrecisionForm(jnp.stack(binomial) / plain(kernel.scale), nu, powers, is_polynomial)
 
 
 @pytree

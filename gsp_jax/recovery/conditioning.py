@@ -13,26 +13,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from gsp_jax.graphs.assembly import Plan
 from gsp_jax.graphs.basis import FastBasis
+from gsp_jax.graphs.coarsening import SMALLEST_COARSENED
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.fixed import Fixed
 from gsp_jax.numerics.tracing import is_traced, number_type
 from gsp_jax.priors.covariance import Covariance, SparseStationary, Stationary
 from gsp_jax.priors.points import PointCovariance
 from gsp_jax.priors.tables.base import TablePrior
-from gsp_jax.recovery.drift import UNDETERMINED, with_mean
+from gsp_jax.recovery.drift import UNDETERMINED, WienerWithMean, with_mean
 from gsp_jax.recovery.operators import Folding, Sampler, Selection, is_pointwise
 from gsp_jax.recovery.problem import Problem
 from gsp_jax.recovery.result import Recovery
+from gsp_jax.recovery.routes.cholesky import CholeskyWiener, SparseProblem, cholesky_wiener, plan_of
 from gsp_jax.recovery.routes.dense import dense_wiener
 from gsp_jax.recovery.routes.host import HostWiener
-from gsp_jax.recovery.routes.information import information_wiener, product_wiener
+from gsp_jax.recovery.routes.information import (
+    information_wiener,
+    product_wiener,
+)
+from gsp_jax.recovery.routes.iterative import FIT_WITHOUT, SIMULATE, IterativeWiener
 from gsp_jax.recovery.routes.samples import sample_wiener
 from gsp_jax.recovery.routes.spectral import spectral_wiener
 from gsp_jax.recovery.routes.table import TableWiener
 from gsp_jax.signals.expansion import TOLERANCE
 
-RouteName: TypeAlias = Literal["dense", "spectral", "information", "sparse", "product"]
+RouteName: TypeAlias = Literal["dense", "spectral", "information", "sparse", "product", "cholesky"]
 Route: TypeAlias = Callable[[Problem], Any]
 """It designs the filter for a problem."""
 
@@ -40,6 +48,7 @@ MAX_STEPS = 2000
 
 LARGEST_DENSE = {
     "entries": 2**22,  # N·K, of a fast basis's rows. Beyond this its transforms are quicker.
+    "moments": 256,  # Samples. Their Chebyshev moments take up to 2,049 matrices of K×K.
     "design": 4096,  # Vertices to choose among. The eigenvectors of more take minutes.
     "map": 3000,  # Stations. The cost at each place grows with their square.
     "table without a graph": 3000,  # Stations, whose covariance is learned as a full matrix,
@@ -49,6 +58,9 @@ LARGEST_DENSE = {
 
 _LEAST_COVER = 0.05  # With a smaller share of the vertices sampled, a solve among them is quick.
 _SMALLEST_MULTILEVEL = 20_000  # Fewer vertices are solved for sooner than the levels would compile.
+# A column's whole Chebyshev series or solve takes about as long, for each entry of L, as this many
+# operations of a factorisation. A fit by scoring takes about as many columns as the moments may.
+_OPERATIONS_A_COLUMN = 10_000
 _EVEN_NOISE = 100  # The ratio of variances up to which one constant stands for all the samples.
 
 
@@ -130,6 +142,9 @@ def choose_route(p: Problem, asked: RouteName | None = None, **accuracy: Any) ->
             suits = _suits_precision(p)
             is_white = ~suits if is_traced(suits) else False
             return functools.partial(information_wiener, is_white=is_white, **accuracy)
+        case "cholesky":
+            plan = plan_of(p, "leave the route to be chosen")
+            return functools.partial(cholesky_wiener, plan=plan, **accuracy)
         case "product" if _is_evenly_sampled(p):
             return functools.partial(product_wiener, **accuracy)
     return functools.partial(sample_wiener, **accuracy)
@@ -180,7 +195,7 @@ def _obstacle(name: RouteName, p: Problem) -> str | None:
                     jnp.complexfloating,
                 ),
             }
-        case "information":
+        case "information" | "cholesky":
             needs = {
                 needs_sparse: is_sparse,
                 "cov_x must be a MaternKernel, a PrecisionKernel or a product of those": is_sparse
@@ -188,6 +203,8 @@ def _obstacle(name: RouteName, p: Problem) -> str | None:
                 "S must have no kernel, and cov_noise be no matrix": not p.S.kernel
                 and p.noise.ndim < 2,
             }
+            if name == "cholesky" and all(needs.values()):
+                needs = _needs_of_a_factor(p)
         case "sparse":
             needs = {
                 needs_sparse: is_sparse,
@@ -197,6 +214,69 @@ def _obstacle(name: RouteName, p: Problem) -> str | None:
                 or np.isfinite(prior.psd.values).all(),
             }
     return next((need for need, is_met in needs.items() if not is_met), None)
+
+
+def _needs_of_a_factor(p: SparseProblem) -> dict[str, object]:
+    L, form = p.prior.graph, p.prior.form
+    assert form is not None
+    is_large = L.shape[0] > SMALLEST_COARSENED
+    return {
+        "a MaternKernel's nu must be a whole number, from 1 to 6": all(
+            isinstance(exponent, Fixed) or is_traced(exponent) for _, exponent in form.powers
+        ),
+        "L must come from a matrix whose pattern is not traced": L.pattern or not is_large,
+        "a sparse S must have a pattern that is not traced: close over it, or pass a filter that "
+        'was made with route="cholesky"': not (is_large and p.S.samples is not None)
+        or not is_traced((p.S.vertices, p.S.samples)),
+    }
+
+
+def cheap_plan(p: SparseProblem) -> Plan | None:
+    """That of a factorisation, if there surely is one, and it is quicker than work by columns."""
+    if _obstacle("cholesky", p) or not (p.prior.form and p.prior.form.is_whole):
+        return None
+    try:
+        plan = plan_of(p, "")
+    except ValueError:
+        return None
+    L, columns = p.prior.graph, min(p.S.count, LARGEST_DENSE["moments"])
+    entries = L.shape[0] + L.slot_values.size + L.list_values.size
+    is_quicker = plan.symbolic.operations <= _OPERATIONS_A_COLUMN * entries * columns
+    return plan if is_quicker or plan.is_dense or p.prior.may_be_intrinsic else None
+
+
+def plan_for_likelihood(recovery: Recovery) -> Plan | None:
+    """None where the recovery's own route gives it: on a sparse graph, from N×K numbers."""
+    if (p := _unfactorised(recovery)) is None or _obstacle("cholesky", p):
+        return None
+    return cheap_plan(p) if is_dense("entries", p.S.size * p.S.count) else plan_of(p, FIT_WITHOUT)
+
+
+def plan_for_variances(recovery: Recovery) -> Plan | None:
+    """None where the recovery's own route gives them."""
+    if (p := _unfactorised(recovery)) is None or p.W is not None:
+        return None
+    if obstacle := _obstacle("cholesky", p):
+        raise TypeError(f"for an exact error on a sparse graph, {obstacle}; or else {SIMULATE}")
+    return plan_of(p, SIMULATE)
+
+
+def factorised(recovery: Recovery, plan: Plan | None) -> Recovery:
+    """The same filter by the Cholesky route, if there is a plan for that."""
+    if plan is None:
+        return recovery
+    wiener: Any = recovery.wiener if isinstance(recovery, WienerWithMean) else recovery
+    exact = cholesky_wiener(wiener.problem, plan, wiener.tolerance, wiener.max_steps)
+    return recovery.around(exact) if isinstance(recovery, WienerWithMean) else exact
+
+
+def _unfactorised(recovery: Recovery) -> SparseProblem | None:
+    """The problem of a filter that solves on a sparse graph by iteration."""
+    wiener: Any = recovery.wiener if isinstance(recovery, WienerWithMean) else recovery
+    iterates = isinstance(wiener, IterativeWiener) and not isinstance(wiener, CholeskyWiener)
+    return (
+        wiener.problem if iterates and isinstance(wiener.problem.prior, SparseStationary) else None
+    )
 
 
 def _is_large_fast_basis(p: Problem) -> bool:

@@ -6,6 +6,7 @@ that leaves: x̃ = m + Fβ + WH·(y − S*m − S*Fβ). This is universal krigin
 An intrinsic prior on a basis is one too: its null space joins F, behind the user's own columns.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -66,8 +67,9 @@ class Drift(NamedTuple):
     covariance: Inexact[Array, "P P"]  # Of β's error.
     missed: Inexact[Array, "P N"]  # What Theorem 2's filter misses of each column,
     projected_away: Inexact[Array, "P N"]  # and what a given W loses besides.
-    log_det: Float[Array, ""]  # Of the information on the given columns' coefficients,
+    log_det: Float[Array, ""]  # Of the information on these columns' coefficients,
     unknowns: Float[Array, ""]  # of which so many are not known exactly.
+    rescaling: Float[Array, ""] | float = 0.0  # What the given columns add to that `log_det`.
 
 
 @pytree
@@ -171,8 +173,27 @@ class WienerWithMean(Recovery):
         evidence = self.wiener._evidence(self._detrended(self._centred(y))[0])
         if self.drift is None:
             return evidence
-        log_det, rank = evidence.log_det + self.drift.log_det, evidence.rank - self.drift.unknowns
-        return evidence._replace(log_det=log_det, rank=rank)
+        log_det = evidence.log_det + self.drift.log_det + self.drift.rescaling
+        return evidence._replace(log_det=log_det, rank=evidence.rank - self.drift.unknowns)
+
+    def _left_out(self, y: Array) -> tuple[Array, Array]:
+        weights, precisions = self.wiener._left_out(self._detrended(self._centred(y))[0])
+        if (drift := self.drift) is None:
+            return weights, precisions
+        of_drift = self.wiener._conditioned(drift.samples).weights * drift.estimator
+        left = precisions - of_drift.real.sum(0)
+        # A sample that alone determines a coefficient cannot be predicted.
+        return weights, jnp.where(left > cutoff(left) ** 0.5 * precisions, left, 0)
+
+    def around(self, wiener: Wiener) -> "WienerWithMean":
+        """With another route's filter for the same problem, which has no null space."""
+        drift = self.drift
+        if drift is not None:
+            refitted = _least_squares(
+                wiener, drift.columns, drift.samples, jnp.zeros((), np.float32)
+            )
+            drift = refitted._replace(rescaling=drift.rescaling)
+        return dataclasses.replace(self, wiener=wiener, drift=drift)
 
 
 def with_mean(
@@ -182,37 +203,36 @@ def with_mean(
     size, real = wiener._size, jnp.finfo(number_type(wiener)).dtype
     known = seen = fitted = None
     if mean is not None:
-        mean = np.asarray(mean, real) if isinstance(mean, int | float) else mean
-        known = checks.finite(checks.numbers(mean, "mean"), "mean")
-        if known.shape not in ((), (size,)):
-            raise ValueError(f"mean must be a number or have shape ({size},), not {known.shape}")
-        known = jnp.broadcast_to(known, (size,)).astype(jnp.result_type(known, real))
+        known = checked_mean(mean, size, real)
         seen = wiener._sampled(known)
     columns, log_det = checks.host(np.zeros((0, size), real)), checks.host(np.zeros((), real))
     if drift is not None:
-        columns, log_det = _checked_columns(wiener, drift, real)
+        columns, log_det = checked_columns(drift, size, wiener._count, real)
     if len(columns) or null:
         fitted, is_visible = _fitted(wiener, columns, log_det, null)
-        fitted = fitted._replace(
-            estimator=checks.screen(fitted.estimator, is_visible, UNDETERMINED if null else _UNSEEN)
-        )
+        message = UNDETERMINED if null else _UNSEEN
+        fitted = jax.tree.map(lambda part: checks.screen(part, is_visible, message), fitted)
     return WienerWithMean(wiener, known, seen, fitted, len(columns))
 
 
-def _checked_columns(wiener: Wiener, drift: ArrayLike, real: np.dtype) -> tuple[Array, Array]:
+def checked_mean(mean: ArrayLike, size: int, real: np.dtype) -> Inexact[Array, " N"]:
+    mean = np.asarray(mean, real) if isinstance(mean, int | float) else mean
+    known = checks.finite(checks.numbers(mean, "mean"), "mean")
+    if known.shape not in ((), (size,)):
+        raise ValueError(f"mean must be a number or have shape ({size},), not {known.shape}")
+    return jnp.broadcast_to(known, (size,)).astype(jnp.result_type(known, real))
+
+
+def checked_columns(drift: ArrayLike, size: int, count: int, real: np.dtype) -> tuple[Array, Array]:
     """Orthonormal rows with the span of F, and log det F*F.
 
     Concrete columns are orthogonalised in float64 before they are rounded, so that times since 1970
     or the metres of a map projection keep their digits.
     """
     checked = checks.finite(checks.numbers(drift, "drift"), "drift")
-    if (
-        checked.ndim != 2
-        or len(checked) != wiener._size
-        or not 0 < checked.shape[1] <= wiener._count
-    ):
+    if checked.ndim != 2 or len(checked) != size or not 0 < checked.shape[1] <= count:
         raise ValueError(
-            f"drift must have shape ({wiener._size}, P), with P from 1 to the {wiener._count} "
+            f"drift must have shape ({size}, P), with P from 1 to the {count} "
             f"samples, not {checked.shape}"
         )
     dtype, given = jnp.result_type(checked, real), checks.host(drift)
@@ -259,8 +279,7 @@ def _fitted(
     mix = jnp.where(sizes[0] > _WELL_SPREAD * sizes[-1], inverse(R / sizes[0]), identity).T
     prior_precision, log_det = mix.conj() * precision @ mix.T, log_det - 2 * _log_det(mix)
     drift = _least_squares(wiener, mix @ columns, mix @ samples, prior_precision)
-    log_det += drift.log_det
-    return drift._replace(log_det=log_det, unknowns=drift.unknowns - has_prior.sum()), is_visible
+    return drift._replace(rescaling=log_det, unknowns=drift.unknowns - has_prior.sum()), is_visible
 
 
 def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Array) -> Drift:

@@ -21,12 +21,10 @@ from gsp_jax.priors.covariance import (
     Stationary,
     covariance_of,
     is_psd,
-    may_be_intrinsic,
+    sparse_prior,
 )
-from gsp_jax.priors.precision import precision_form
 from gsp_jax.recovery.operators import Folding, Sampler, Selection
 from gsp_jax.recovery.sampling import Sampling, VertexSampling, needs_basis, resolve
-from gsp_jax.signals.filtering import spectrum_on
 from gsp_jax.signals.kernels import Kernel
 
 Prior = TypeVar("Prior", bound=Stationary | CovarianceMatrix | SparseStationary, covariant=True)
@@ -71,10 +69,7 @@ def pose(
     )
     prior: Stationary | CovarianceMatrix | SparseStationary
     if isinstance(L, SparseLaplacian) and callable(cov_x) and is_local:
-        psd = spectrum_on(L, cov_x, "cov_x", psd=True, intrinsic=intrinsic)
-        prior = SparseStationary(
-            L, psd, precision_form(cov_x, psd.values.dtype), may_be_intrinsic(cov_x, psd.values)
-        )
+        prior = sparse_prior(cov_x, L, intrinsic)
     else:
         basis = basis_if(is_psd(cov_x) or needs_basis(S) or needs_basis(W), L)
         prior = covariance_of(cov_x, basis and basis._without_laplacians(), size, intrinsic)
@@ -132,15 +127,23 @@ def _in_internal_order(p: Problem) -> Problem:
     for name, numbers in {"S": p.S.weights, "W": p.W and p.W.weights, "cov_noise": p.noise}.items():
         if jnp.iscomplexobj(numbers):
             raise TypeError(f"{name} must be real when L is sparse: pass gsp.fourier_basis(L)")
-    S, W = (side and _renumbered(side, p.prior.graph.position) for side in (p.S, p.W))
+    S, W = (side and _renumbered(side, p.prior.graph) for side in (p.S, p.W))
     return Problem(p.prior, S, p.noise, W)
 
 
+def _renumbered(S: Selection, L: SparseLaplacian) -> Selection:
+    """The vertices of sums stay on the host if they can, where a factorisation needs them."""
+    if L.pattern and S.samples is not None and not is_traced(S.vertices):
+        return dataclasses.replace(S, vertices=L.pattern.indices[-1][np.asarray(S.vertices)])
+    return dataclasses.replace(S, vertices=_positions(S.vertices, L.position))
+
+
 @compiled()
-def _renumbered(S: Selection, position: Array) -> Selection:
+def _positions(vertices: Array, position: Array) -> Array:
     """A vertex out of range stays so."""
-    moved = position.at[S.vertices].get(mode="fill", fill_value=S.size, wrap_negative_indices=False)
-    return dataclasses.replace(S, vertices=moved)
+    return position.at[vertices].get(
+        mode="fill", fill_value=len(position), wrap_negative_indices=False
+    )
 
 
 def _widened(problem: Problem) -> Problem:

@@ -1,4 +1,4 @@
-"""What every linear recovery is, and what can be asked of one."""
+"""What every linear recovery is."""
 
 import abc
 import math
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import power
-from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
+from gsp_jax.numerics.tracing import nan_unless, number_type
 from gsp_jax.numerics.whitening import Evidence
 from gsp_jax.recovery.problem import Problem
 
@@ -36,6 +36,14 @@ class Optimum(NamedTuple):
         variance = self.prior - power(self.gains).sum(0) + power(self.gains - achieved).sum(0)
         indefinite = variance < -_INDEFINITE * self.prior.max()
         return nan_unless(~indefinite.any(), jnp.maximum(variance, 0))
+
+
+@serialisable
+class LeftOut(NamedTuple):
+    """The result of `Recovery.left_out`. Both are 0 for a sample that is absent."""
+
+    residuals: Inexact[Array, "*batch K"]
+    variances: Float[Array, " K"]
 
 
 class Extent(NamedTuple):
@@ -73,6 +81,27 @@ class Recovery(abc.ABC):
     _size = property(lambda self: self._extent.size)
     _count = property(lambda self: self._extent.count)
     _mask = property(lambda self: self._extent.present)
+
+    def left_out(self, y: ArrayLike) -> LeftOut:
+        """Leave-one-out cross-validation, without designing any filter again.
+
+        With C the samples' covariance, sample k misses the others' prediction of it by
+        (C⁻¹y)ₖ/(C⁻¹)ₖₖ, which has the variance 1/(C⁻¹)ₖₖ (Dubrule 1983). A drift is estimated anew
+        without that sample. C must be regular. A sparse L is treated as in `log_likelihood`.
+
+        Args:
+            y: Samples, (..., K).
+
+        Returns:
+            The `residuals`, (..., K), and their `variances`, (K,), which include the noise.
+        """
+        from gsp_jax.recovery.queries import left_out  # That module needs this one.
+
+        return left_out(self, y)
+
+    def _left_out(self, y: Array) -> tuple[Array, Array]:
+        """C⁻¹y, and the diagonal of C⁻¹."""
+        _without_prior("prediction of a sample: use gsp.wiener_filter")
 
     @abc.abstractmethod
     def _apply(self, y: Array) -> Array:
@@ -140,6 +169,15 @@ class Wiener(Recovery):
     @abc.abstractmethod
     def _conditioned(self, y: Array) -> Conditioned: ...
 
+    def _sample_precisions(self) -> Float[Array, " K"]:
+        """The diagonal of C⁻¹, or NaN if C is singular."""
+        identity = jnp.eye(self._count, dtype=number_type(self.problem))
+        _, weights, outside = self._conditioned(checks.masked(identity, self._mask))
+        return nan_unless(outside is None or ~outside.any(), weights.diagonal().real)
+
+    def _left_out(self, y: Array) -> tuple[Array, Array]:
+        return self._conditioned(y).weights, self._sample_precisions()
+
     @abc.abstractmethod
     def _projected(self, x: Array) -> Array:
         """Signals, projected onto the range of W if that was given."""
@@ -165,145 +203,3 @@ def averaged(
 
 def _without_prior(what: str) -> NoReturn:
     raise TypeError(f"this recovery assumes no covariance, so it has no {what}")
-
-
-@own_settings
-def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
-    """The recovered signals WHy; or with a mean m, m + WH·(y − S*m).
-
-    Args:
-        recovery: From `wiener_filter` or another linear method.
-        y: Samples, (..., K). One that the sampling's mask marks absent may hold anything.
-
-    Returns:
-        Signals, (..., N).
-    """
-    return _reported(_reconstruct(recovery, _samples(recovery, y)), recovery)
-
-
-@own_settings
-def draw_posterior(
-    key: PRNGKeyArray, wiener: Recovery, y: ArrayLike, count: int
-) -> Inexact[Array, "count *batch N"]:
-    """Draws signals from their Gaussian distribution given the samples.
-
-    Their mean is `reconstruct`'s and their variance `error_variance`, for W free: the posterior
-    does not depend on W. They are circular complex if anything in the problem or y is complex.
-
-    Args:
-        key: A random key.
-        wiener: From `wiener_filter`.
-        y: Samples, (..., K).
-        count: How many draws for each vector of samples. All are independent.
-
-    Returns:
-        Signals, (count, ..., N).
-    """
-    y, count = _samples(wiener, y), checks.integer(count, "count")
-    return _reported(_draw(wiener, key, y, count), wiener)
-
-
-@own_settings
-def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
-    """log p(y) for Gaussian samples of covariance S*ΓxS + Γη, which can be differentiated.
-
-    It is circular complex if that covariance or y is complex. A singular covariance gives the
-    density within its range, and −∞ outside. A sparse L gives no determinant, and refuses.
-
-    With a drift F it is the restricted likelihood: p(y) integrated over F's coefficients, with a
-    flat prior of density 1. It compares priors that have the same F.
-
-    Args:
-        wiener: From `wiener_filter`.
-        y: Samples, (..., K).
-
-    Returns:
-        One value for each vector of samples, (...).
-    """
-    result = _log_likelihood(wiener, _samples(wiener, y))
-    if is_traced(result):
-        return result
-    return checks.screen(result, checks.host(result) < jnp.inf, wiener._failure)
-
-
-@own_settings
-def error_variance(
-    recovery: Recovery, *, key: PRNGKeyArray | None = None, draws: int = 64
-) -> Float[Array, " N"]:
-    """E|x̃ − x|² at each vertex, under the prior that the filter was designed for.
-
-    Args:
-        recovery: From `wiener_filter`.
-        key: Needed on a sparse graph, where the error is simulated. So it is on a large fast basis,
-            if a key is given. Elsewhere it is exact.
-        draws: How many signals are simulated. Each variance has a relative standard error of
-            √(2/draws), and its square root half of that.
-
-    Returns:
-        The variances, (N,).
-    """
-    draws = checks.integer(draws, "draws")
-    return _reported(_variance(_checked(recovery), key, draws), recovery)
-
-
-@own_settings
-def expected_mse(
-    recovery: Recovery, *, key: PRNGKeyArray | None = None, draws: int = 64
-) -> Float[Array, ""]:
-    """The mean of `error_variance` over the vertices.
-
-    Args:
-        recovery: From `wiener_filter`.
-        key: As in `error_variance`.
-        draws: As in `error_variance`.
-
-    Returns:
-        The mean squared error per vertex.
-    """
-    draws = checks.integer(draws, "draws")
-    return _reported(_mse(_checked(recovery), key, draws), recovery)
-
-
-def _checked(recovery: Recovery) -> Recovery:
-    if not isinstance(recovery, Recovery):
-        raise TypeError(
-            f"recovery must come from gsp.wiener_filter, not be a {type(recovery).__name__}"
-        )
-    return recovery
-
-
-def _samples(recovery: Recovery, y: ArrayLike) -> Array:
-    """`y`, checked, with 0 for absent samples."""
-    count, y = _checked(recovery)._count, checks.numbers(y, "y")
-    if y.shape[-1:] == (count,):
-        y = checks.masked(y, recovery._mask)
-    return checks.signals(y, "y", count)
-
-
-def _reported(x: Array, recovery: Recovery) -> Array:
-    return x if is_traced(x) else checks.screen(x, abs(checks.host(x)) < jnp.inf, recovery._failure)
-
-
-@compiled()
-def _reconstruct(recovery: Recovery, y: Array) -> Array:
-    return recovery._estimate(y)
-
-
-@compiled("draws")
-def _variance(recovery: Recovery, key: PRNGKeyArray | None, draws: int) -> Array:
-    return recovery._variance(key, draws)
-
-
-@compiled("draws")
-def _mse(recovery: Recovery, key: PRNGKeyArray | None, draws: int) -> Array:
-    return recovery._mse(key, draws)
-
-
-@compiled("count")
-def _draw(recovery: Recovery, key: PRNGKeyArray, y: Array, count: int) -> Array:
-    return recovery._draw(key, y, count)
-
-
-@compiled()
-def _log_likelihood(recovery: Recovery, y: Array) -> Array:
-    return recovery._evidence(y).log_density

@@ -49,8 +49,9 @@ def wiener_filter(
         drift: (N, P). The signal also holds an unknown mix of these columns, which is estimated
             with the rest, and whose doubt is in the error and the draws. A column of ones is an
             unknown mean.
-        route: How to solve: "dense", "spectral", "information", "sparse" or "product". None takes
-            the quickest that can serve. The first two decompose a sparse L.
+        route: How to solve: "dense", "spectral", "information", "sparse", "product" or "cholesky".
+            None takes the quickest that can serve one `reconstruct`. The first two decompose a
+            sparse L. The last factorises at once, so that many questions share one factor.
 
     Returns:
         The filter, for `reconstruct`, `error_variance` and `expected_mse`. Its repr names its

@@ -6,6 +6,7 @@ it. Signals are columns here, in the Laplacian's internal vertex order.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -41,13 +42,14 @@ def apply_series(L: SparseLaplacian, series: Series, x: Inexact[Array, "N B"]) -
     return _apply(L, series.coefficients.astype(x.dtype), (series.order, sharpest), x)
 
 
-def moments(L: SparseLaplacian, x: Inexact[Array, "N B"], count: int) -> Array:
-    """x*Tₖ(X)x for k < count, averaged over the columns."""
+def moments(
+    L: SparseLaplacian, x: Inexact[Array, "N B"], count: int, measure: Callable[[Array], Array]
+) -> Array:
+    """measure(Tₖ(X)x) for k < count. If it is linear, any series' own is their weighted sum."""
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         current, following = state
-        moment = (x.conj() * current).real.sum(0).mean()
-        return (following, _recur(L, following, -current)), moment
+        return (following, _recur(L, following, -current)), measure(current)
 
     return loops.scan(step, (x, _recur(L, x, 0) / 2), length=count)[1]
 

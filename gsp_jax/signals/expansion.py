@@ -101,6 +101,14 @@ def truncate(values: Array, error: Array | float) -> Series:
     return Series(c[: MAX_ORDER + 1], order, lax.stop_gradient(worst[order] * unit + 4 * rounding))
 
 
+def finest(values: Array, most: int) -> Series:
+    """The series down to rounding; or if that takes over `most` orders, cut short there."""
+    series = truncate(values, 0.0)
+    tail = lax.stop_gradient(abs(coefficients(values)[most + 1 :]).sum())
+    error = series.error + jnp.where(series.order > most, tail, 0)
+    return Series(series.coefficients, series.order.clip(max=most), error)
+
+
 def expand(values: Array, error: Array, name: str) -> Series:
     """`truncate`, with a report if the kernel is too sharp for it."""
     series = truncate(values, error)

@@ -182,5 +182,8 @@ def _from_moments(key: PRNGKeyArray, L: SparseLaplacian, x: Array, windows: int)
     series = coefficients(squares)[:, :order]
     x = as_columns(x).astype(jnp.result_type(x, L.dtype))
     white = jax.random.rademacher(key, (len(x), _PROBES), L.dtype)
-    energy, gain = (series @ moments(L, signals, order) for signals in (x[L.order], white))
-    return WindowedPSD(abs(energy / gain), L.bound)
+
+    def energy(x: Array) -> Array:
+        return series @ moments(L, x, order, lambda term: (x.conj() * term).real.sum(0).mean())
+
+    return WindowedPSD(abs(energy(x[L.order]) / energy(white)), L.bound)

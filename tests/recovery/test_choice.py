@@ -34,7 +34,8 @@ def literal(psd, noise=0.01, S=S):
 
 @pytest.mark.parametrize(
     ("graph", "route"),
-    [(SPARSE, "dense"), (SPARSE, "sparse"), (SPARSE, "information"), (PRODUCT, "product")],
+    [(SPARSE, name) for name in ("dense", "sparse", "information", "cholesky")]
+    + [(PRODUCT, "product")],
 )
 def test_a_route_is_taken_by_name(graph, route):
     recovery = gsp.wiener_filter(graph, matern, 0.01, S, route=route)
@@ -60,7 +61,8 @@ def test_spectral_samples_may_take_the_dense_route():
         ("sparse", (SPARSE, gsp.PrecisionKernel([0, 1]), 0.1, S), "infinite at λ = 0"),
         ("information", (SPARSE, gsp.HeatKernel(), 0.1, S), "must be a MaternKernel"),
         ("information", (SPARSE, matern, 0.1, gsp.VertexSampling(M, matern)), "no kernel"),
-        ("cholesky", (L, matern, 0.1, S), "route must be one of"),
+        ("cholesky", (SPARSE, gsp.MaternKernel(3.0, 1.5), 0.1, S), "a whole number"),
+        ("lu", (L, matern, 0.1, S), "route must be one of"),
     ],
 )
 def test_a_route_that_cannot_serve_says_why(route, problem, cause):

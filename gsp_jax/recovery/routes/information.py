@@ -37,11 +37,15 @@ class InformationWiener(IterativeWiener):
         x, c = self.saddle.solve(forcing, y, self.tolerance, self.max_steps)
         return self.saddle.Q.to_signal(x), c
 
+    @property
+    def _root_tolerance(self) -> float:
+        return self.tolerance
+
     def _draw_columns(self, key: PRNGKeyArray, y: Array) -> Array:
         """Perturb and solve: Papandreou and Yuille's form of Matheron's rule."""
         p, (signal_key, noise_key) = self.problem, jax.random.split(key)
         like = jnp.zeros_like(y, shape=(self._size, y.shape[1]))
-        forcing = self.saddle.Q.perturbation(signal_key, like, self.tolerance)
+        forcing = self.saddle.Q.perturbation(signal_key, like, self._root_tolerance)
         noise = draw_noise(noise_key, p.sample_noise, (y.shape[1],), y.dtype).T
         # Either sign is right. With these, a key's draws are the same on each route that a kernel
         # may take: one that is no polynomial shares them with the solve among the samples.

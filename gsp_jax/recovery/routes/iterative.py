@@ -17,15 +17,17 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import epsilon, power, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
-from gsp_jax.numerics.tracing import number_type, pytree, static
-from gsp_jax.numerics.whitening import Evidence
+from gsp_jax.numerics.tracing import nan_unless, number_type, pytree, static
+from gsp_jax.numerics.whitening import Evidence, whitener
 from gsp_jax.priors.covariance import SparseStationary, Stationary
 from gsp_jax.recovery.operators import Selection
 from gsp_jax.recovery.problem import Problem, draw_noise
 from gsp_jax.recovery.result import Conditioned, Wiener, averaged
 from gsp_jax.recovery.routes.dense import dense_wiener
-from gsp_jax.recovery.routes.sample_system import System, gram_system
-from gsp_jax.signals.expansion import expand, filter_error
+from gsp_jax.recovery.routes.gram import sampled_psd
+from gsp_jax.recovery.routes.sample_system import LENIENCE, System, gram_system
+from gsp_jax.signals.chebyshev import MAX_ORDER
+from gsp_jax.signals.expansion import expand, filter_error, finest
 from gsp_jax.signals.filtering import Filter, apply_filter, as_columns, prepared
 from gsp_jax.signals.spectrum import Spectrum
 
@@ -35,6 +37,9 @@ _ROUNDINGS = 1000  # No solve is asked for a relative error of fewer, unless the
 
 SIMULATED = 1e-2
 """The tolerance of a simulated signal, which is small beside the sampling error."""
+
+SIMULATE = "pass key=jax.random.key(...) to simulate the error"
+FIT_WITHOUT = "the likelihood needs it, but gsp.fit_psd does not"
 
 LocalProblem: TypeAlias = Problem[Stationary | SparseStationary, Selection]
 
@@ -103,10 +108,14 @@ class IterativeWiener(Wiener):
         is_series = isinstance(self.problem.prior, SparseStationary) and self.problem.S.kernel
         return self.tolerance / _STRICT_MARGIN if is_series else 0.0
 
-    def _identity(self, name: str) -> Array:
+    def _identity(self, name: str, advice: str = "apply it with gsp.reconstruct") -> Array:
         dtype, step = number_type(self.problem.prior), f"forming {name} for {self._count:,} samples"
-        require_memory(8 * self._size * self._count, dtype, step, "apply it with gsp.reconstruct")
+        require_memory(8 * self._size * self._count, dtype, step, advice)
         return jnp.eye(self._count, dtype=dtype)
+
+    def _sample_precisions(self) -> Array:
+        advice = "only a precision that is a polynomial in L does without it"
+        return self._strict._posterior(self._identity("H", advice))[1].diagonal()
 
     def _as_columns(self, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "N B"]:
         L = self.problem.prior.graph
@@ -168,11 +177,8 @@ class IterativeWiener(Wiener):
                 averaged(self._squared_errors, key, draws, self._size)[:, None], ()
             )
         if isinstance(self.problem.prior, SparseStationary):
-            raise TypeError(
-                "on a sparse graph the error is simulated: pass key=jax.random.key(...)"
-            )
-        advice = "pass key=jax.random.key(...) to simulate the error"
-        return dense_wiener(self.problem, advice)._variance(key, draws)
+            raise TypeError(f"with W given, no error is exact on a sparse graph: {SIMULATE}")
+        return dense_wiener(self.problem, SIMULATE)._variance(key, draws)
 
     def _squared_errors(self, key: PRNGKeyArray, count: int) -> Array:
         """Unbiased estimates of the error variance, (N, count)."""
@@ -201,9 +207,16 @@ class IterativeWiener(Wiener):
         return x + self._posterior(y - own)[0]
 
     def _evidence(self, y: Array) -> Evidence:
-        if isinstance(self.problem.prior, SparseStationary):
-            raise ValueError(
-                "the likelihood needs a determinant, and L is sparse: pass gsp.fourier_basis(L)"
-            )
-        advice = "the likelihood needs it, but gsp.fit_psd does not"
-        return dense_wiener(self.problem, advice)._evidence(y)
+        """From the covariance of the samples, as a matrix."""
+        p = self.problem
+        if not isinstance(p.prior, SparseStationary):
+            return dense_wiener(p, FIT_WITHOUT)._evidence(y)
+        series = finest(sampled_psd(p.prior.psd, p.S).values, MAX_ORDER)
+        impulses = p.S.spread(self._identity("the covariance", FIT_WITHOUT))
+        gram = p.S.select(apply_filter(p.prior.graph, series, impulses))
+        samples = whitener(gram, p.sample_noise, mask=p.S.mask)
+        # An error E in the covariance moves each sample's share of its log-determinant by this.
+        squares = p.S.with_lengths(gram.dtype)[1] ** 2
+        moved = series.error * jnp.mean(squares * power(samples.T).sum(1))
+        is_sound = moved <= LENIENCE * self.tolerance
+        return samples._replace(log_det=nan_unless(is_sound, samples.log_det)).evidence(y)

@@ -35,6 +35,12 @@ class Refinement(NamedTuple):
     passes: Array
     steps: Array
 
+    @classmethod
+    def start(cls, f: Array, y: Array) -> "Refinement":
+        ones, zero = jnp.ones_like(f[0].real), jnp.array(0)
+        far = jnp.inf * ones
+        return cls(jnp.zeros_like(f), jnp.zeros_like(y), far, far, ones, zero, zero)
+
 
 @pytree
 class Saddle:
@@ -86,9 +92,7 @@ class Saddle:
         weights. The pseudo-inverse weighs them all alike, so sums get a second try with one floor.
         """
         floor = self.S.powered(2).select(self.Q.least_noise(is_pointwise(self.S)))
-        ones, zero = jnp.ones_like(f[0].real), jnp.array(0)
-        x, c, far = jnp.zeros_like(f), jnp.zeros_like(minus_y), jnp.inf * ones
-        start = Refinement(x, c, far, far, ones, zero, zero)
+        start = Refinement.start(f, minus_y)
 
         def attempt(floor: Array) -> Refinement:
             return self._passes(f, minus_y, floor, start, tolerance, max_steps)
@@ -101,7 +105,7 @@ class Saddle:
         return loops.while_loop(
             lambda at: (at[0] < len(floors)) & (at[1].error > tolerance).any(),
             lambda at: (at[0] + 1, attempt(floors[at[0]])),
-            (zero, start),
+            (start.passes, start),
         )[1]
 
     def _passes(
@@ -128,7 +132,7 @@ class Saddle:
         total_weight = one_if_zero(sizes.spread(true_weight * sizes.select(ones)))
 
         def as_move(misfit: Array) -> Array:
-            return _length(S.spread(true_weight * misfit) / total_weight)
+            return length_of(S.spread(true_weight * misfit) / total_weight)
 
         def unfinished(at: Refinement) -> Array:
             return (at.error > tolerance).any() & (at.passes < _MOST_PASSES)
@@ -144,7 +148,7 @@ class Saddle:
             x, c = at.x + move, at.c - misfit / raised
             change, error = _progress(move, x, at.change)
             unmet = as_move(misfit * (1 - self.noise / raised)) / one_if_zero(
-                _length(x) + as_move(minus_y)
+                length_of(x) + as_move(minus_y)
             )
             error = nan_unless(converged, jnp.maximum(error, unmet))
             error = jnp.where(at.error <= tolerance, at.error, error)
@@ -153,7 +157,7 @@ class Saddle:
         return loops.while_loop(unfinished, refine, start)
 
 
-def _length(x: Array) -> Array:
+def length_of(x: Array) -> Array:
     """Of each column, whatever its unit."""
     unit = one_if_zero(abs(x).max(0))
     return unit * norms(x / unit)
@@ -161,7 +165,7 @@ def _length(x: Array) -> Array:
 
 def _progress(move: Array, x: Array, last_change: Array) -> tuple[Array, Array]:
     """The move's size, and the relative error: at a ratio r, r/(1 − r) moves are to come."""
-    change, size = _length(move), _length(x)
+    change, size = length_of(move), length_of(x)
     ratio = jnp.minimum(change / one_if_zero(last_change), 1 - 1 / _MOST_PASSES)
     is_rounding = change <= _ROUNDINGS * epsilon(change) * size
     to_come = jnp.where(is_rounding, 1, jnp.maximum(1, ratio / (1 - ratio)))

@@ -24,7 +24,7 @@ from gsp_jax.signals.spectrum import Spectrum
 _ALWAYS_PASSED = 0.03  # Of a residual, or the preconditioner is singular at a repeated vertex.
 _EXPANSION_SHARE = 0.25  # Of the tolerance. The solver gets the rest.
 _ROUNDINGS = 100  # Of f's peak: an eigenvalue below this is not resolved.
-_LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
+LENIENCE = 10  # On the expansion's error, whose bound is far from tight.
 # A solve may be given up once it has read so many numbers, which takes a CPU some seconds, and
 # has taken enough steps to show its pace; and only if that pace is too slow by this factor.
 _PATIENCE, _STEPS_TO_JUDGE, _TOO_SLOW = 1e10, 30, 2
@@ -85,7 +85,7 @@ class System:
             leans on. The solution's Rayleigh quotient says how small those are, and only falls.
             """
             disturbance = error / self.peak * inner(c, c)
-            return disturbance <= _LENIENCE * self.tolerance * inner(y, c)
+            return disturbance <= LENIENCE * self.tolerance * inner(y, c)
 
         def is_hopeless(at: Iterate, residual: Array) -> Array:
             pace = jnp.log(residual) / at.steps

@@ -30,7 +30,7 @@ class LargeGraph(NamedTuple):
 
 def prepare(L: SparseLaplacian, dtype: np.dtype) -> LargeGraph:
     """Reads the edges from off the diagonal, so a normalised Laplacian serves as well."""
-    L = jax.device_get(L)
+    L = jax.device_get(dataclasses.replace(L, pattern=None))  # A field is never factorised.
     size, (rows, columns, entries) = L.shape[0], map(np.asarray, off_diagonal(L))
     weights = -entries.astype(np.float64) * (rows != columns)
     scale = float(weights.sum() / size) or 1.0

@@ -1,0 +1,179 @@
+"""The Cholesky route beside CHOLMOD, its growth with the graph, and how far float32 holds.
+
+python bench/cholesky.py [speed] [growth] [float32]
+
+It needs pymetis, and sparsax for CHOLMOD. The prior is Matérn's with ν = 2, and a tenth of the
+vertices are sampled.
+"""
+
+import argparse
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from scipy.spatial import Delaunay
+from timing import (
+    ROOT,
+    compile_ahead,
+    header,
+    in_process,
+    once,
+    process_megabytes,
+    relative_error,
+    row,
+)
+
+import gsp_jax as gsp
+from gsp_jax.graphs.assembly import plan_for
+
+LENGTH, SCALE, NOISE = 10.0, 100.0, 0.1
+
+
+def grid(side: int) -> scipy.sparse.csr_array:
+    return gsp.grid_graph(side, side, sparse=True).astype(float)
+
+
+def mesh(size: int) -> scipy.sparse.csr_array:
+    corners = Delaunay(np.random.default_rng(0).random((size, 2))).simplices
+    ends = corners.ravel(), np.roll(corners, 1, 1).ravel()
+    sides = scipy.sparse.csr_array((np.ones(corners.size), ends), (size, size))
+    return (sides + sides.T > 0).astype(float)
+
+
+class Problem(NamedTuple):
+    L: gsp.SparseLaplacian
+    S: gsp.VertexSampling
+    y: np.ndarray
+
+    @classmethod
+    def on(cls, A: scipy.sparse.csr_array) -> "Problem":
+        rng, size = np.random.default_rng(0), A.shape[0]
+        S = gsp.VertexSampling(rng.permutation(size)[: size // 10])
+        return cls(gsp.laplacian(A), S, rng.normal(size=size // 10))
+
+    def wiener(self, numbers: jax.Array) -> gsp.Recovery:
+        length, scale, noise = numbers
+        return gsp.wiener_filter(self.L, gsp.MaternKernel(length, 2, scale), noise, self.S)
+
+
+def likelihood(numbers: jax.Array, p: Problem) -> jax.Array:
+    return gsp.log_likelihood(p.wiener(numbers), p.y)
+
+
+def variances(numbers: jax.Array, p: Problem) -> jax.Array:
+    return gsp.error_variance(p.wiener(numbers))
+
+
+class Cholmod:
+    """It is given the matrices ready made, and keeps its ordering from one call to the next."""
+
+    def __init__(self, A: scipy.sparse.csr_array, p: Problem) -> None:
+        self.size, self.p = A.shape[0], p
+        root = scipy.sparse.eye_array(self.size) + LENGTH**2 / 4 * scipy.sparse.csgraph.laplacian(A)
+        upper = scipy.sparse.triu(root @ root).tocoo()
+        self.places, self.entries = np.int32(upper.coords), upper.data
+        self.is_sampled = (upper.row == upper.col) & np.isin(upper.row, p.S.vertices)
+
+    def likelihood(self, scale: float) -> float:
+        import sparsax
+
+        y, Q = self.p.y, self.entries / scale
+        J, b = Q + self.is_sampled / NOISE, np.bincount(self.p.S.vertices, y / NOISE, self.size)
+        of_prior = float(sparsax.logdet(*self.places, Q, n=self.size))
+        of_posterior = float(sparsax.logdet(*self.places, J, n=self.size))
+        energy = y @ y / NOISE - b @ sparsax.solve(*self.places, J, b)  # It reuses J's factor.
+        return -(of_posterior - of_prior + len(y) * np.log(2 * np.pi * NOISE) + energy) / 2
+
+    def variances(self, scale: float) -> np.ndarray:
+        import sparsax
+
+        J = self.entries / scale + self.is_sampled / NOISE
+        inverse = np.asarray(sparsax.selinv(*self.places, J, n=self.size))
+        rows, columns = self.places
+        return np.bincount(rows, inverse * (rows == columns))
+
+
+def compiled(function: Callable, p: Problem) -> tuple[Callable[[float], jax.Array], float]:
+    """As a function of the scale; and the seconds of tracing and compiling."""
+    program, seconds = compile_ahead(function, np.array([LENGTH, SCALE, NOISE]), p)
+    return lambda scale: program(np.array([LENGTH, scale, NOISE]), p), seconds
+
+
+def speed() -> None:
+    """Each turn has another scale, or the peer would keep its last factor."""
+    header("graph", "work", "ours, s", "compiling, s", "CHOLMOD, s", "ours over CHOLMOD's")
+    for name, A in (("mesh of 65,536", mesh(65_536)), ("512 × 512 grid", grid(512))):
+        p = Problem.on(A)
+        peer = Cholmod(A, p)
+        row(name, "the plan, once", once(lambda p=p: plan_for(p.L, 2, None, ""))[1], "", "", "")
+        peer.likelihood(SCALE / 2)
+        for function, turns in ((likelihood, 5), (variances, 1)):
+            ours, compiling = compiled(function, p)
+            theirs, seconds = getattr(peer, function.__name__), []
+            once(lambda f=ours: f(SCALE))
+            for scale in SCALE + np.arange(turns):
+                (got, own), (want, other) = (
+                    once(lambda f=f, s=scale: f(s)) for f in (ours, theirs)
+                )
+                assert relative_error(got, want) < 1e-9
+                seconds.append((own, other, own / other))
+            own, other, ratio = np.median(seconds, 0).tolist()
+            row(name, function.__name__, own, compiling, other, ratio)
+        slope, compiling = compiled(jax.grad(likelihood), p)
+        runs = [once(lambda f=slope: f(SCALE)) for _ in range(3)]
+        change = peer.likelihood(SCALE + 0.01) - peer.likelihood(SCALE - 0.01)
+        assert relative_error(runs[0][0][1], change / 0.02) < 1e-5
+        row(name, "gradient", float(np.median([seconds for _, seconds in runs])), compiling, "", "")
+
+
+def one_size(side: int) -> None:
+    jax.config.update("jax_enable_x64", True)
+    p = Problem.on(grid(side))
+    seconds = [once(lambda: plan_for(p.L, 2, None, ""))[1]]
+    for function in (likelihood, jax.grad(likelihood), variances):
+        result, taken = once(lambda f=compiled(function, p)[0]: f(SCALE))
+        assert np.isfinite(result).all()
+        seconds.append(taken)
+    row(f"{side**2:,}", *seconds, process_megabytes() / 1e3)
+
+
+def growth() -> None:
+    """Each size has a process of its own, for its peak of memory."""
+    header("grid's vertices", "plan, s", "likelihood, s", "gradient, s", "variances, s", "peak, GB")
+    for side in (100, 316, 1000):
+        code = f"import sys; sys.path.append({str(ROOT / 'bench')!r}); import cholesky; "
+        print(in_process(ROOT, code + f"cholesky.one_size({side})")[0], end="", flush=True)
+
+
+def float32() -> None:
+    """Against float64, on a 256 × 256 grid. The signal's variance is about 1."""
+    header("length, in edges", "noise", "log-likelihood, error", "variances, worst error")
+    A, results = grid(256), []
+    cases = list(itertools.product((3.0, 10.0, 30.0, 100.0), (0.1, 1e-4)))
+    for is_double in (True, False):
+        with jax.enable_x64(is_double):
+            p, both = Problem.on(A), jax.jit(lambda *a: (likelihood(*a), variances(*a)))
+            for length, noise in cases:
+                psd = gsp.MaternKernel(length, 2, 3 * length**2)
+                if is_double:
+                    x = gsp.draw_signals(jax.random.key(0), p.L, psd)[p.S.vertices]
+                    results.append([np.float32(x + noise**0.5 * p.y)])
+                own = results[cases.index((length, noise))]
+                numbers = jnp.array([length, psd.scale, noise])
+                own.append(jax.device_get(both(numbers, p._replace(y=own[0]))))
+    for (length, noise), (_, want, got) in zip(cases, results, strict=True):
+        errors = abs(got[0] - want[0]), abs(got[1] / want[1] - 1).max()
+        row(length, noise, *("refused" if np.isnan(e) else float(e) for e in errors))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {part.__name__: part for part in (speed, growth, float32)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    for part in parser.parse_args().parts:
+        parts[part]()

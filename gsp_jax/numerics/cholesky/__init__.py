@@ -1,0 +1,1 @@
+"""A sparse Cholesky factorisation in plain JAX: the ordering, the symbolic step, the numbers."""

@@ -1,0 +1,185 @@
+"""What can be asked of a recovery."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from gsp_jax.graphs.assembly import Plan
+from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.linalg import one_if_zero
+from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
+from gsp_jax.recovery.conditioning import factorised, plan_for_likelihood, plan_for_variances
+from gsp_jax.recovery.result import LeftOut, Recovery
+from gsp_jax.recovery.routes.cholesky import CholeskyWiener
+
+
+@own_settings
+def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
+    """The recovered signals WHy; or with a mean m, m + WH·(y − S*m).
+
+    Args:
+        recovery: From `wiener_filter` or another linear method.
+        y: Samples, (..., K). One that the sampling's mask marks absent may hold anything.
+
+    Returns:
+        Signals, (..., N).
+    """
+    return _reported(_reconstruct(recovery, _samples(recovery, y)), recovery)
+
+
+@own_settings
+def draw_posterior(
+    key: PRNGKeyArray, wiener: Recovery, y: ArrayLike, count: int
+) -> Inexact[Array, "count *batch N"]:
+    """Draws signals from their Gaussian distribution given the samples.
+
+    Their mean is `reconstruct`'s and their variance `error_variance`, for W free: the posterior
+    does not depend on W. They are circular complex if anything in the problem or y is complex.
+
+    Args:
+        key: A random key.
+        wiener: From `wiener_filter`.
+        y: Samples, (..., K).
+        count: How many draws for each vector of samples. All are independent.
+
+    Returns:
+        Signals, (count, ..., N).
+    """
+    y, count = _samples(wiener, y), checks.integer(count, "count")
+    return _reported(_draw(wiener, key, y, count), wiener)
+
+
+@own_settings
+def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
+    """log p(y) for Gaussian samples of covariance S*ΓxS + Γη, which can be differentiated.
+
+    It is circular complex if that covariance or y is complex. A singular covariance gives the
+    density within its range, and −∞ outside.
+
+    On a sparse graph it is exact too, and that covariance must be regular. If the PSD is 1/q(λ) for
+    a polynomial q, it comes from sparse Cholesky factors, and its gradient from their selected
+    inverses. Any other PSD is applied to each sample's column of S, which takes N×K numbers.
+
+    With a drift F it is the restricted likelihood: p(y) integrated over F's coefficients, with a
+    flat prior of density 1. It compares priors that have the same F.
+
+    Args:
+        wiener: From `wiener_filter`.
+        y: Samples, (..., K).
+
+    Returns:
+        One value for each vector of samples, (...).
+    """
+    y, plan = _samples(wiener, y), plan_for_likelihood(wiener)
+    result = _log_likelihood(wiener, plan, y)
+    if is_traced(result):
+        return result
+    return checks.screen(result, checks.host(result) < jnp.inf, _failure(wiener, plan))
+
+
+@own_settings
+def error_variance(
+    recovery: Recovery, *, key: PRNGKeyArray | None = None, draws: int = 64
+) -> Float[Array, " N"]:
+    """E|x̃ − x|² at each vertex, under the prior that the filter was designed for.
+
+    Args:
+        recovery: From `wiener_filter`.
+        key: Without one, the result is exact. On a sparse graph that takes a Cholesky factor, and
+            so a PSD whose inverse is a polynomial. With one, the iterative routes simulate the
+            error instead, for any PSD and any W, and so does a large fast basis.
+        draws: How many signals are simulated. Each variance has a relative standard error of
+            √(2/draws), and its square root half of that.
+
+    Returns:
+        The variances, (N,).
+    """
+    draws = checks.integer(draws, "draws")
+    plan = plan_for_variances(_checked(recovery)) if key is None else None
+    return _reported(_variance(recovery, plan, key, draws), recovery, plan)
+
+
+@own_settings
+def expected_mse(
+    recovery: Recovery, *, key: PRNGKeyArray | None = None, draws: int = 64
+) -> Float[Array, ""]:
+    """The mean of `error_variance` over the vertices.
+
+    Args:
+        recovery: From `wiener_filter`.
+        key: As in `error_variance`.
+        draws: As in `error_variance`.
+
+    Returns:
+        The mean squared error per vertex.
+    """
+    draws = checks.integer(draws, "draws")
+    plan = plan_for_variances(_checked(recovery)) if key is None else None
+    return _reported(_mse(recovery, plan, key, draws), recovery, plan)
+
+
+@own_settings
+def left_out(recovery: Recovery, y: ArrayLike) -> LeftOut:
+    y, plan = _samples(recovery, y), plan_for_likelihood(recovery)
+    residuals, variances = _left_out(recovery, plan, y)
+    return LeftOut(_reported(residuals, recovery, plan), variances)
+
+
+def _checked(recovery: Recovery) -> Recovery:
+    if not isinstance(recovery, Recovery):
+        raise TypeError(
+            f"recovery must come from gsp.wiener_filter, not be a {type(recovery).__name__}"
+        )
+    return recovery
+
+
+def _samples(recovery: Recovery, y: ArrayLike) -> Array:
+    """`y`, checked, with 0 for absent samples."""
+    count, y = _checked(recovery)._count, checks.numbers(y, "y")
+    if y.shape[-1:] == (count,):
+        y = checks.masked(y, recovery._mask)
+    return checks.signals(y, "y", count)
+
+
+def _failure(recovery: Recovery, plan: Plan | None) -> str:
+    return recovery._failure if plan is None else CholeskyWiener._failure
+
+
+def _reported(x: Array, recovery: Recovery, plan: Plan | None = None) -> Array:
+    if is_traced(x):
+        return x
+    return checks.screen(x, abs(checks.host(x)) < jnp.inf, _failure(recovery, plan))
+
+
+@compiled()
+def _reconstruct(recovery: Recovery, y: Array) -> Array:
+    return recovery._estimate(y)
+
+
+@compiled("draws")
+def _variance(recovery: Recovery, plan: Plan | None, key: PRNGKeyArray | None, draws: int) -> Array:
+    return factorised(recovery, plan)._variance(key, draws)
+
+
+@compiled("draws")
+def _mse(recovery: Recovery, plan: Plan | None, key: PRNGKeyArray | None, draws: int) -> Array:
+    return factorised(recovery, plan)._mse(key, draws)
+
+
+@compiled("count")
+def _draw(recovery: Recovery, key: PRNGKeyArray, y: Array, count: int) -> Array:
+    return recovery._draw(key, y, count)
+
+
+@compiled()
+def _log_likelihood(recovery: Recovery, plan: Plan | None, y: Array) -> Array:
+    return factorised(recovery, plan)._evidence(y).log_density
+
+
+@compiled()
+def _left_out(recovery: Recovery, plan: Plan | None, y: Array) -> LeftOut:
+    recovery = factorised(recovery, plan)
+    weights, precisions = recovery._left_out(y)
+    present = True if recovery._mask is None else recovery._mask
+    variances = jnp.where(present, nan_unless(precisions > 0, 1 / one_if_zero(precisions)), 0)
+    return LeftOut(weights * variances, variances)
