@@ -7,6 +7,7 @@ vertices are sampled.
 """
 
 import argparse
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import sparsax
 from scipy.spatial import Delaunay
 from timing import (
     ROOT,
-    compile_ahead,
     header,
     in_process,
     once,
@@ -69,73 +70,88 @@ def variances(numbers: jax.Array, p: Problem) -> jax.Array:
 
 
 class Cholmod:
-    """It is given the matrices ready made, and keeps its ordering from one call to the next."""
+    """It is given the matrices ready made, and keeps its orderings from one call to the next."""
 
     def __init__(self, A: scipy.sparse.csr_array, p: Problem) -> None:
         self.size, self.p = A.shape[0], p
         root = scipy.sparse.eye_array(self.size) + LENGTH**2 / 4 * scipy.sparse.csgraph.laplacian(A)
-        upper = scipy.sparse.triu(root @ root).tocoo()
+        self.root, upper = (scipy.sparse.triu(a).tocoo() for a in (root, root @ root))
         self.places, self.entries = np.int32(upper.coords), upper.data
         self.is_sampled = (upper.row == upper.col) & np.isin(upper.row, p.S.vertices)
 
-    def likelihood(self, scale: float) -> float:
-        import sparsax
-
+    def likelihood(self, scale: float, by_root: bool = False) -> float:
+        """With `by_root`, Q's determinant is that of its sparser square root, as ours is."""
         y, Q = self.p.y, self.entries / scale
+        if by_root:
+            root = *np.int32(self.root.coords), self.root.data / scale**0.5
+            of_prior = 2 * float(sparsax.logdet(*root, n=self.size))
+        else:
+            of_prior = float(sparsax.logdet(*self.places, Q, n=self.size))
         J, b = Q + self.is_sampled / NOISE, np.bincount(self.p.S.vertices, y / NOISE, self.size)
-        of_prior = float(sparsax.logdet(*self.places, Q, n=self.size))
         of_posterior = float(sparsax.logdet(*self.places, J, n=self.size))
         energy = y @ y / NOISE - b @ sparsax.solve(*self.places, J, b)  # It reuses J's factor.
         return -(of_posterior - of_prior + len(y) * np.log(2 * np.pi * NOISE) + energy) / 2
 
     def variances(self, scale: float) -> np.ndarray:
-        import sparsax
-
         J = self.entries / scale + self.is_sampled / NOISE
         inverse = np.asarray(sparsax.selinv(*self.places, J, n=self.size))
         rows, columns = self.places
         return np.bincount(rows, inverse * (rows == columns))
 
 
-def compiled(function: Callable, p: Problem) -> tuple[Callable[[float], jax.Array], float]:
-    """As a function of the scale; and the seconds of tracing and compiling."""
-    program, seconds = compile_ahead(function, np.array([LENGTH, SCALE, NOISE]), p)
+def compiled(function: Callable, p: Problem) -> tuple[Callable[[float], jax.Array], str]:
+    """As a function of the scale; and the seconds of tracing and of compiling."""
+    lowered, tracing = once(lambda: jax.jit(function).lower(np.array([LENGTH, SCALE, NOISE]), p))
+    program, compiling = once(lowered.compile)
+    seconds = f"{tracing:.1f} + {compiling:.1f}"
     return lambda scale: program(np.array([LENGTH, scale, NOISE]), p), seconds
 
 
+def in_turns(turns: int, *functions: Callable[[float], object]) -> list[float]:
+    """The median seconds of each. Every call has a new scale, or the peer would keep its factor."""
+    seconds = []
+    for turn in range(turns):
+        scales = SCALE + turn + 1e-10 * np.arange(len(functions))
+        runs = [once(functools.partial(*call)) for call in zip(functions, scales, strict=True)]
+        assert all(relative_error(result, runs[0][0]) < 1e-9 for result, _ in runs)
+        seconds.append([taken for _, taken in runs])
+    return np.median(seconds, 0).tolist()
+
+
+def planning(p: Problem) -> float:
+    return once(lambda: [plan_for(p.L, degree, None, "") for degree in (2, 1)])[1]
+
+
 def speed() -> None:
-    """Each turn has another scale, or the peer would keep its last factor."""
-    header("graph", "work", "ours, s", "compiling, s", "CHOLMOD, s", "ours over CHOLMOD's")
+    header(
+        "graph", "work", "ours, s", "tracing + compiling, s", "CHOLMOD, s", "ours over CHOLMOD's"
+    )
     for name, A in (("mesh of 65,536", mesh(65_536)), ("512 × 512 grid", grid(512))):
         p = Problem.on(A)
+        row(name, "the plans, once", planning(p), "", "", "")
         peer = Cholmod(A, p)
-        row(name, "the plan, once", once(lambda p=p: plan_for(p.L, 2, None, ""))[1], "", "", "")
-        peer.likelihood(SCALE / 2)
-        for function, turns in ((likelihood, 5), (variances, 1)):
-            ours, compiling = compiled(function, p)
-            theirs, seconds = getattr(peer, function.__name__), []
-            once(lambda f=ours: f(SCALE))
-            for scale in SCALE + np.arange(turns):
-                (got, own), (want, other) = (
-                    once(lambda f=f, s=scale: f(s)) for f in (ours, theirs)
-                )
-                assert relative_error(got, want) < 1e-9
-                seconds.append((own, other, own / other))
-            own, other, ratio = np.median(seconds, 0).tolist()
-            row(name, function.__name__, own, compiling, other, ratio)
-        slope, compiling = compiled(jax.grad(likelihood), p)
-        runs = [once(lambda f=slope: f(SCALE)) for _ in range(3)]
-        change = peer.likelihood(SCALE + 0.01) - peer.likelihood(SCALE - 0.01)
-        assert relative_error(runs[0][0][1], change / 0.02) < 1e-5
-        row(name, "gradient", float(np.median([seconds for _, seconds in runs])), compiling, "", "")
+        by_root = functools.partial(peer.likelihood, by_root=True)
+        slope = (by_root(SCALE + 0.01) - by_root(SCALE - 0.01)) / 0.02
+
+        ours, compiling = compiled(likelihood, p)
+        own, plain, sparser = in_turns(3, ours, peer.likelihood, by_root)
+        row("", "likelihood", own, compiling, plain, own / plain)
+        row("", "the same, CHOLMOD using Q's root too", "", "", sparser, own / sparser)
+        ours, compiling = compiled(jax.grad(likelihood), p)
+        assert relative_error(ours(SCALE)[1], slope) < 1e-5
+        row("", "gradient", *in_turns(1, ours), compiling, "", "")
+        ours, compiling = compiled(variances, p)
+        own, theirs = in_turns(1, ours, peer.variances)
+        row("", "all variances", own, compiling, theirs, own / theirs)
 
 
 def one_size(side: int) -> None:
     jax.config.update("jax_enable_x64", True)
     p = Problem.on(grid(side))
-    seconds = [once(lambda: plan_for(p.L, 2, None, ""))[1]]
+    seconds = [planning(p)]
     for function in (likelihood, jax.grad(likelihood), variances):
-        result, taken = once(lambda f=compiled(function, p)[0]: f(SCALE))
+        program, _ = compiled(function, p)
+        result, taken = once(lambda f=program: f(SCALE))
         assert np.isfinite(result).all()
         seconds.append(taken)
     row(f"{side**2:,}", *seconds, process_megabytes() / 1e3)

@@ -6,6 +6,7 @@ sets.py describes DATA, which here also holds pubmed.npz: `edges`, `labels`, `tr
 import argparse
 from pathlib import Path
 
+import jax
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -21,7 +22,11 @@ def sea(data: Path) -> None:
     case = load(data, "sst_alboran")
     case = case._replace(table=case.table[:1], truth=case.truth[:1], scored=case.scored[:1])
     seen = np.flatnonzero(~np.isnan(case.table[0]))
-    L, S, y = gsp.laplacian(case.adjacency), gsp.VertexSampling(seen), case.table[0, seen]
+    L, S, y = (
+        gsp.laplacian(case.adjacency.astype(float)),
+        gsp.VertexSampling(seen),
+        case.table[0, seen],
+    )
     level = np.ones((L.shape[0], 1))
     header("prior", "RMSE", "coverage", "seconds to fit and recover")
     for name, start in (
@@ -78,6 +83,7 @@ def citations(data: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
+    jax.config.update("jax_enable_x64", True)
     folder = parser.parse_args().data
     sea(folder)
     citations(folder)

@@ -9,7 +9,7 @@ from gsp_jax.app.arguments import build_parser
 
 ATTRIBUTES = {
     "Model": [],
-    "Recovery": ["H", "W"],
+    "Recovery": ["H", "W", "left_out"],
     "SparseLaplacian": ["shape", "dtype", "bound", "todense", "__matmul__"],
 }
 

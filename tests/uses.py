@@ -145,6 +145,12 @@ def filling(name):
     return jax.vmap(fill), tables
 
 
+def exact_on_a_large_graph(t):
+    wiener = gsp.wiener_filter(*FILTERS["information"](t))
+    y = np.resize(SIGNALS[0], wiener._count)
+    return gsp.log_likelihood(wiener, y) + gsp.expected_mse(wiener)
+
+
 def fitted(t):
     x = (
         gsp.draw_signals(key, BASIS, gsp.HeatKernel(t), 200)
@@ -173,6 +179,7 @@ USES = {
         )
         for route, p in FILTERS.items()
     },
+    "cholesky": (jax.vmap(jax.value_and_grad(exact_on_a_large_graph)), TAUS),
     "vertex sets": (jax.vmap(of_vertices), SETS),
     "vertex sets, no noise": (jax.vmap(lambda v: of_vertices(v, noise=0.0)), SETS),
     "vertex sets, sparse": (

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     diagonal: Int[Table, " N"]  # of which these are on its diagonal.
     powers: tuple[Terms, ...]  # L times each power of it. None are needed if the plan is dense.
     sums: Terms | None  # Of SSᵀ, unless that is diagonal or the plan is dense.
+    of_prior: "Plan | None" = None  # A narrower one, where q is a product of lower polynomials.
 
     @property
     def is_dense(self) -> bool:

@@ -41,8 +41,7 @@ from gsp_jax.signals.psd import mean_variance
 T = TypeVar("T")
 
 _LEVEL = 0.01  # With this slope of −2·log p a sample, a variance is within 1% of its best.
-# What one step adds to 2·log p: so little that the search ends, and so much that it was cut short.
-_LEAST_GAIN, _STILL_GAINING = 1e-6, 1e-2
+_STILL_GAINING = 0.01  # A search whose last step adds this much to 2·log p was cut short.
 _SHORT_SERIES = 256  # Of Chebyshev moments. It is tried first, and suits most kernels.
 
 
@@ -241,6 +240,7 @@ def _descend(
         value = -2 * objective.log_likelihood(*start.at(theta), data) / count
         return jnp.where(jnp.isnan(value), jnp.inf, value).astype(theta.dtype)
 
-    least_gain = epsilon(start.origin) + _LEAST_GAIN / count
-    theta, gradient, gain = minimise(loss, start.origin, max_steps, least_gain)
-    return theta, (abs(gradient).max() < _LEVEL) & (gain <= least_gain + _STILL_GAINING / count)
+    least_gain = epsilon(start.origin) + objective.least_gain / count
+    end = minimise(loss, start.origin, max_steps, least_gain)
+    is_gaining = jnp.maximum(end.gain, end.promise) > least_gain + _STILL_GAINING / count
+    return end.point, (abs(end.gradient).max() < _LEVEL) & ~is_gaining

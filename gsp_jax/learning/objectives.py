@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,8 @@ class Observed:
 
 
 class Objective(abc.ABC):
+    least_gain: ClassVar[float] = 0.0  # In 2·log p. A step that gains no more ends the search.
+
     @abc.abstractmethod
     def log_likelihood(self, kernel: Kernel, noise: Array, data: Observed) -> Array:
         """Of all the rows, up to a constant. With a drift, it is the restricted one."""
@@ -122,6 +124,8 @@ class ByFactor(Objective):
 
     L: SparseLaplacian
     plan: Plan
+
+    least_gain = 0.01  # A tenth of a standard error, squared. Each step takes two factorisations.
 
     def log_likelihood(self, kernel: Kernel, noise: Array, data: Observed) -> Array:
         prior = sparse_prior(kernel, self.L, intrinsic=True)

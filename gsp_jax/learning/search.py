@@ -18,38 +18,69 @@ from gsp_jax.numerics.tracing import nan_unless
 T = TypeVar("T")
 Step = TypeVar("Step")
 
+_SUFFICIENT_FALL, _SUFFICIENT_LEVELLING = 1e-4, 0.9  # Wolfe's, as Nocedal and Wright set them.
+_NARROW, _LONGEST = 0.1, 1e6  # A line search takes what it has: in such a bracket, or so far out.
 _FARTHEST = 4  # Deviations from a prior's mean. Farther out a covariance could be singular.
 _MOST_STEPS, _SETTLED = 40, 1e-5  # On the host; the second is a share of the loss.
 
 
-class Minimum(NamedTuple):
-    point: Float[Array, " P"]  # NaN if the first loss was not finite.
+class Descent(NamedTuple):
+    point: Float[Array, " P"]
+    value: Float[Array, ""]
     gradient: Float[Array, " P"]
-    last_gain: Float[Array, ""]
+    gain: Float[Array, ""]  # Of the last trial, or 0 if that was not taken.
+    direction: Float[Array, " P"]
+    lengths: Float[Array, " 3"]  # Of a step: one that is too short, the next to try, one too long.
+    memory: optax.OptState
+    steps: Array
+
+    @property
+    def promise(self) -> Float[Array, ""]:
+        """What the next trial would gain if the loss were linear."""
+        return -self.lengths[1] * self.gradient @ self.direction
 
 
 def minimise(
     loss: Callable[[Array], Array], start: Float[Array, " P"], max_steps: int, least_gain: Array
-) -> Minimum:
-    """L-BFGS in a compiled program, until a step gains next to nothing.
+) -> Descent:
+    """L-BFGS in a compiled program, until a step gains next to nothing and promises no more.
 
-    Under `shard_map`, call it within `unchecked`.
+    The line search is the bisection of Lewis and Overton (2013), which meets the weak Wolfe
+    conditions. `optax.lbfgs` would compile the loss three times, and this does it once.
+
+    The point is NaN if the first loss is not finite. Under `shard_map`, call it within `unchecked`.
     """
-    solver = optax.lbfgs()
+    quasi_newton, zero = optax.scale_by_lbfgs(), jnp.zeros((), start.dtype)
+    whole = jnp.array([0, 1, jnp.inf], start.dtype)
 
-    def step(at: tuple[Array, optax.OptState, Array]) -> tuple[Array, optax.OptState, Array]:
-        theta, state, _ = at
-        value, grad = optax.value_and_grad_from_state(loss)(theta, state=state)
-        move, state = solver.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
-        return theta + move, state, value - optax.tree.get(state, "value")
+    def trial(at: Descent) -> Descent:
+        short, length, long = at.lengths
+        point = at.point + length * at.direction
+        value, gradient = jax.value_and_grad(loss)(point)
+        falls = value <= at.value - _SUFFICIENT_FALL * at.promise
+        levels = -length * gradient @ at.direction <= _SUFFICIENT_LEVELLING * at.promise
+        is_narrow = long - short < _NARROW * long
+        ascent, memory = quasi_newton.update(gradient, at.memory, point)
+        taken = Descent(
+            point, value, gradient, at.value - value, -ascent, whole, memory, at.steps + 1
+        )
 
-    def unfinished(at: tuple[Array, optax.OptState, Array]) -> Array:
-        return (optax.tree.get(at[1], "count") < max_steps) & (at[2] > least_gain)
+        short = jnp.where(falls, length, jnp.where(is_narrow, 0, short))
+        long = jnp.where(falls, long, length)
+        length = jnp.where(long < jnp.inf, (short + long) / 2, 2 * short)
+        refused = at._replace(gain=zero, lengths=jnp.stack([short, length, long]))
+        is_taken = (at.steps < 0) | falls & (levels | is_narrow | (length > _LONGEST))
+        return optax.tree.where(is_taken, taken, refused)
 
-    first = start, solver.init(start), jnp.full((), jnp.inf, start.dtype)
-    theta, state, gain = lax.while_loop(unfinished, step, first)
-    value, gradient = (optax.tree.get(state, name) for name in ("value", "grad"))
-    return Minimum(nan_unless(jnp.isfinite(value), theta), gradient, gain)
+    def unfinished(at: Descent) -> Array:
+        return (at.steps < max_steps) & (jnp.maximum(at.gain, at.promise) > least_gain)
+
+    nowhere, memory = jnp.zeros_like(start), quasi_newton.init(start)
+    first = Descent(
+        start, zero + jnp.inf, nowhere, zero + jnp.inf, nowhere, whole, memory, jnp.array(-1)
+    )
+    end = lax.while_loop(unfinished, trial, first)
+    return end._replace(point=nan_unless(jnp.isfinite(end.value), end.point))
 
 
 class Belief(NamedTuple):

@@ -258,7 +258,7 @@ def plan_for_variances(recovery: Recovery) -> Plan | None:
         return None
     if obstacle := _obstacle("cholesky", p):
         raise TypeError(f"for an exact error on a sparse graph, {obstacle}; or else {SIMULATE}")
-    return plan_of(p, SIMULATE)
+    return plan_of(p, SIMULATE, for_likelihood=False)
 
 
 def factorised(recovery: Recovery, plan: Plan | None) -> Recovery:

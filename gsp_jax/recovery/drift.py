@@ -54,7 +54,7 @@ _WELL_SPREAD = 30  # The samples' condition number beyond which the columns are 
 
 _log_det = deadlock_free(lambda a: jnp.linalg.slogdet(a)[1])
 _qr = deadlock_free(lambda a: tuple(jnp.linalg.qr(a)))
-_singular_values = deadlock_free(lambda a: jnp.linalg.svd(a, compute_uv=False))
+_singular_values = deadlock_free(lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False))
 
 
 @serialisable

@@ -9,10 +9,15 @@ import pytest
 import scipy.sparse
 from oracle import assert_close
 
-from gsp_jax.numerics.cholesky import multifrontal, schedule
+from gsp_jax.numerics.cholesky import dissection, multifrontal, schedule
 from gsp_jax.numerics.cholesky.dissection import dissect
 from gsp_jax.numerics.cholesky.multifrontal import Factor, log_det, selected_inverse
 from gsp_jax.numerics.cholesky.symbolic import analyse
+
+
+@pytest.fixture(autouse=True)
+def _no_ordering_is_kept():
+    dissection._bisections.cache_clear()
 
 
 def squared(A):
@@ -68,8 +73,9 @@ def test_several_shapes_in_the_batches_of_an_accelerator(monkeypatch):
     jax.clear_caches()
 
 
-def test_a_tree_so_deep_that_fronts_share_their_memory():
-    assert_factorises(networks.mesh(2100))
+def test_a_tree_so_deep_that_fronts_share_their_memory(monkeypatch):
+    monkeypatch.setattr(dissection, "_LEAF_SIZE", 8)
+    assert_factorises(networks.mesh())
 
 
 def test_an_indefinite_matrix_gives_nan():

@@ -60,7 +60,7 @@ def posed(route, A):
         line = np.diag(A.diagonal(1)[: SIDE - 1], 1)
         L = gsp.product_basis(oracle.laplacian(line + line.T), gsp.path_basis(SIDE))
         A = np.kron(line + line.T, np.eye(SIDE)) + np.kron(np.eye(SIDE), gsp.grid_graph(1, SIDE))
-    elif route in ("sparse", "information"):
+    elif route in ("sparse", "information", "cholesky"):
         both_ways = np.r_[EDGES, EDGES[:, ::-1]]  # As a BCOO, so that all examples share a program.
         L = gsp.laplacian(BCOO((jnp.asarray(A[tuple(both_ways.T)]), both_ways), shape=A.shape))
     else:
@@ -72,7 +72,9 @@ def posed(route, A):
     return L, gsp.SpectralSampling(len(M)), gsp.FourierBasis(basis.eigenvalues, own)
 
 
-@pytest.mark.parametrize("route", ["dense", "spectral", "information", "sparse", "product"])
+@pytest.mark.parametrize(
+    "route", ["dense", "spectral", "information", "sparse", "product", "cholesky"]
+)
 def test_right_or_refused(route):
     answered = []
 
@@ -83,7 +85,7 @@ def test_right_or_refused(route):
         share=st.sampled_from([0.03, 0.3, 1.0]),
         unit=st.integers(-8, 8).map(lambda power: 10.0**power),
         length=st.sampled_from([1.0, 4.0, 20.0]),
-        nu=st.sampled_from([1.0, 2.0] if route == "information" else [0.5, 1.5, 2.0]),
+        nu=st.sampled_from([1.0, 2.0] if route in ("information", "cholesky") else [0.5, 1.5, 2.0]),
         noisiness=st.sampled_from([1e-3, 0.1, 10]),
     )
     def check(seed, decades, share, unit, length, nu, noisiness):

@@ -26,12 +26,12 @@ per_variant = settings(max_examples=10, suppress_health_check=list(HealthCheck))
 
 
 def routes(*names):
-    return parameterized.parameters(*names or ("dense", "spectral", "sparse"))
+    return parameterized.parameters(*names or ("dense", "spectral", "sparse", "cholesky"))
 
 
 def graph(route, A):
     """A sparse graph stores every pair, so that all have one layout and compile once."""
-    if route != "sparse":
+    if route in ("dense", "spectral"):
         return gsp.fourier_basis(gsp.laplacian(A))
     pairs = np.argwhere(~np.eye(N, dtype=bool))
     return gsp.laplacian(scipy.sparse.coo_array((A[tuple(pairs.T)], pairs.T), (N, N)))
@@ -41,12 +41,16 @@ def sampling(route, vertices):
     return (
         gsp.SpectralSampling(K, gsp.HeatKernel(0.1))
         if route == "spectral"
-        else gsp.VertexSampling(vertices[:K], gsp.HeatKernel(0.1))
+        else gsp.VertexSampling(vertices[:K], None if route == "cholesky" else gsp.HeatKernel(0.1))
     )
 
 
 def design(L, psd, noise, S):
-    return gsp.wiener_filter(L, psd, noise, S, tolerance=TOLERANCE)
+    """Only the Cholesky route has no sampling kernel, and it needs a whole ν."""
+    if S.kernel is None:
+        psd = dataclasses.replace(psd, nu=gsp.fixed(2))
+    route = "cholesky" if S.kernel is None else None
+    return gsp.wiener_filter(L, psd, noise, S, tolerance=TOLERANCE, route=route)
 
 
 def recover(L, psd, noise, S, y):
@@ -121,7 +125,7 @@ class TestEveryRoute(chex.TestCase):
         check()
 
     @variants
-    @routes("dense", "sparse")
+    @routes("dense", "sparse", "cholesky")
     def test_a_mask_equals_leaving_out(self, route):
         run = self.variant(recover)
 

@@ -69,6 +69,8 @@ ROUTES = {
     ),
     "dense, sums": (L, matern, 0.01, SUMS),
     "dense, masked, W": (L, matern, 0.01, MASKED, gsp.VertexSampling(M, heat)),
+    "cholesky, some exact, masked": (SPARSE, matern, np.arange(K) % 2 * 0.1, MASKED),
+    "cholesky, sums and W": (SPARSE, matern, 0.01, SUMS, SUMS[::-1]),
 }
 OF_EACH_KIND = [
     "information, W",
@@ -96,8 +98,9 @@ def literal(route):
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.sampled(4)
 def test_each_route_gives_the_formulas(route):
+    asked = "cholesky" if route.startswith("cholesky") else None  # It is never chosen for this.
     recovery, (H, W, error) = (
-        gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT),
+        gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT, route=asked),
         oracle.wiener(*literal(route)),
     )
     assert f"{route.split(',')[0]} route" in repr(recovery)

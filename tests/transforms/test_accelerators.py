@@ -17,6 +17,8 @@ import gsp_jax as gsp
 N, K = 12, 4
 A = np.float32(oracle.random_graph(N))
 key, M, x, B = jax.random.key(0), np.arange(K), np.ones(N, np.float32), A[:, :K]
+with jax.enable_x64(False):
+    GRID = gsp.laplacian(gsp.grid_graph(23, 23, sparse=True))
 HOST = {"knn_graph", "geographic_graph", "grid_graph", "ring_graph", "fill", "fit_prior"}
 HOST |= {
     "fixed",
@@ -65,6 +67,16 @@ def information(L, psd):
     return use(L, gsp.PrecisionKernel([1.0, 2.0]), gsp.VertexSampling(M), S), gsp.draw_posterior(
         key, drifting, x[:K], 2
     )
+
+
+def cholesky(L, psd):
+    L, matern = GRID, gsp.MaternKernel(psd.tau, gsp.fixed(2))
+
+    def exact(matern):
+        wiener = gsp.wiener_filter(L, matern, 0.1, gsp.VertexSampling(M))
+        return gsp.log_likelihood(wiener, x[:K]), gsp.error_variance(wiener)
+
+    return jax.grad(exact, has_aux=True)(matern)
 
 
 def product(L, psd):
@@ -135,7 +147,7 @@ def lowered(function, *args, platforms=("tpu", "cuda")):
 
 DENSE, SPARSE = (
     (vertex, spectral, matrices, signals, others, iterative, gradient, product),
-    (sparse, information, gradient),
+    (sparse, information, cholesky, gradient),
 )
 
 

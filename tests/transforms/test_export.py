@@ -32,6 +32,14 @@ def test_a_recovery_is_an_argument(route, float32, rng):
     )
 
 
+@pytest.mark.slow
+def test_a_factor_is_an_argument(float32, rng):
+    wiener = gsp.wiener_filter(*uses.FILTERS["information"](0.5), route="cholesky")
+    y = np.float32(rng.normal(size=(3, wiener._count)))
+    got = stored(gsp.log_likelihood, wiener, y).call(wiener, y)
+    assert_close(got, gsp.log_likelihood(wiener, y), 1e-5)
+
+
 def test_a_batch_of_vertex_sets(float32):
     def recover(basis, psd, sets):
         return jax.vmap(lambda vertices: uses.of_vertices(vertices, basis, psd)[0])(sets)

@@ -10,7 +10,14 @@ import uses
 PROGRAM = Path(__file__).parents[1] / "on_devices.py"
 RUN = ["vertex sets", "spectral, priors", "sparse, signals", "select_vertices, refined"]
 LOWERED = [f"{route}, gradients" for route in uses.FILTERS]
-LOWERED += ["drift", "other methods", "fit_psd", "fill_with, stations", "fill_with, field"]
+LOWERED += [
+    "cholesky",
+    "drift",
+    "other methods",
+    "fit_psd",
+    "fill_with, stations",
+    "fill_with, field",
+]
 
 
 @pytest.mark.parametrize("arguments", [RUN, ["--lower", *LOWERED]], ids=["run", "lowered"])

@@ -5,6 +5,8 @@ part fills in nothing in the other. On a planar mesh the factor then has O(N log
 takes O(N^1.5) steps: George, "Nested dissection of a regular finite element mesh" (1973).
 """
 
+import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,12 @@ from jaxtyping import Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from gsp_jax.numerics.pattern import Pattern
 from gsp_jax.numerics.searching import by_component, pattern_of, reached
 
 # The most vertices in a part that is not cut again. Smaller parts would save fewer operations than
 # it takes to move their updates.
-_LEAF_SIZE = 64
+_LEAF_SIZE = 128
 
 
 class Tree(NamedTuple):
@@ -27,10 +30,22 @@ class Tree(NamedTuple):
 
 
 def dissect(graph: csr_array, pattern: csr_array) -> Tree:
-    """Bisects a graph recursively, and separates the halves in a matrix's own, wider pattern."""
-    size = graph.shape[0]
-    height = ((size - 1) // _LEAF_SIZE).bit_length()
-    leaf, (rows, columns) = _leaves(graph, height), pattern.tocoo().coords
+    """Bisects a graph recursively, and separates the halves in a matrix's own, wider pattern.
+
+    METIS finds the smaller separators on a mesh, and a search on a grid, where they are diagonals.
+    """
+    height = ((graph.shape[0] - 1) // _LEAF_SIZE).bit_length()
+    bisections = _bisections(Pattern.of(graph.indices, graph.indptr), height)
+    return min((_separated(leaf, height, pattern) for leaf in bisections), key=_work)
+
+
+def _work(tree: Tree) -> float:
+    """It grows with the cube of each separator."""
+    return float((np.bincount(2**tree.depth + tree.node) ** 3.0).sum())
+
+
+def _separated(leaf: Int[np.ndarray, " N"], height: int, pattern: csr_array) -> Tree:
+    size, (rows, columns) = len(leaf), pattern.tocoo().coords
     crosses = leaf[rows] < leaf[columns]
     left, right = rows[crosses], columns[crosses]
     # Two leaves part at the highest bit in which their numbers differ.
@@ -42,15 +57,20 @@ def dissect(graph: csr_array, pattern: csr_array) -> Tree:
     return Tree(depth, leaf >> (height - depth))
 
 
-def _leaves(graph: csr_array, height: int) -> Int[np.ndarray, " N"]:
-    """Each vertex's part. The bits of its number, from the highest, are its side of each cut."""
-    try:
-        import pymetis
-    except ModuleNotFoundError:
-        return _leaves_by_search(graph, height)
+@functools.lru_cache(1)  # A likelihood factorises two powers of one graph.
+def _bisections(edges: Pattern, height: int) -> list[Int[np.ndarray, " N"]]:
+    """Each vertex's part, by each method. Its bits, from the highest, are its side of each cut."""
+    ends, offsets = edges.indices
+    graph = csr_array((np.ones(len(ends), bool), ends, offsets), 2 * (len(offsets) - 1,))
     graph = graph > eye_array(graph.shape[0], dtype=bool)  # METIS takes no loops.
-    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-    return np.asarray(pymetis.part_graph(2**height, adjacency, recursive=True).vertex_part)
+    bisections = [_leaves_by_search(graph, height)]
+    with contextlib.suppress(ModuleNotFoundError):
+        import pymetis
+
+        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+        parts = pymetis.part_graph(2**height, adjacency, recursive=True).vertex_part
+        bisections.append(np.asarray(parts))
+    return bisections
 
 
 def _leaves_by_search(graph: csr_array, height: int) -> Int[np.ndarray, " N"]:

@@ -124,23 +124,20 @@ def _inverse_root(A: Array) -> Array:
 def _solve(places: Tiles, tiles: Array, b: Array) -> Array:
     """Forward through the tiles, and back through their transposes."""
 
-    def substituted(x: Array, tile: Array, rows: Table, columns: Table, is_first: Table) -> Array:
-        known, old = (
-            x.at[at].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-            for at in (columns, rows)
-        )
-        new = tile @ known + jnp.where(is_first, 0, old)
-        return x.at[rows].set(new, mode="drop", wrap_negative_indices=False)
+    def substituted(x: Array, tiles_times: str, places: Tiles, reverse: bool) -> Array:
+        def step(x: Array, one: tuple[Array, Tiles]) -> tuple[Array, None]:
+            tile, (rows, columns, is_first) = one
+            known, old = (
+                x.at[at].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+                for at in (columns, rows)
+            )
+            new = jnp.einsum(tiles_times, tile, known) + jnp.where(is_first, 0, old)
+            return x.at[rows].set(new, mode="drop", wrap_negative_indices=False), None
 
-    def forward(x: Array, step: tuple[Array, Tiles]) -> tuple[Array, None]:
-        return substituted(x, step[0], *step[1]), None
+        return loops.scan(step, x, (tiles, places), reverse=reverse)[0]
 
-    def backward(x: Array, step: tuple[Array, Tiles]) -> tuple[Array, None]:
-        tile, (rows, columns, is_first) = step
-        return substituted(x, tile.T, columns, rows, is_first), None
-
-    x = loops.scan(forward, b, (tiles, places))[0]
-    return loops.scan(backward, x, (tiles, places), reverse=True)[0]
+    mirrored = places._replace(rows=places.columns, columns=places.rows)
+    return substituted(substituted(b, "ij,jb->ib", places, False), "ji,jb->ib", mirrored, True)
 
 
 @compiled()

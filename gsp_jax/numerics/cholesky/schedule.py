@@ -16,8 +16,8 @@ under the size at which OpenBLAS starts its threads, which would spin beside XLA
 _LEVELS_ABREAST = 4
 
 _MOVING_AN_ENTRY = 100  # It takes as long as so many operations of a matrix product.
-_MOST_SHAPES = 5  # Each takes half a second to compile.
-_WORTH_A_SHAPE, _WORTH_ANOTHER = 3e8, 4e10  # In operations: up to that many shapes, and beyond.
+_MOST_SHAPES = 4  # Each takes half a second to compile.
+_WORTH_A_SHAPE, _WORTH_ANOTHER = 3e8, 3e9  # In operations: up to that many shapes, and beyond.
 
 
 class Schedule(NamedTuple):

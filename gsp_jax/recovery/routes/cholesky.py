@@ -154,7 +154,7 @@ class CholeskyWiener(InformationWiener):
         saddle, unit = self.saddle, self.saddle.Q.unit
         energies = _energy(self, as_columns(y))
         of_posterior = self._if_regular(self._checked(log_det(saddle.factor)))
-        of_prior, free = self._prior_log_det(after=lax.stop_gradient(of_posterior))
+        of_prior, free = self._prior_log_det(after=lax.stop_gradient(of_posterior + energies.sum()))
         of_noise = saddle.S.masked(jnp.log(saddle.raised / unit)).sum()
         count = saddle.S.masked(jnp.ones_like(saddle.raised)).sum()
         total = of_posterior - of_prior + of_noise + free * jnp.log(unit)
@@ -169,21 +169,26 @@ class CholeskyWiener(InformationWiener):
         assert isinstance(prior, SparseStationary) and prior.form
         if prior.may_be_intrinsic:
             return _pseudo_log_det(self.plan, Q.L, Q.q + 0 * after, self.tolerance)
-        # A power's base is far better conditioned than the power itself.
+        # A power's base is far sparser, and better conditioned, than the power itself.
+        plan = self.plan.of_prior or self.plan
         parts = (
-            _log_det(self.plan, Q.L, base + 0 * after, 0.0, self.tolerance) * plain(exponent)
+            _log_det(plan, Q.L, base + 0 * after, 0.0, self.tolerance) * plain(exponent)
             for base, exponent in prior.form.powers
         )
         return sum(parts, -self._size * jnp.log(Q.unit)), 0
 
 
-def plan_of(p: SparseProblem, advice: str) -> Plan:
+def plan_of(p: SparseProblem, advice: str, for_likelihood: bool = True) -> Plan:
     """The work on the host, which is kept for the next problem with the same patterns."""
     assert p.prior.form is not None
-    L, S, sums = p.prior.graph, p.S, None
+    L, S, form, sums = p.prior.graph, p.S, p.prior.form, None
     if L.pattern and S.samples is not None:
         sums = Pattern.of(*jax.device_get((S.vertices, S.samples)))
-    return plan_for(L, p.prior.form.whole_degree, sums, advice)
+    plan = plan_for(L, form.whole_degree, sums, advice)
+    of_bases = max(len(base) - 1 for base, _ in form.powers)
+    if for_likelihood and L.pattern and of_bases < form.whole_degree:
+        return plan._replace(of_prior=plan_for(L, of_bases, None, advice))
+    return plan
 
 
 def cholesky_wiener(
