@@ -45,6 +45,7 @@ nav:
       - tutorials/space-time.md
       - tutorials/image.md
       - tutorials/gradients.md
+      - tutorials/mesh.md
   - Manual:
       - model.md
       - transforms.md
@@ -52,6 +53,7 @@ nav:
       - labelled.md
       - maps.md
       - large-graphs.md
+      - exact.md
       - command-line.md
   - Reference:
       - api.md

@@ -36,7 +36,7 @@ def sea(data: Path) -> None:
 
         def recover(start: object = start) -> tuple:
             psd, noise = gsp.fit_psd(L, start, 1.0, S, y, drift=level)
-            wiener = gsp.wiener_filter(L, psd, noise, S, drift=level)
+            wiener = gsp.wiener_filter(L, psd, noise, S, drift=level, route="cholesky")
             return wiener, noise, gsp.reconstruct(wiener, y)
 
         (wiener, noise, image), seconds = once(recover)
@@ -62,7 +62,7 @@ def citations(data: Path) -> None:
 
         def classify(start: object = start) -> np.ndarray:
             psd, noise = gsp.fit_psd(L, start, 0.1, S, y, mean=y.mean())
-            print(psd, noise)
+
             return gsp.reconstruct(gsp.wiener_filter(L, psd, noise, S, mean=y.mean()), y)
 
         scores, seconds = once(classify)

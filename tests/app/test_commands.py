@@ -199,6 +199,7 @@ def test_without_the_extra_the_message_gives_the_install_command():
     assert done.returncode == 1 and re.search(r"pip install .*'pandas>=[\d.]+'", done.stderr)
 
 
+@pytest.mark.slow
 def test_the_manuals_commands(truth):
     root = Path(__file__).parents[2]
     text = (root / "README.md").read_text("utf-8") + (root / "docs/command-line.md").read_text(

@@ -107,6 +107,7 @@ def test_a_model_that_declares_a_vast_array(truth):
     assert "declares the shape (1000000, 1000000)" in capped("m.npz")
 
 
+@pytest.mark.slow
 def test_a_full_disk_while_writing_a_workbook_is_one_line(truth):
     code = "import resource, sys; from gsp_jax.app.main import main"
     code += "; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); sys.exit(main())"

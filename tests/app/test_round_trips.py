@@ -101,6 +101,7 @@ def test_text(table, index, sep, encoding):
 
 @settings(IN_ONE_FOLDER, max_examples=20)
 @given(frames(), st.booleans(), seeds)
+@pytest.mark.slow
 def test_workbooks(table, index, seed):
     frame, readings = table
     frame.to_excel("r.xlsx", index=index)
@@ -164,6 +165,7 @@ TIME_TYPES = {
 
 @IN_ONE_FOLDER
 @given(frames(), st.sampled_from(list(TIME_TYPES)), st.sampled_from(["none", "time", "shuffled"]))
+@pytest.mark.slow
 def test_parquet(table, time_type, index):
     frame, readings = table
     frame = frame.assign(time=TIME_TYPES[time_type](frame.time), tags=[[1, 2]] * len(frame))

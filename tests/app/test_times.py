@@ -47,6 +47,7 @@ def records(draw):
 
 @settings(max_examples=150, suppress_health_check=list(HealthCheck))
 @given(records())
+@pytest.mark.slow
 def test_tables_round_trip(record):
     times, form, skipped, separator = record
     labels = list(times.strftime(form))

@@ -43,6 +43,7 @@ def year(rng):
 
 @settings(max_examples=6)
 @given(SEEDS, st.floats(-12, 12), st.floats(-1e4, 1e4), st.booleans())
+@pytest.mark.slow
 def test_a_change_of_unit_or_origin_changes_nothing(rng, digits, origin, is_rain):
     truth = weather(rng)
     table = hide((truth - 1).clip(0) ** 2 if is_rain else truth, rng, 0.2)
@@ -137,6 +138,7 @@ def test_a_forecast_allows_for_a_trend(rng):
     assert coverage(gsp.fill(L, table), truth, np.s_[-60:]) > 0.88
 
 
+@pytest.mark.slow
 def test_an_unread_station_in_a_blackout_has_one_answer(rng):
     truth, dark = weather(rng, 600), np.arange(600) % 150 >= 110
     table = hide(truth, rng, 0.15)

@@ -36,6 +36,7 @@ def test_near_the_ideal_with_honest_bars_and_the_readings_untouched(rng):
     np.testing.assert_array_equal(table, before)
 
 
+@pytest.mark.slow
 def test_time_is_used_unless_the_rows_are_unordered(rng):
     table = hide(truth := draw(rng, memory=0.95), rng, 0.5)
     table[70] = np.nan
@@ -85,6 +86,7 @@ def test_a_disconnected_graph_and_large_offsets_in_float32(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_single_row(rng):
     tables = hide(truth := draw(rng, 30), rng)
     filled, gaps = gsp.Filled(*np.stack([gsp.fill(L, row) for row in tables], 1)), np.isnan(tables)
@@ -104,6 +106,7 @@ def test_a_small_sparse_graph_gets_the_dense_result(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_large_sparse_graph_gets_a_stationary_prior(rng):
     side = 39
     adjacency = gsp.grid_graph(side, side, sparse=True)

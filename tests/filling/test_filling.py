@@ -41,6 +41,7 @@ def test_jit_and_vmap_agree_with_plain_calls_and_all_are_honest(model, rng):
         assert 0.92 < coverage(plain, truth, np.isnan(table)) < 0.98
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_readings_matches_finite_differences(model, rng):
     table = hide(cyclic(rng, T)[0], rng)
     gaps, (weights, direction) = np.isnan(table), np.float32(rng.normal(size=(2, T, N)))

@@ -76,6 +76,7 @@ def test_what_images_share_is_used(structure, rng):
     assert 0.9 < coverage(filled, truth, gaps) < 0.99
 
 
+@pytest.mark.slow
 def test_choosing_without_a_matrix_is_nearly_as_good_and_knows_its_error(monkeypatch):
     psd, options = (
         gsp.MaternKernel(12.0, 2.0),

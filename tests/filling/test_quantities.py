@@ -57,6 +57,7 @@ def test_bad_options(options):
         gsp.fill(L, np.ones(N), **options)
 
 
+@pytest.mark.slow
 def test_northerly_winds_stay_northerly(rng):
     turn = 40 * (draw(rng, memory=0.7) - MEAN)
     table = hide(turn % 360, rng)

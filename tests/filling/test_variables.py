@@ -25,6 +25,7 @@ def outages(rng, shape, length=10, share=0.2):
     return (rng.random((shape[0] // length, *shape[1:])) < share).repeat(length, 0)
 
 
+@pytest.mark.slow
 def test_a_related_variable_helps_as_its_law_allows_and_draws_are_joint(rng):
     shared = rng.normal(size=(T, N, 1))
     truth = (shared + 0.3 * rng.normal(size=(T, N, 2))) * [1e-3, 500] + [0, 1e5]
@@ -38,6 +39,7 @@ def test_a_related_variable_helps_as_its_law_allows_and_draws_are_joint(rng):
     assert np.corrcoef(errors.reshape(-1, 2).T)[0, 1] == pytest.approx(1 / 1.09, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_variable_or_a_covariate_of_noise_costs_nothing(rng):
     truth = slow(rng, shape=(T, 1)) + 0.4 * slow(rng)
     table, noise = np.where(outages(rng, truth.shape), np.nan, truth), rng.normal(size=(T, N))
@@ -47,6 +49,7 @@ def test_a_variable_or_a_covariate_of_noise_costs_nothing(rng):
         assert rmse(values, truth, gaps) < 1.02 * rmse(alone, truth, gaps)
 
 
+@pytest.mark.slow
 def test_each_variable_keeps_its_bounds_its_angle_and_its_screening(rng):
     drive = slow(rng)
     truth = np.dstack([drive.clip(0) ** 2, (40 * drive + 10 * slow(rng)) % 360, 95 + 5 * drive])
@@ -84,6 +87,7 @@ def river():
         return gsp.fit_model(None, table, covariates=rain), table, rain, truth
 
 
+@pytest.mark.slow
 def test_a_delayed_nonlinear_covariate_helps_with_honest_bars(river):
     model, table, rain, truth = river
     filled, gaps = gsp.fill_with(model, table, covariates=rain), np.isnan(table)

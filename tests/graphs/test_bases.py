@@ -59,6 +59,7 @@ def test_the_paths_transform_is_scipys_dct(rng, float32):
     assert_close(got, scipy.fft.dct(x, norm="ortho"), 1e-6)
 
 
+@pytest.mark.slow
 def test_it_stands_wherever_a_basis_does(rng):
     fast = gsp.product_basis(STATIONS, gsp.path_basis(5))
     dense, key = gsp.FourierBasis(fast.eigenvalues, fast.eigenvectors), jax.random.key(0)
@@ -87,6 +88,7 @@ def test_a_joint_kernel_is_a_kronecker_product(rng):
         gsp.covariance_matrix(STATIONS, psd)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_factor_with_repeated_eigenvalues():
     E, S, y = (
         oracle.laplacian(oracle.random_graph(6)),

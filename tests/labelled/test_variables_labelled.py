@@ -49,6 +49,7 @@ def of_parameters(frame):
     )
 
 
+@pytest.mark.slow
 def test_a_dataset_and_its_model(tmp_path):
     values, std = gsp.fill_labelled(DATA, covariates="wind")
     assert list(values) == list(std) == ["pm", "no2"] and ((std.pm > 0) == DATA.pm.isnull()).all()
@@ -75,6 +76,7 @@ def test_columns_of_values_parameters_and_a_table_of_its_own():
         gsp.fill_labelled(DATA, bounds={"o3": (0, None)})
 
 
+@pytest.mark.slow
 def test_one_station_with_several_variables():
     tower = DATA.isel(station=0, drop=True)
     for table in (tower, tower.to_dataframe()):

@@ -97,6 +97,7 @@ def test_a_useless_covariate_costs_nothing_and_a_far_place_is_named(rng):
     assert errors[0] < 1.02 * errors[1]
 
 
+@pytest.mark.slow
 def test_rain_twins_an_empty_time_and_very_few_stations(rng):
     rain = (draw(rng, slope=0) - 20).clip(lower=0).iloc[:, :N] ** 2
     twins = STATIONS.copy()
@@ -109,6 +110,7 @@ def test_rain_twins_an_empty_time_and_very_few_stations(rng):
     assert values.between(0.9, 3.1).all() and (std > 0.3).all()
 
 
+@pytest.mark.slow
 def test_draws_and_quantiles_follow_the_kriged_law_whatever_else_is_asked_for(rng, monkeypatch):
     monkeypatch.setattr("gsp_jax.mapping.model._CHUNK", 32)
     truth, key = -np.exp(draw(rng) / 9), jax.random.key(0)
@@ -218,6 +220,7 @@ def test_tables_in_different_systems_are_refused(rng):
         gsp.interpolate(draw(rng).iloc[:, :N], stations, places)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_geotiff_netcdf_and_a_table(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (height, degrees), truth = terrain(), draw(rng)

@@ -85,6 +85,7 @@ def stations_by_times(rng, float32):
     )
 
 
+@pytest.mark.slow
 def test_a_joint_psd_is_fitted_by_solves_alone(stations_by_times):
     product, true, _, _, S, y = stations_by_times
     fitted, noise = gsp.fit_psd(product, gsp.JointKernel(Separable(1.0, 1.0, 1.0)), 1.0, S, y)

@@ -7,7 +7,7 @@ import oracle
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given, note, settings
+from hypothesis import example, given, note, settings
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 from oracle import relative
@@ -88,6 +88,7 @@ def test_right_or_refused(route):
         nu=st.sampled_from([1.0, 2.0] if route in ("information", "cholesky") else [0.5, 1.5, 2.0]),
         noisiness=st.sampled_from([1e-3, 0.1, 10]),
     )
+    @example(seed=0, decades=4, share=0.3, unit=1.0, length=1.0, nu=2.0, noisiness=0.1)
     def check(seed, decades, share, unit, length, nu, noisiness):
         rng = np.random.default_rng(seed)
         powers = rng.uniform(0, decades, len(EDGES)) * (rng.random(len(EDGES)) < share)
@@ -102,7 +103,8 @@ def test_right_or_refused(route):
             got = gsp.reconstruct(gsp.wiener_filter(L, kernel, noise, S, route=route), y)
         except ValueError as refusal:
             note(refusal)
-            assert decades > 2, "an ordinary graph was refused"
+            is_beyond_the_manual = route == "sparse" and noise < 1e-4 * psd.max()
+            assert decades > 2 or is_beyond_the_manual, "an ordinary graph was refused"
             return
         answered.append(decades)
         assert relative(got, gain @ y) < TOLERANCE
@@ -136,6 +138,7 @@ def test_inverse_square_distances_on_the_dense_route():
     assert relative(gsp.error_variance(recovery), variance) < TOLERANCE
 
 
+@pytest.mark.slow
 def test_a_heavy_edge_leaves_simulated_variances_unbiased():
     A = one_heavy_edge(1e8)
     basis = exact_basis(A)

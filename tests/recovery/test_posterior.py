@@ -110,9 +110,14 @@ def test_an_ill_conditioned_likelihood_with_uneven_noise():
     assert_close(gsp.log_likelihood(gsp.wiener_filter(basis, psd, noise, S), np.zeros(K)), want)
 
 
+def test_the_likelihood_of_filtered_samples_on_a_sparse_graph():
+    law = scipy.stats.multivariate_normal(cov=oracle.posterior(basis, *REAL["vertex"][:3])[2])
+    got = gsp.log_likelihood(gsp.wiener_filter(sparse, *REAL["vertex"]), y)
+    assert_close(got, law.logpdf(y), 1e-7)
+
+
 def test_what_has_no_likelihood_or_posterior_says_so():
-    with pytest.raises(ValueError, match="fourier_basis"):
-        gsp.log_likelihood(gsp.wiener_filter(sparse, *REAL["vertex"]), y)
+
     fixed = gsp.smoothness_recovery(basis, heat, gsp.VertexSampling(M))
     with pytest.raises(TypeError, match="no likelihood"):
         gsp.log_likelihood(fixed, y)

@@ -96,7 +96,7 @@ def literal(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_each_route_gives_the_formulas(route):
     asked = "cholesky" if route.startswith("cholesky") else None  # It is never chosen for this.
     recovery, (H, W, error) = (
@@ -114,7 +114,7 @@ def test_each_route_gives_the_formulas(route):
 
 
 @pytest.mark.parametrize("route", OF_EACH_KIND[::-1])
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_a_mean_and_a_drift_are_universal_kriging(route):
     recovery = gsp.wiener_filter(*ROUTES[route], tolerance=TIGHT, mean=MEAN, drift=DRIFT)
     want = oracle.kriging(*literal(route)[:4], DRIFT, *literal(route)[4:])

@@ -140,7 +140,7 @@ def test_second_derivatives_are_refused_not_wrong():
         (lambda lam: lam / lam.max(), 0.01, {}, "fourier_basis"),
     ],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 @pytest.mark.precision
 def test_failure_raises_or_under_jit_is_nan(cov_x, noise, options, cause):
     def recover(L):
@@ -152,6 +152,7 @@ def test_failure_raises_or_under_jit_is_nan(cov_x, noise, options, cause):
 
 
 @pytest.mark.precision
+@pytest.mark.slow
 def test_a_traced_vertex_out_of_range_is_nan():
     recover = jax.jit(lambda S: gsp.reconstruct(gsp.wiener_filter(L, heat, 0.1, S), y))
     assert jnp.isnan(recover(gsp.VertexSampling(np.r_[M[1:], N]))).all()

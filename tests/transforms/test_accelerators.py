@@ -21,7 +21,6 @@ with jax.enable_x64(False):
     GRID = gsp.laplacian(gsp.grid_graph(23, 23, sparse=True))
 HOST = {"knn_graph", "geographic_graph", "grid_graph", "ring_graph", "fill", "fit_prior"}
 HOST |= {
-    "fixed",
     "fill_labelled",
     "interpolate",
     "fit_labelled",

@@ -16,8 +16,9 @@ under the size at which OpenBLAS starts its threads, which would spin beside XLA
 _LEVELS_ABREAST = 4
 
 _MOVING_AN_ENTRY = 100  # It takes as long as so many operations of a matrix product.
-_MOST_SHAPES = 4  # Each takes half a second to compile.
-_WORTH_A_SHAPE, _WORTH_ANOTHER = 3e8, 3e9  # In operations: up to that many shapes, and beyond.
+# Each shape of front takes half a second to compile, so it must save so many operations, and such a
+# share of them all.
+_WORTH_A_SHAPE, _WORTH_A_SHARE = 7e8, 0.03
 
 
 class Schedule(NamedTuple):
@@ -74,8 +75,7 @@ def common_borders(needed: Int[np.ndarray, " fronts"]) -> Int[np.ndarray, " shap
     choices: list[np.ndarray] = []
     while True:
         totals = least[:, None] + between
-        worth = _WORTH_A_SHAPE if len(choices) + 1 < _MOST_SHAPES else _WORTH_ANOTHER
-        if least[-1] - totals[:, -1].min() < worth:
+        if least[-1] - totals[:, -1].min() < max(_WORTH_A_SHAPE, _WORTH_A_SHARE * least[-1]):
             break
         least = totals.min(0)
         choices.append(totals.argmin(0))
