@@ -146,30 +146,30 @@ def speed() -> None:
 
 
 def one_size(side: int) -> None:
+    """Plain calls, each the first of its kind, and so with its compiling."""
     jax.config.update("jax_enable_x64", True)
-    p = Problem.on(grid(side))
-    seconds = [planning(p)]
-    for function in (likelihood, jax.grad(likelihood), variances):
-        program, _ = compiled(function, p)
-        result, taken = once(lambda f=program: f(SCALE))
+    p, numbers = Problem.on(grid(side)), jnp.array([LENGTH, SCALE, NOISE])
+    cells: list[object] = [planning(p)]
+    for function in (likelihood, variances, jax.grad(likelihood)):
+        result, seconds = once(functools.partial(function, numbers, p))
         assert np.isfinite(result).all()
-        seconds.append(taken)
-    row(f"{side**2:,}", *seconds, process_megabytes() / 1e3)
+        cells.append(f"{seconds:.0f} s, {process_megabytes() / 1e3:.1f} GB")
+    row(f"{side**2:,}", *cells)
 
 
 def growth() -> None:
     """Each size has a process of its own, for its peak of memory."""
-    header("grid's vertices", "plan, s", "likelihood, s", "gradient, s", "variances, s", "peak, GB")
+    header("grid's vertices", "plans, s", "likelihood", "then variances", "then the gradient")
     for side in (100, 316, 1000):
         code = f"import sys; sys.path.append({str(ROOT / 'bench')!r}); import cholesky; "
         print(in_process(ROOT, code + f"cholesky.one_size({side})")[0], end="", flush=True)
 
 
 def float32() -> None:
-    """Against float64, on a 256 × 256 grid. The signal's variance is about 1."""
+    """Against float64, on a 128 × 128 grid. The signal's variance is about 1."""
     header("length, in edges", "noise", "log-likelihood, error", "variances, worst error")
-    A, results = grid(256), []
-    cases = list(itertools.product((3.0, 10.0, 30.0, 100.0), (0.1, 1e-4)))
+    A, results = grid(128), []
+    cases = list(itertools.product((3.0, 10.0, 20.0, 50.0), (0.1, 1e-4)))
     for is_double in (True, False):
         with jax.enable_x64(is_double):
             p, both = Problem.on(A), jax.jit(lambda *a: (likelihood(*a), variances(*a)))

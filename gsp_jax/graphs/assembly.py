@@ -23,7 +23,7 @@ from gsp_jax.numerics.pattern import Pattern
 from gsp_jax.numerics.searching import pattern_of
 
 _TOO_MUCH_FILL = "the graph is too large, or has hubs, or has no small separators"
-_PLANS_KEPT = 4  # One takes about 500 bytes a vertex.
+_PLANS_KEPT = 4  # One takes about 1 kB a vertex.
 _INDICES_A_TERM = 8  # Held at once, while a product is planned.
 
 

@@ -62,7 +62,9 @@ def log_det(factor: Factor) -> Float[Array, ""]:
 @own_settings
 def _log_det_jvp(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
     """tr(A⁻¹·dA), which reads A⁻¹ only where A has entries."""
-    return log_det(*primals), selected_inverse(*primals) @ tangents[0].entries
+    inverse = selected_inverse(*primals)
+    # What waits for the value then waits for the inverse too, and can have the factor's memory.
+    return log_det(*primals) + 0 * inverse[0], inverse @ tangents[0].entries
 
 
 @jax.custom_jvp
@@ -106,7 +108,7 @@ def _eliminate(symbolic: Symbolic, entries: Array) -> Array:
     def keep(factor: Array, front: Fronts, columns: Array) -> Array:
         return _put(factor, front.first_tile * PIVOTS, columns)
 
-    factor = jnp.zeros((symbolic.tiles.rows.size, PIVOTS), entries.dtype)
+    factor = _zeros_after(entries, symbolic.tiles.rows.size, PIVOTS)
     return _sweep(symbolic, eliminate, keep, factor).reshape(-1, PIVOTS, PIVOTS)
 
 
@@ -160,8 +162,13 @@ def _invert(symbolic: Symbolic, tiles: Array) -> Array:
     def keep(inverse: Array, front: Fronts, own: Array) -> Array:
         return inverse.at[front.entries].set(own, **IN_RANGE)
 
-    inverse = jnp.zeros(len(symbolic.sources) + 2, tiles.dtype)
+    inverse = _zeros_after(tiles, len(symbolic.sources) + 2)
     return within(_sweep(symbolic, invert, keep, inverse, from_root=True), symbolic.sources)
+
+
+def _zeros_after(needed: Array, *shape: int) -> Array:
+    """XLA would allocate plain zeros when the program starts, and so hold all factors at once."""
+    return jnp.broadcast_to(0 * needed[needed.ndim * (0,)], shape)
 
 
 def _block(workspace: Array, starts: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Array:
@@ -220,7 +227,7 @@ def _sweep(
             state = by_platform(one_by_one, in_batches)(fronts, first, end, state)
         return state
 
-    return loops.fori_loop(count, a_round, (jnp.zeros(symbolic.workspace, result.dtype), result))[1]
+    return loops.fori_loop(count, a_round, (_zeros_after(result, symbolic.workspace), result))[1]
 
 
 def _at(stacked: Any, index: Array) -> Any:
