@@ -125,7 +125,7 @@ class ByFactor(Objective):
     L: SparseLaplacian
     plan: Plan
 
-    least_gain = 0.01  # A tenth of a standard error, squared. Each step takes two factorisations.
+    least_gain = 0.002  # A thousandth of a nat. Each step takes two factorisations.
 
     def log_likelihood(self, kernel: Kernel, noise: Array, data: Observed) -> Array:
         prior = sparse_prior(kernel, self.L, intrinsic=True)

@@ -256,7 +256,12 @@ def test_float32_is_right_or_refused(float32):
         for unit, noise in ((1e-6, 1e-4), (1.0, 0.1), (1e6, 10.0), (1.0, 1e3)):
             psd, noise = gsp.MaternKernel(length, 2, length**2 * unit**2), noise * unit**2
             with jax.enable_x64():
-                _, variances, want = literal(graph()[1], psd, noise, S, unit * y[0])
+                want = literal(graph()[1], psd, noise, S, unit * y[0])[2]
+                # The covariance form would lose these to cancellation, even in float64.
+                Q = oracle.function(graph()[1], 1 / oracle.values(graph()[1], psd))
+                variances = np.linalg.inv(
+                    Q + np.diag(np.bincount(M, minlength=N)) / noise
+                ).diagonal()
             wiener = gsp.wiener_filter(L, psd, noise, S)
             try:
                 got = (
