@@ -151,6 +151,7 @@ class Network(equinox.Module):
         return jnp.exp(jax.vmap(self.layers)(lam / 8))
 
 
+@pytest.mark.slow
 def test_fitting_an_equinox_module(rng):
     x = rng.multivariate_normal(np.zeros(N), oracle.function(BASIS, PSD) + 0.05 * np.eye(N), 4000)
     start = Network(equinox.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=KEY))

@@ -21,6 +21,7 @@ def text_table(name, **options):
     return pd.read_csv(name, dtype=str, keep_default_na=False, **options)
 
 
+@pytest.mark.slow
 def test_a_wide_table_comes_back_in_its_own_layout(truth, capsys):
     given = (
         text_table("readings.csv", index_col=0).sample(frac=1, random_state=0).drop("2024-01-20")

@@ -59,6 +59,7 @@ def test_the_readmes_example_in_float32(float32):
     assert mse(oracle.function(oracle.eigh(np.float64(L)), psd), 1e-4, picks) <= 9.4e-5
 
 
+@pytest.mark.slow
 def test_swaps_with_no_square_matrix(monkeypatch):
     monkeypatch.setitem(LARGEST_DENSE, "design", 100)
     L, psd = gsp.laplacian(gsp.grid_graph(20, 20, sparse=True)), gsp.HeatKernel(8.0)

@@ -115,6 +115,7 @@ def test_bars_that_fail_on_held_out_readings_are_reported(rng, monkeypatch):
         gsp.fill(L, hide(weather(rng, 600), rng))
 
 
+@pytest.mark.slow
 def test_a_cycle_whose_size_changes_is_followed(rng):
     busy = np.exp(0.1 * rng.normal(size=(50, 1)) + 0.03 * rng.normal(size=(50, SIZE)))
     busy[20:31, 0] /= 3

@@ -16,6 +16,7 @@ def rain(rng):
     return 8 * ((draw(rng, memory=0.5) - MEAN) / SPREAD - 0.4).clip(0) ** 2
 
 
+@pytest.mark.slow
 def test_rain_is_never_negative_adds_up_and_has_lopsided_intervals(rng):
     table = hide(truth := rain(rng), rng)
     model, gaps = gsp.fit_model(L, table), np.isnan(table)

@@ -118,6 +118,7 @@ def test_in_a_pipeline(rng):
     assert pipeline.score(hide(future, rng), future.sum(1)) > 0.99
 
 
+@pytest.mark.slow
 def test_stations_never_read_get_the_prior_of_their_coordinates(rng):
     """It lies between the graph of nearest neighbours, and kriging with the true covariance."""
     covariance = np.exp(-np.linalg.norm(points[:, None] - points, axis=-1) / np.ptp(points))

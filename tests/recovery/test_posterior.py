@@ -55,7 +55,7 @@ def test_noiseless_draws_pass_through_the_samples():
 
 
 @pytest.mark.parametrize("L", [basis, sparse], ids=["dense", "sparse"])
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_the_gradient_of_a_draw_with_repeated_eigenvalues_in_the_noise(L):
     def draw(t):
         noise = 0.1 * np.eye(K) + 0.05 + t * np.diag(np.arange(1.0 * K))

@@ -162,7 +162,7 @@ def test_lowering(function, form, float32, strict):
 
 
 @pytest.mark.parametrize("name", ["stations-2", "field-2"])
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_lowering_a_model(name, float32, strict):
     model = gsp.load_model(Path(__file__).parents[1] / f"filling/stored/{name}.npz")
     text = lowered(filling, model, np.ones((30, model.size), np.float32))
