@@ -88,10 +88,8 @@ def fit_psd(
     """
     if not callable(cov_x) or jax.tree_util.all_leaves([cov_x]):
         raise TypeError("cov_x must be a callable pytree, such as gsp.HeatKernel(), to be fitted")
-    max_steps, key = (
-        checks.integer(max_steps, "max_steps"),
-        jax.random.key(0) if key is None else key,
-    )
+    max_steps = checks.integer(max_steps, "max_steps")
+    key = jax.random.key(0) if key is None else key
     arguments = cov_x, cov_noise, S, y, mean, drift, key, max_steps
     if isinstance(L, SparseLaplacian) and is_outermost() and not is_traced((L, arguments)):
         with jax.enable_x64():  # A sum of many thousand logarithms needs the digits.
@@ -156,11 +154,8 @@ def _observed(
     p: Problem, S: Sampling, given: ArrayLike, mean: ArrayLike | None, drift: ArrayLike | None
 ) -> Observed:
     """The samples as a matrix, with NaN for those that are missing or absent."""
-    y, (size, count), real = (
-        checks.numbers(given, "y"),
-        (p.S.size, p.S.count),
-        p.prior.psd.values.dtype,
-    )
+    y, real = checks.numbers(given, "y"), p.prior.psd.values.dtype
+    size, count = p.S.size, p.S.count
     if p.S.present is not None and y.shape[-1:] == (count,):
         y = jnp.where(p.S.present, y, jnp.nan)
     checks.signals(y if is_traced(y) else np.where(np.isnan(y), 0, y), "y", count)

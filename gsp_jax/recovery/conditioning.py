@@ -265,18 +265,21 @@ def factorised(recovery: Recovery, plan: Plan | None) -> Recovery:
     """The same filter by the Cholesky route, if there is a plan for that."""
     if plan is None:
         return recovery
-    wiener: Any = recovery.wiener if isinstance(recovery, WienerWithMean) else recovery
+    wiener = _without_mean(recovery)
     exact = cholesky_wiener(wiener.problem, plan, wiener.tolerance, wiener.max_steps)
     return recovery.around(exact) if isinstance(recovery, WienerWithMean) else exact
 
 
+def _without_mean(recovery: Recovery) -> Any:
+    return recovery.wiener if isinstance(recovery, WienerWithMean) else recovery
+
+
 def _unfactorised(recovery: Recovery) -> SparseProblem | None:
     """The problem of a filter that solves on a sparse graph by iteration."""
-    wiener: Any = recovery.wiener if isinstance(recovery, WienerWithMean) else recovery
+    wiener: Any = _without_mean(recovery)
     iterates = isinstance(wiener, IterativeWiener) and not isinstance(wiener, CholeskyWiener)
-    return (
-        wiener.problem if iterates and isinstance(wiener.problem.prior, SparseStationary) else None
-    )
+    is_sparse = iterates and isinstance(wiener.problem.prior, SparseStationary)
+    return wiener.problem if is_sparse else None
 
 
 def _is_large_fast_basis(p: Problem) -> bool:

@@ -1,5 +1,7 @@
 """What can be asked of a recovery."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
@@ -94,9 +96,7 @@ def error_variance(
     Returns:
         The variances, (N,).
     """
-    draws = checks.integer(draws, "draws")
-    plan = plan_for_variances(_checked(recovery)) if key is None else None
-    return _reported(_variance(recovery, plan, key, draws), recovery, plan)
+    return _error(_variance, _checked(recovery), key, draws)
 
 
 @own_settings
@@ -113,9 +113,7 @@ def expected_mse(
     Returns:
         The mean squared error per vertex.
     """
-    draws = checks.integer(draws, "draws")
-    plan = plan_for_variances(_checked(recovery)) if key is None else None
-    return _reported(_mse(recovery, plan, key, draws), recovery, plan)
+    return _error(_mse, _checked(recovery), key, draws)
 
 
 @own_settings
@@ -123,6 +121,15 @@ def left_out(recovery: Recovery, y: ArrayLike) -> LeftOut:
     y, plan = _samples(recovery, y), plan_for_likelihood(recovery)
     residuals, variances = _left_out(recovery, plan, y)
     return LeftOut(_reported(residuals, recovery, plan), variances)
+
+
+def _error(
+    measure: Callable[..., Array], recovery: Recovery, key: PRNGKeyArray | None, draws: int
+) -> Array:
+    """Without a key it is exact, by a factor if the recovery's own route has no other way."""
+    draws = checks.integer(draws, "draws")
+    plan = plan_for_variances(recovery) if key is None else None
+    return _reported(measure(recovery, plan, key, draws), recovery, plan)
 
 
 def _checked(recovery: Recovery) -> Recovery:

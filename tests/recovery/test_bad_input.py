@@ -126,3 +126,10 @@ FAILURES = {
 @pytest.mark.precision
 def test_a_failure_does_not_turn_back_into_a_number(failure, float32):
     assert jnp.isnan(jax.jit(lambda t: jnp.exp(FAILURES[failure](t) / 2))(1.0)).all()
+
+
+@pytest.mark.parametrize("error", [gsp.error_variance, gsp.expected_mse])
+@pytest.mark.parametrize("key", [None, jax.random.key(0)], ids=["exact", "simulated"])
+def test_the_error_of_what_is_no_recovery(error, key):
+    with pytest.raises(TypeError, match="must come from gsp.wiener_filter"):
+        error(np.eye(3), key=key)
