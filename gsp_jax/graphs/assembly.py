@@ -7,6 +7,7 @@ coefficients and t may then be traced. Vertices are in L's internal order.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -18,7 +19,7 @@ from gsp_jax.numerics.cholesky.dissection import Tree, dissect
 from gsp_jax.numerics.cholesky.symbolic import Symbolic, analyse
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.gathering import IN_RANGE, within
-from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.memory import aligned, require_memory
 from gsp_jax.numerics.pattern import Pattern
 from gsp_jax.numerics.searching import pattern_of
 
@@ -133,7 +134,7 @@ def _sparse_plan(graph: Pattern, degree: int, sums: Pattern | None) -> Plan:
     )
     of_sums = sums and Terms(first, second, entry(vertices[first], vertices[second]))
     symbolic = analyse(dissect(neighbours, pattern), pattern)
-    return Plan(symbolic, all_rows, entry(own, own), powers, of_sums or None)
+    return jax.tree.map(aligned, Plan(symbolic, all_rows, entry(own, own), powers, of_sums or None))
 
 
 def _equal_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 _GIB = 2**30
 _ASSUMED_MEMORY = 16 * _GIB  # Where the system does not say.
 _ALWAYS_FITS = _GIB // 4  # Below this, no backend is started to ask for the limit.
+_ALIGNMENT = 64  # Bytes.
 
 
 @functools.cache
@@ -35,3 +36,11 @@ def require_memory(entries: int, dtype: DTypeLike, step: str, alternative: str) 
             f"{step} needs about {needed / _GIB:,.1f} GiB of memory, over the limit of "
             f"{memory_limit() / _GIB:,.1f} GiB: {alternative}"
         )
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that XLA's CPU backend reads in place. Any other array is copied for each call."""
+    buffer = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, buffer, -buffer.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy
