@@ -40,8 +40,10 @@ from gsp_jax.recovery.comparison.interpolation import (
 from gsp_jax.recovery.comparison.other_priors import smoothness_recovery, subspace_recovery
 from gsp_jax.recovery.fixed import linear_recovery
 from gsp_jax.recovery.mismatch import error_variance_under
+from gsp_jax.recovery.posterior import posterior
 from gsp_jax.recovery.queries import (
     draw_posterior,
+    error_covariance,
     error_variance,
     expected_mse,
     log_likelihood,
@@ -71,6 +73,8 @@ from gsp_jax.signals.stationarity import (
     translation_operator,
 )
 from gsp_jax.storage.archive import load_model, save_model
+from gsp_jax.tracking.dynamics import advance
+from gsp_jax.tracking.track import track
 
 __all__ = [
     "BandlimitedKernel",
@@ -90,6 +94,7 @@ __all__ = [
     "SparseLaplacian",
     "SpectralSampling",
     "VertexSampling",
+    "advance",
     "bandlimited_recovery",
     "classical_recovery",
     "classical_response",
@@ -100,6 +105,7 @@ __all__ = [
     "draw_posterior",
     "draw_signals",
     "erdos_renyi_graph",
+    "error_covariance",
     "error_variance",
     "error_variance_under",
     "estimate_psd",
@@ -134,6 +140,7 @@ __all__ = [
     "paper_methods",
     "path_basis",
     "periodogram",
+    "posterior",
     "product_basis",
     "random_walk_recovery",
     "reconstruct",
@@ -149,6 +156,7 @@ __all__ = [
     "stationarity_ratio",
     "subspace_recovery",
     "sweep",
+    "track",
     "translation_bound",
     "translation_operator",
     "wiener_filter",

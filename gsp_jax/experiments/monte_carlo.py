@@ -102,7 +102,7 @@ def compare_methods(
     cov = covariance_of(cov_x, basis, len(lam))
     setting = Setting(
         basis,
-        cov.psd.values if isinstance(cov, Stationary) else cov.matrix,
+        cov.psd.values if isinstance(cov, Stationary) else cov.todense(),
         checks.nonnegative(cov_noise, "cov_noise", "a variance").astype(lam.dtype)[None],
         evaluate(jnp.ones_like if kernel is None else kernel, lam, "kernel")[None],
         evaluate(reconstruction, lam, "reconstruction"),

@@ -65,14 +65,15 @@ def transposable(
 
 @jax.custom_jvp
 def first_order_only(tree: In) -> In:
-    """Guards what a `transposable` map closes over, whose derivatives JAX would silently drop."""
+    """Guards what a derivative rule holds still, whose own derivatives JAX would silently drop."""
     return tree
 
 
 @first_order_only.defjvp
 def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise NotImplementedError(
-        "second derivatives are not available on a sparse graph: use gsp.fourier_basis(L)"
+        "second derivatives are not available through a posterior's covariance, or on a sparse "
+        "graph: for the latter, use gsp.fourier_basis(L)"
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 from gsp_jax.numerics.arrays import Kind, namespace
 from gsp_jax.numerics.batching import deadlock_free, looped_on_cpu, rarely
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.derivatives import first_order_only
 from gsp_jax.numerics.tracing import nan_unless, own_settings
 
 _ROUNDINGS = 16  # What a factorisation or a long sum may lose, in units of the last place.
@@ -23,11 +24,18 @@ JITTER = 1e-4
 bounds the condition number, so that a solve in float32 keeps three digits."""
 
 eigh, eigvalsh, inverse = map(deadlock_free, (jnp.linalg.eigh, jnp.linalg.eigvalsh, jnp.linalg.inv))
+qr = deadlock_free(lambda a: tuple(jnp.linalg.qr(a)))
+_triangle = deadlock_free(lambda a: jnp.linalg.qr(a, mode="r"))
 
 
 def adjoint(a: Inexact[Array, "m n"]) -> Inexact[Array, "n m"]:
     """The conjugate transpose."""
     return a.conj().T
+
+
+def hermitian_part(a: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """(a + a*)/2."""
+    return (a + adjoint(a)) / 2
 
 
 def apply_matrix(
@@ -156,3 +164,17 @@ def _matrix_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     weights = rsqrt_or_zero(roots[:, None] + roots, jnp.sqrt(epsilon(V)) * roots.max()) ** 2
     moved = V @ (adjoint(V) @ tangents[0] @ V * weights) @ adjoint(V)
     return (V * roots) @ adjoint(V), moved
+
+
+@jax.custom_jvp
+def compressed(rows: Inexact[Array, "m n"]) -> Inexact[Array, "n n"]:
+    """The R of rows = QR, for use in R*R alone. That has a first derivative at any rank."""
+    return _triangle(rows)
+
+
+@compressed.defjvp
+@own_settings
+def _compressed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Q may be held still, since QQ* leaves the rows as they are."""
+    Q, R = qr(first_order_only(primals[0]))
+    return R, adjoint(Q) @ tangents[0]

@@ -3,8 +3,9 @@
 A prior holds the graph in the form that its problem needs, so that the samplings need not.
 """
 
+import abc
 import dataclasses
-from typing import ClassVar, NamedTuple, TypeAlias, cast
+from typing import ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,16 @@ from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import matrix_sqrt, one_if_zero, semidefinite_root, sqrt_or_zero
+from gsp_jax.numerics.linalg import (
+    adjoint,
+    apply_matrix,
+    compressed,
+    matrix_sqrt,
+    one_if_zero,
+    power,
+    semidefinite_root,
+    sqrt_or_zero,
+)
 from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import is_traced, pytree, static
 from gsp_jax.priors.precision import PrecisionForm, precision_form
@@ -62,6 +72,12 @@ class Stationary:
     def variances(self) -> Float[Array, " N"]:
         return diagonal_of(self.graph, self.psd)
 
+    def times(self, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
+        return apply_spectrum(self.graph, self.psd, x)
+
+    def root(self) -> "CovarianceRoot":
+        return CovarianceRoot(self.colour(jnp.eye(self.graph._size, dtype=self.graph._dtype)))
+
     def colour(self, white: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
         """Γ^½ times each row."""
         return apply_spectrum(self.graph, self.psd.map(sqrt_or_zero), white)
@@ -86,8 +102,14 @@ class CovarianceMatrix:
     def variances(self) -> Float[Array, " N"]:
         return self.matrix.diagonal().real
 
+    def times(self, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
+        return apply_matrix(self.matrix, x)
+
+    def root(self) -> "CovarianceRoot":
+        return CovarianceRoot(matrix_sqrt(self.matrix).T)
+
     def colour(self, white: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
-        return white @ matrix_sqrt(self.matrix).T
+        return self.root().colour(white)
 
     def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         white = jax.random.normal(key, shape, self.matrix.dtype)
@@ -95,6 +117,70 @@ class CovarianceMatrix:
 
     def todense(self) -> Inexact[Array, "N N"]:
         return jnp.asarray(self.matrix)
+
+
+class PosteriorCovariance(abc.ABC):
+    """The covariance of a `Posterior`. It is a pytree, and may stand wherever `cov_x` does."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def times(self, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]: ...
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array: ...
+
+    @abc.abstractmethod
+    def todense(self) -> Inexact[Array, "N N"]: ...
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
+    def __repr__(self) -> str:
+        return "<posterior covariance: gsp.covariance_matrix forms its entries>"
+
+    def checked(self, size: int) -> Self:
+        if self.size != size:
+            raise ValueError(f"cov_x is a posterior of {self.size} vertices, and L has {size}")
+        return self
+
+
+@pytree
+class CovarianceRoot(PosteriorCovariance):
+    """Γ = Σ xx* over N signals x. It is semidefinite whatever their rounding."""
+
+    rows: Inexact[Array, "N N"]
+    graph: Basis | None = None
+
+    @classmethod
+    def of_sum(cls, *parts: Inexact[Array, "M N"]) -> Self:
+        """For the signals of several parts, at least N in all."""
+        return cls(compressed(jnp.vstack(parts)))
+
+    @property
+    def size(self) -> int:
+        return self.rows.shape[-1]
+
+    def variances(self) -> Float[Array, " N"]:
+        return power(self.rows).sum(0)
+
+    def times(self, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
+        return x @ adjoint(self.rows) @ self.rows
+
+    def root(self) -> Self:
+        return self
+
+    def colour(self, white: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch N"]:
+        return white @ self.rows
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return self.colour(jax.random.normal(key, shape, self.rows.dtype))
+
+    @compiled()
+    def todense(self) -> Inexact[Array, "N N"]:
+        return self.rows.T @ self.rows.conj()
 
 
 @pytree
@@ -116,23 +202,29 @@ class SparseStationary:
     may_be_intrinsic: bool = static()
 
 
-Covariance: TypeAlias = Stationary | CovarianceMatrix
+Covariance: TypeAlias = Stationary | CovarianceMatrix | CovarianceRoot
 """A prior whose entries can be formed."""
 
 
 def is_psd(cov_x: Kernel) -> bool:
     """Whether `cov_x` is given by frequency, and so needs the graph."""
+    if isinstance(cov_x, PosteriorCovariance):
+        return False
     return callable(cov_x) or checks.numbers(cov_x, "cov_x").ndim != 2
 
 
 def covariance_of(
-    cov_x: Kernel, basis: Basis | None, size: int, intrinsic: bool = False
+    cov_x: Kernel, basis: Basis | None, size: int, intrinsic: bool = False, name: str = "cov_x"
 ) -> Covariance:
     """`cov_x`, checked. With `intrinsic`, a PSD may be infinite at λ = 0."""
+    if isinstance(cov_x, CovarianceRoot):
+        return CovarianceRoot(cov_x.checked(size).rows, basis)
+    if isinstance(cov_x, PosteriorCovariance):
+        return CovarianceMatrix(cov_x.checked(size).todense(), basis)
     if not is_psd(cov_x):
-        return CovarianceMatrix(checks.covariance(cov_x, "cov_x", size), basis)
+        return CovarianceMatrix(checks.covariance(cov_x, name, size), basis)
     basis = required(basis)
-    psd = spectrum_of(cov_x, basis, "cov_x", psd=True, intrinsic=intrinsic)
+    psd = spectrum_of(cov_x, basis, name, psd=True, intrinsic=intrinsic)
     psd = dataclasses.replace(psd, values=_resolved(cov_x, basis, psd.values))
     if not (intrinsic and may_be_intrinsic(cov_x, psd.values)):
         return Stationary(basis, psd)
@@ -189,7 +281,8 @@ def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
 
     Args:
         L: A dense Laplacian or its basis.
-        cov_x: A PSD, as a function of λ or its (N,) values. A matrix is checked and returned.
+        cov_x: A PSD, as a function of λ or its (N,) values, or a posterior's covariance. A matrix
+            is checked and returned.
 
     Returns:
         The (N, N) matrix.
@@ -212,7 +305,8 @@ def draw_signals(
     Args:
         key: A random key.
         L: A Laplacian or its basis.
-        cov_x: A PSD, as a function of λ or its (N,) values, or an (N, N) covariance.
+        cov_x: A PSD, as a function of λ or its (N,) values, an (N, N) covariance, or a
+            posterior's. Add the posterior's mean to its draws.
         shape: The leading axes of the result.
         tolerance: The relative error allowed if L is sparse.
 
@@ -222,6 +316,10 @@ def draw_signals(
     size, tolerance = vertex_count(L), checks.fraction(tolerance, "tolerance")
     axes = shape if isinstance(shape, tuple | list) else (shape,)
     shape = (*(checks.integer(axis, "shape") for axis in axes), size)
+    if isinstance(cov_x, PosteriorCovariance):
+        drawn = _draw(cov_x.checked(size), key, shape)
+        message = "a draw from the posterior failed: use float64, or a larger cov_noise"
+        return drawn if is_traced(drawn) else checks.screen(drawn, np.isfinite(drawn), message)
     if isinstance(L, SparseLaplacian) and callable(cov_x):
         root = sqrt_or_zero(jnp.asarray(tabulate(cov_x, L, "cov_x", psd=True)))
         white = _white(key, shape, L.dtype)

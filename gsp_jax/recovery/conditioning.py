@@ -5,9 +5,10 @@ The choice rests on types and shapes. It reads a value only to find a quicker wa
 is traced, it takes a route that serves whatever it turns out to be.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias, get_args, overload
+from typing import Any, Literal, TypeAlias, cast, get_args, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +39,7 @@ from gsp_jax.recovery.routes.iterative import FIT_WITHOUT, SIMULATE, IterativeWi
 from gsp_jax.recovery.routes.samples import sample_wiener
 from gsp_jax.recovery.routes.spectral import spectral_wiener
 from gsp_jax.recovery.routes.table import TableWiener
+from gsp_jax.recovery.updated import Updated
 from gsp_jax.signals.expansion import TOLERANCE
 
 RouteName: TypeAlias = Literal["dense", "spectral", "information", "sparse", "product", "cholesky"]
@@ -50,6 +52,7 @@ LARGEST_DENSE = {
     "entries": 2**22,  # N·K, of a fast basis's rows. Beyond this its transforms are quicker.
     "moments": 256,  # Samples. Their Chebyshev moments take up to 2,049 matrices of K×K.
     "design": 4096,  # Vertices to choose among. The eigenvectors of more take minutes.
+    "posterior": 4096,  # Vertices of a fast basis. Each update of its square root takes N³.
     "map": 3000,  # Stations. The cost at each place grows with their square.
     "table without a graph": 3000,  # Stations, whose covariance is learned as a full matrix,
     "prior": 1500,  # as it is by `fit_prior` on a sparse graph of so many,
@@ -107,7 +110,7 @@ def condition(
         if W is not None:
             noise, null = checks.screen(noise, checks.host(null.precision) > 0, UNDETERMINED), None
     problem = Problem(prior, S, noise, W)
-    wiener = choose_route(problem, route, tolerance=tolerance, max_steps=max_steps)(problem)
+    wiener = choose_route(problem, route, tolerance, max_steps)(problem)
     if mean is None and drift is None and null is None:
         return wiener
     return with_mean(wiener, mean, drift, null)
@@ -118,7 +121,18 @@ def is_dense(purpose: str, size: int) -> bool:
     return size <= LARGEST_DENSE[purpose]
 
 
-def choose_route(p: Problem, asked: RouteName | None = None, **accuracy: Any) -> Route:
+def has_dense_posterior(p: Problem) -> bool:
+    if isinstance(p.prior, Stationary) and isinstance(p.prior.graph, FastBasis):
+        return is_dense("posterior", p.S.size)
+    return not isinstance(p.prior, SparseStationary)
+
+
+def choose_route(
+    p: Problem,
+    asked: RouteName | None = None,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+) -> Route:
     """The route that is asked for, or else the quickest that can serve.
 
     Raises:
@@ -131,6 +145,7 @@ def choose_route(p: Problem, asked: RouteName | None = None, **accuracy: Any) ->
     if asked not in (None, *get_args(RouteName)):
         raise ValueError(f"route must be one of {get_args(RouteName)}, or None, not {asked!r}")
     name = asked or quickest_route(p)
+    accuracy: dict[str, Any] = {"tolerance": tolerance, "max_steps": max_steps}
     if obstacle := _obstacle(name, p):
         raise ValueError(f"the {name} route cannot serve: {obstacle}")
     match name:
@@ -178,6 +193,7 @@ def _obstacle(name: RouteName, p: Problem) -> str | None:
                 ),
                 "cov_x must be a PSD, and not a matrix": isinstance(prior, Stationary),
                 "cov_noise must be variances, and not a matrix": p.noise.ndim < 2,
+                "W must have as many columns as S": sides[0].count == sides[1].count,
             }
         case "product":
             needs = {
@@ -265,18 +281,37 @@ def factorised(recovery: Recovery, plan: Plan | None) -> Recovery:
     """The same filter by the Cholesky route, if there is a plan for that."""
     if plan is None:
         return recovery
-    wiener = _without_mean(recovery)
+    if isinstance(recovery, Updated):
+        return dataclasses.replace(recovery, whole=cast(Any, factorised(recovery.whole, plan)))
+    wiener = bare(recovery)
     exact = cholesky_wiener(wiener.problem, plan, wiener.tolerance, wiener.max_steps)
     return recovery.around(exact) if isinstance(recovery, WienerWithMean) else exact
 
 
-def _without_mean(recovery: Recovery) -> Any:
-    return recovery.wiener if isinstance(recovery, WienerWithMean) else recovery
+def with_fewer(recovery: WienerWithMean, kept: np.ndarray) -> WienerWithMean:
+    """The same filter with W free and no known mean, and with only those samples present."""
+    wiener, drift = bare(recovery), recovery.drift
+    prior, S, noise = wiener.problem.prior, wiener.problem.S, wiener.problem.noise
+    mask = kept if S.mask is None else kept & S.mask
+    noise = checks.masked(noise, kept if noise.ndim == 1 else np.outer(kept, kept))
+    p = Problem(prior, dataclasses.replace(S, mask=mask), noise)
+    if isinstance(wiener, CholeskyWiener):
+        wiener = cholesky_wiener(p, wiener.plan, wiener.tolerance, wiener.max_steps)
+    else:
+        wiener = choose_route(p)(p)
+    drift = drift and drift._replace(samples=checks.masked(drift.samples, mask))
+    return WienerWithMean(wiener, None, None, drift, recovery.given).around(wiener)
+
+
+def bare(recovery: Recovery) -> Any:
+    """The route's own filter, without what is wrapped around it."""
+    whole = recovery.whole if isinstance(recovery, Updated) else recovery
+    return whole.wiener if isinstance(whole, WienerWithMean) else whole
 
 
 def _unfactorised(recovery: Recovery) -> SparseProblem | None:
     """The problem of a filter that solves on a sparse graph by iteration."""
-    wiener: Any = _without_mean(recovery)
+    wiener = bare(recovery)
     iterates = isinstance(wiener, IterativeWiener) and not isinstance(wiener, CholeskyWiener)
     is_sparse = iterates and isinstance(wiener.problem.prior, SparseStationary)
     return wiener.problem if is_sparse else None

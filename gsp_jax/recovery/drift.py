@@ -25,17 +25,19 @@ from gsp_jax.numerics.linalg import (
     cutoff,
     eigh,
     epsilon,
+    hermitian_part,
     inverse,
     matrix_sqrt,
     one_if_zero,
     power,
     probe,
     pseudo_inverse,
+    qr,
 )
 from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree, static
 from gsp_jax.numerics.whitening import Evidence
 from gsp_jax.priors.covariance import NullSpace, SparseStationary
-from gsp_jax.recovery.result import Extent, Recovery, Wiener
+from gsp_jax.recovery.result import Conditioned, Extent, Recovery, Wiener
 
 UNDETERMINED = (
     "cov_x is intrinsic, and the samples do not determine its null space: sample each connected "
@@ -53,7 +55,7 @@ _PROBES = 4  # Random signals, whose samples show each sample's unit.
 _WELL_SPREAD = 30  # The samples' condition number beyond which the columns are made anew for them.
 
 _log_det = deadlock_free(lambda a: jnp.linalg.slogdet(a)[1])
-_qr = deadlock_free(lambda a: tuple(jnp.linalg.qr(a)))
+
 _singular_values = deadlock_free(lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False))
 
 
@@ -67,6 +69,7 @@ class Drift(NamedTuple):
     covariance: Inexact[Array, "P P"]  # Of β's error.
     missed: Inexact[Array, "P N"]  # What Theorem 2's filter misses of each column,
     projected_away: Inexact[Array, "P N"]  # and what a given W loses besides.
+    precision: Inexact[Array, "P P"]  # β's own: 0, but where a null space turns out not to be one.
     log_det: Float[Array, ""]  # Of the information on these columns' coefficients,
     unknowns: Float[Array, ""]  # of which so many are not known exactly.
     rescaling: Float[Array, ""] | float = 0.0  # What the given columns add to that `log_det`.
@@ -132,6 +135,23 @@ class WienerWithMean(Recovery):
     def _estimate(self, y: Array) -> Array:
         return self._shifted(self._apply(self._centred(y)))
 
+    def _conditioned(self, y: Array) -> Conditioned:
+        rest, trend = self._detrended(y)
+        of_rest = self.wiener._conditioned(rest)
+        return of_rest._replace(signal=trend + of_rest.signal)
+
+    def _posterior_mean(self, y: Array) -> Array:
+        return self._shifted(self._conditioned(self._centred(y)).signal)
+
+    def _error_times(self, x: Array) -> Array:
+        if (drift := self.drift) is None:
+            return self.wiener._error_times(x)
+        added, cancelled = (
+            x @ adjoint(rows) @ drift.covariance.T @ rows
+            for rows in (drift.missed, drift.projected_away)
+        )
+        return self.wiener._error_times(x) + added - cancelled
+
     def _drift_variance(self) -> Array:
         """What β's error adds to the variance. Part of it cancels what a given W loses."""
         if (drift := self.drift) is None:
@@ -186,12 +206,10 @@ class WienerWithMean(Recovery):
         return weights, jnp.where(left > cutoff(left) ** 0.5 * precisions, left, 0)
 
     def around(self, wiener: Wiener) -> "WienerWithMean":
-        """With another route's filter for the same problem, which has no null space."""
+        """With another filter, for which the drift has the same samples."""
         drift = self.drift
         if drift is not None:
-            refitted = _least_squares(
-                wiener, drift.columns, drift.samples, jnp.zeros((), np.float32)
-            )
+            refitted = _least_squares(wiener, drift.columns, drift.samples, drift.precision)
             drift = refitted._replace(rescaling=drift.rescaling)
         return dataclasses.replace(self, wiener=wiener, drift=drift)
 
@@ -237,9 +255,9 @@ def checked_columns(drift: ArrayLike, size: int, count: int, real: np.dtype) -> 
         )
     dtype, given = jnp.result_type(checked, real), checks.host(drift)
     F = checked.astype(dtype) if is_traced(drift) else given.astype(np.result_type(dtype, float))
-    xp, qr = namespace(F), _qr if is_traced(F) else np.linalg.qr
+    xp, factorise = namespace(F), qr if is_traced(F) else np.linalg.qr
     lengths = abs(lax.stop_gradient(F) if is_traced(F) else F).max(0)
-    Q, R = qr(F / (lengths + (lengths == 0)))
+    Q, R = factorise(F / (lengths + (lengths == 0)))
     sizes: Any = _singular_values(lax.stop_gradient(R)) if is_traced(R) else np.linalg.svdvals(R)
     digits = epsilon(F if is_traced(F) or given.dtype.kind in "biu" else given)
     columns = checks.screen(Q.T, sizes[-1] * _ROUNDING_ALLOWED > sizes[0] * digits, _DEPENDENT)
@@ -265,7 +283,7 @@ def _fitted(
     probes = probe(_PROBES * size).reshape(_PROBES, size).astype(columns.dtype) / size**0.5
     units = one_if_zero(jnp.sqrt(power(wiener._sampled(probes)).mean(0)))
     stand_ins = count**0.5 * jnp.diag(has_prior).astype(samples.dtype)
-    R = _qr(lax.stop_gradient(jnp.vstack([(samples / units).T, stand_ins])))[1]
+    R = qr(lax.stop_gradient(jnp.vstack([(samples / units).T, stand_ins])))[1]
     sizes, error = _singular_values(R), max(cutoff(samples), wiener._sampling_error)
     is_visible = sizes[-1] > _VISIBLE * error * jnp.maximum(sizes[0], count**0.5)
     if isinstance(prior := wiener.problem.prior, SparseStationary) and prior.may_be_intrinsic:
@@ -282,6 +300,7 @@ def _fitted(
     return drift._replace(rescaling=log_det, unknowns=drift.unknowns - has_prior.sum()), is_visible
 
 
+@compiled()
 def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Array) -> Drift:
     """A mix whose samples reach outside the range of a singular S*ΓS + Γη is known exactly."""
     recovered, weights, outside = wiener._conditioned(samples)
@@ -301,9 +320,10 @@ def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Ar
         columns=columns,
         samples=samples,
         estimator=exact + covariance @ (weights.conj() - information @ exact),
-        covariance=(covariance + adjoint(covariance)) / 2,
+        covariance=hermitian_part(covariance),
         missed=columns - recovered,
         projected_away=recovered - wiener._projected(recovered),
+        precision=precision,
         log_det=log_det + _log_det(padded) - known.trace().real * jnp.log(level),
         unknowns=unknown.trace().real,
     )

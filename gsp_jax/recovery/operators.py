@@ -100,9 +100,14 @@ class Columns(Sampler):
     """P is any matrix."""
 
     matrix: Inexact[Array, "N K"]
+    mask: Bool[Array, " K"] | None = None  # An absent sample's column is zero.
+
+    @property
+    def present(self) -> Array | None:
+        return self.mask
 
     def _analyse(self, basis: Basis | None, x: Array) -> Array:
-        return self._filtered(basis, x) @ self.matrix.conj()
+        return checks.masked(self._filtered(basis, x) @ self.matrix.conj(), self.mask)
 
     def _synthesise(self, basis: Basis | None, c: Array) -> Array:
         return self._filtered_back(basis, jnp.inner(c, self.matrix))

@@ -9,25 +9,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from gsp_jax.graphs.fourier import Graph, basis_if, vertex_count
-from gsp_jax.graphs.laplacian import Sparse
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, matrix_sqrt, sqrt_or_zero
 from gsp_jax.numerics.tracing import is_inexact, is_traced, number_type, pytree
 from gsp_jax.priors.covariance import (
+    Covariance,
     CovarianceMatrix,
     SparseStationary,
-    Stationary,
     covariance_of,
     is_psd,
     sparse_prior,
 )
 from gsp_jax.recovery.operators import Folding, Sampler, Selection
-from gsp_jax.recovery.sampling import Sampling, VertexSampling, needs_basis, resolve
+from gsp_jax.recovery.sampling import Sampling, is_local, needs_basis, resolve
 from gsp_jax.signals.kernels import Kernel
 
-Prior = TypeVar("Prior", bound=Stationary | CovarianceMatrix | SparseStationary, covariant=True)
+Prior = TypeVar("Prior", bound=Covariance | SparseStationary, covariant=True)
+Tree = TypeVar("Tree")
 Samples = TypeVar("Samples", bound=Sampler, covariant=True)
 
 
@@ -64,34 +64,37 @@ def pose(
     With `intrinsic`, a PSD may be infinite at λ = 0.
     """
     size = vertex_count(L)
-    is_local = isinstance(S, VertexSampling | Sparse) and isinstance(
-        W, VertexSampling | Sparse | None
-    )
-    prior: Stationary | CovarianceMatrix | SparseStationary
-    if isinstance(L, SparseLaplacian) and callable(cov_x) and is_local:
+    prior: Covariance | SparseStationary
+    if isinstance(L, SparseLaplacian) and callable(cov_x) and is_local(S) and is_local(W):
         prior = sparse_prior(cov_x, L, intrinsic)
     else:
         basis = basis_if(is_psd(cov_x) or needs_basis(S) or needs_basis(W), L)
         prior = covariance_of(cov_x, basis and basis._without_laplacians(), size, intrinsic)
+    p = posed_for(prior, size, cov_noise, S, W)
+    if isinstance(prior, CovarianceMatrix) and isinstance(cov_x, jax.core.Tracer):
+        # A failed check spoils the noise, which is small, in place of a copy of all of cov_x.
+        noise = p.noise + 0 * jax.lax.stop_gradient(prior.matrix)[0, 0].real
+        prior = CovarianceMatrix(checks.numbers(cov_x, "cov_x"), prior.graph)
+        p = Problem(prior, p.S, noise, p.W)
+    return p if isinstance(prior, SparseStationary) else widened(p)
+
+
+def posed_for(
+    prior: Covariance | SparseStationary,
+    size: int,
+    cov_noise: ArrayLike,
+    S: Sampling,
+    W: Sampling | None,
+) -> Problem:
+    """The same, for a prior that has been checked."""
     samples = resolve(S, prior.graph, size, "S")
     frame = None if W is None else resolve(W, prior.graph, size, "W")
-    if frame is not None:
-        require_matching(frame.count, samples.count)
+
     noise = checked_noise(
         cov_noise, samples.count, number_type((prior, samples, frame)), samples.present
     )
-    if isinstance(prior, SparseStationary):
-        return _in_internal_order(Problem(prior, samples, noise, frame))
-    if isinstance(prior, CovarianceMatrix) and isinstance(cov_x, jax.core.Tracer):
-        # A failed check spoils the noise, which is small, in place of a copy of all of cov_x.
-        noise += 0 * jax.lax.stop_gradient(prior.matrix)[0, 0].real
-        prior = CovarianceMatrix(checks.numbers(cov_x, "cov_x"), prior.graph)
-    return _widened(Problem(prior, samples, noise, frame))
-
-
-def require_matching(columns_of_w: int, count: int) -> None:
-    if columns_of_w != count:
-        raise ValueError(f"W must have {count} columns, as S has, not {columns_of_w}")
+    p = Problem(prior, samples, noise, frame)
+    return _in_internal_order(p) if isinstance(prior, SparseStationary) else p
 
 
 def checked_noise(
@@ -146,7 +149,7 @@ def _positions(vertices: Array, position: Array) -> Array:
     )
 
 
-def _widened(problem: Problem) -> Problem:
+def widened(problem: Tree) -> Tree:
     """The problem in one precision, the widest in it, so that thresholds match the rounding."""
     real = jnp.finfo(number_type(problem)).dtype
 

@@ -3,16 +3,21 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.assembly import Plan
+from gsp_jax.graphs.laplacian import Sparse
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import one_if_zero
-from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
+from gsp_jax.numerics.linalg import hermitian_part, one_if_zero
+from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.tracing import is_traced, nan_unless, number_type, own_settings
 from gsp_jax.recovery.conditioning import factorised, plan_for_likelihood, plan_for_variances
+from gsp_jax.recovery.operators import Sampler
 from gsp_jax.recovery.result import LeftOut, Recovery
 from gsp_jax.recovery.routes.cholesky import CholeskyWiener
+from gsp_jax.recovery.sampling import VertexSampling, resolve
 
 
 @own_settings
@@ -26,7 +31,7 @@ def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
     Returns:
         Signals, (..., N).
     """
-    return _reported(_reconstruct(recovery, _samples(recovery, y)), recovery)
+    return reported(_reconstruct(recovery, checked_samples(recovery, y)), recovery)
 
 
 @own_settings
@@ -47,8 +52,8 @@ def draw_posterior(
     Returns:
         Signals, (count, ..., N).
     """
-    y, count = _samples(wiener, y), checks.integer(count, "count")
-    return _reported(_draw(wiener, key, y, count), wiener)
+    y, count = checked_samples(wiener, y), checks.integer(count, "count")
+    return reported(_draw(wiener, key, y, count), wiener)
 
 
 @own_settings
@@ -72,7 +77,7 @@ def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
     Returns:
         One value for each vector of samples, (...).
     """
-    y, plan = _samples(wiener, y), plan_for_likelihood(wiener)
+    y, plan = checked_samples(wiener, y), plan_for_likelihood(wiener)
     result = _log_likelihood(wiener, plan, y)
     if is_traced(result):
         return result
@@ -117,10 +122,39 @@ def expected_mse(
 
 
 @own_settings
+def error_covariance(
+    recovery: Recovery, of: ArrayLike | Sparse | None = None
+) -> Inexact[Array, "P P"]:
+    """The joint error of chosen vertices, or of linear functionals such as a region's total.
+
+    With e = x̃ − x and the functionals as the columns of A, it is A*·E[ee*]·A. It takes one or two
+    solves for each, on any route, and forms no N×N matrix unless that is asked for.
+
+    Args:
+        recovery: From `wiener_filter`.
+        of: Vertices, (P,); or A, (N, P), which may be sparse. None is every vertex.
+
+    Returns:
+        The covariance, (P, P). For vertices, its diagonal is their `error_variance`.
+    """
+    size, dtype = _checked(recovery)._size, number_type(recovery)
+    of = np.arange(size) if of is None else of
+    count = np.shape(of)[-1] if np.ndim(of) else 1
+    step, advice = f"the joint error of {count:,} functionals", "ask for fewer, with of="
+    require_memory(8 * size * count, dtype, step, advice)
+    if np.ndim(of) == 1:
+        if checks.as_array(of).dtype.kind not in "iu":
+            raise TypeError("of must be vertices, or (N, P): for one functional, pass of[:, None]")
+        of = VertexSampling(of)
+    functionals = resolve(of, None, size, "of")
+    return reported(_error_covariance(recovery, functionals), recovery)
+
+
+@own_settings
 def left_out(recovery: Recovery, y: ArrayLike) -> LeftOut:
-    y, plan = _samples(recovery, y), plan_for_likelihood(recovery)
+    y, plan = checked_samples(recovery, y), plan_for_likelihood(recovery)
     residuals, variances = _left_out(recovery, plan, y)
-    return LeftOut(_reported(residuals, recovery, plan), variances)
+    return LeftOut(reported(residuals, recovery, plan), variances)
 
 
 def _error(
@@ -129,7 +163,7 @@ def _error(
     """Without a key it is exact, by a factor if the recovery's own route has no other way."""
     draws = checks.integer(draws, "draws")
     plan = plan_for_variances(recovery) if key is None else None
-    return _reported(measure(recovery, plan, key, draws), recovery, plan)
+    return reported(measure(recovery, plan, key, draws), recovery, plan)
 
 
 def _checked(recovery: Recovery) -> Recovery:
@@ -140,7 +174,7 @@ def _checked(recovery: Recovery) -> Recovery:
     return recovery
 
 
-def _samples(recovery: Recovery, y: ArrayLike) -> Array:
+def checked_samples(recovery: Recovery, y: ArrayLike) -> Array:
     """`y`, checked, with 0 for absent samples."""
     count, y = _checked(recovery)._count, checks.numbers(y, "y")
     if y.shape[-1:] == (count,):
@@ -152,7 +186,7 @@ def _failure(recovery: Recovery, plan: Plan | None) -> str:
     return recovery._failure if plan is None else CholeskyWiener._failure
 
 
-def _reported(x: Array, recovery: Recovery, plan: Plan | None = None) -> Array:
+def reported(x: Array, recovery: Recovery, plan: Plan | None = None) -> Array:
     if is_traced(x):
         return x
     return checks.screen(x, abs(checks.host(x)) < jnp.inf, _failure(recovery, plan))
@@ -171,6 +205,12 @@ def _variance(recovery: Recovery, plan: Plan | None, key: PRNGKeyArray | None, d
 @compiled("draws")
 def _mse(recovery: Recovery, plan: Plan | None, key: PRNGKeyArray | None, draws: int) -> Array:
     return factorised(recovery, plan)._mse(key, draws)
+
+
+@compiled()
+def _error_covariance(recovery: Recovery, functionals: Sampler) -> Array:
+    rows = functionals.rows(None).astype(number_type((recovery, functionals)))
+    return hermitian_part(rows @ recovery._error_times(rows.conj()).T)
 
 
 @compiled("count")

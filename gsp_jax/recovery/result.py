@@ -58,7 +58,7 @@ class Recovery(abc.ABC):
     """A linear map from samples to signals, x̃ = WHy. It is a pytree.
 
     Attributes:
-        H: The (K, K) correction, formed when asked for.
+        H: The (K, K) correction, formed when asked for. It has a row for each column of W.
         W: The (N, K) reconstruction, formed when asked for. With a drift, W gains P columns
             that span it, and H as many rows.
     """
@@ -118,6 +118,14 @@ class Recovery(abc.ABC):
     def _mse(self, key: PRNGKeyArray | None, draws: int) -> Array:
         return self._variance(key, draws).mean()
 
+    def _error_times(self, x: Array) -> Array:
+        """The error's covariance times each row."""
+        _without_prior("error of its own: use gsp.wiener_filter")
+
+    def _posterior_mean(self, y: Array) -> Array:
+        """The estimate that a free W would give."""
+        _without_prior("posterior: use gsp.wiener_filter")
+
     def _draw(self, key: PRNGKeyArray, y: Array, count: int) -> Array:
         """Posterior draws, (count, ..., N), by Matheron's rule.
 
@@ -166,8 +174,29 @@ class Wiener(Recovery):
         """S*x."""
         return self.problem.S.analyse(self.problem.prior.graph, x)
 
+    def _spread(self, c: Array) -> Array:
+        """Sc."""
+        return self.problem.S.synthesise(self.problem.prior.graph, c)
+
+    def _prior_times(self, x: Array) -> Array:
+        """Γx."""
+        return self.problem.prior.times(x)  # type: ignore[union-attr]
+
     @abc.abstractmethod
     def _conditioned(self, y: Array) -> Conditioned: ...
+
+    def _posterior_mean(self, y: Array) -> Array:
+        return self._conditioned(y).signal
+
+    def _error_times(self, x: Array) -> Array:
+        """By Joseph's form, (I − RS*)Γ(I − RS*)* + RΓηR*, where R = WH.
+
+        An error in either of its two solves then counts only to second order.
+        """
+        c = self._conditioned(self._sampled(self._prior_times(self._projected(x)))).weights
+        missed, noise = self._prior_times(x - self._spread(c)), self.problem.sample_noise
+        seen = self._sampled(missed) - (c * noise if noise.ndim == 1 else c @ noise.T)
+        return missed - self._apply(checks.masked(seen, self._mask))
 
     def _sample_precisions(self) -> Float[Array, " K"]:
         """The diagonal of C⁻¹, or NaN if C is singular."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, probe
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import as_pytree, is_traced, number_type, own_settings, pytree, static
+from gsp_jax.recovery.joining import joined
 from gsp_jax.recovery.operators import Columns, Folding, Sampler, Selection
 from gsp_jax.signals.expansion import TOLERANCE
 from gsp_jax.signals.filtering import filter_signals, spectrum_on
@@ -69,7 +70,18 @@ class SpectralSampling:
         _tidy(self, "kernel", "reduced_basis")
 
 
-Sampling: TypeAlias = VertexSampling | SpectralSampling | ArrayLike | Sparse
+Sampling: TypeAlias = VertexSampling | SpectralSampling | ArrayLike | Sparse | Sequence["Sampling"]
+
+
+def is_list(S: object) -> TypeGuard[Sequence[Sampling]]:
+    """Whether it is a list of samplings. A list of rows of numbers is one matrix."""
+    kinds = VertexSampling | SpectralSampling | Sparse
+    return isinstance(S, list | tuple) and any(isinstance(p, kinds) or np.ndim(p) > 1 for p in S)
+
+
+def is_local(S: Sampling | None) -> bool:
+    """Whether a sparse graph can serve it."""
+    return all(map(is_local, S)) if is_list(S) else isinstance(S, VertexSampling | Sparse | None)
 
 
 def _tidy(description: VertexSampling | SpectralSampling, *fields: str) -> None:
@@ -89,7 +101,7 @@ def sample(
 
     Args:
         L: A Laplacian or its basis.
-        S: A sampling, or an (N, K) matrix, which may be sparse.
+        S: A sampling, an (N, K) matrix, which may be sparse, or a list of those.
         x: Signals, (..., N).
         tolerance: The relative error allowed in the filter if L is sparse.
 
@@ -98,6 +110,8 @@ def sample(
     """
     size = vertex_count(L)
     x = checks.signals(x, "x", size)
+    if is_list(S):
+        return jnp.concatenate([sample(L, part, x, tolerance=tolerance) for part in S], -1)
     if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
         x = filter_signals(L, S.kernel, x, tolerance=tolerance)
         S = dataclasses.replace(S, kernel=None)
@@ -111,11 +125,13 @@ def sampling_matrix(L: Graph, S: Sampling) -> Inexact[Array, "N K"]:
 
     Args:
         L: A Laplacian or its basis.
-        S: A sampling, or an (N, K) matrix, which may be sparse.
+        S: A sampling, an (N, K) matrix, which may be sparse, or a list of those.
 
     Returns:
         A dense (N, K) matrix, with a column of zeros for a sample that is absent.
     """
+    if is_list(S):
+        return jnp.hstack([sampling_matrix(L, part) for part in S])
     if isinstance(L, SparseLaplacian) and isinstance(S, VertexSampling) and S.kernel is not None:
         impulses = as_matrix(L, dataclasses.replace(S, kernel=None), "S").astype(L.dtype)
         return adjoint(filter_signals(L, S.kernel, impulses.T))
@@ -138,14 +154,11 @@ _as_matrix = compiled()(lambda basis, S: adjoint(S.rows(basis)))
 
 def needs_basis(S: Sampling | None) -> bool:
     """Whether a sampling reads the graph at all."""
+    if is_list(S):
+        return any(map(needs_basis, S))
     return (
         S.kernel is not None if isinstance(S, VertexSampling) else isinstance(S, SpectralSampling)
     )
-
-
-def mask_of(S: Sampling) -> Array | None:
-    """Which samples are present, or None for all."""
-    return checks.as_array(S.mask) if isinstance(S, VertexSampling) and S.mask is not None else None
 
 
 def checked_vertices(S: VertexSampling, size: int, name: str) -> Selection:
@@ -203,6 +216,8 @@ def resolve(S: Sampling, graph: Basis | SparseLaplacian | None, size: int, name:
     A reconstruction (`name` is "W") comes back as the sampler whose S is that W, which has the
     conjugate kernel.
     """
+    if is_list(S):
+        return joined([resolve(p, graph, size, name) for p in S], graph)
     if isinstance(S, Sparse):
         return checked_sums(S, size, name)
     if not isinstance(S, VertexSampling | SpectralSampling):

@@ -2,13 +2,14 @@
 
 from jaxtyping import ArrayLike
 
-from gsp_jax.graphs.fourier import Graph, fourier_basis
+from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.priors.covariance import is_psd
 from gsp_jax.recovery.conditioning import MAX_STEPS, RouteName, condition
-from gsp_jax.recovery.problem import pose
+from gsp_jax.recovery.posterior import Conditional
+from gsp_jax.recovery.problem import pose, posed_for
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import Sampling, needs_basis
 from gsp_jax.signals.expansion import TOLERANCE
@@ -36,12 +37,14 @@ def wiener_filter(
 
     Args:
         L: A Laplacian or its basis.
-        cov_x: The signal's PSD, as a function of λ or its (N,) values, or any (N, N) covariance.
-            A PSD may be infinite at λ = 0, as 1/λ is, if the samples determine those modes.
+        cov_x: The signal's PSD, as a function of λ or its (N,) values, any (N, N) covariance, or
+            that of a `posterior`. A PSD may be infinite at λ = 0, as 1/λ is, if the samples
+            determine those modes.
         cov_noise: One variance, (K,) variances or a (K, K) covariance; 0 is allowed. Under
             spectral sampling, (K,) values are the noise PSD in the reduced basis.
-        S: A sampling, or an (N, K) matrix, which may be sparse: SciPy's or JAX's.
-        W: A reconstruction in the same forms, or None to choose the best.
+        S: A sampling, or an (N, K) matrix, which may be sparse: SciPy's or JAX's. The samples of a
+            list of those follow each other in y.
+        W: A reconstruction in the same forms, with any number of columns, or None for the best.
         tolerance: The relative error allowed on the iterative routes, which serve a sparse L and a
             large fast basis. The others are exact.
         max_steps: The most conjugate-gradient steps in one solve on those routes.
@@ -62,6 +65,10 @@ def wiener_filter(
     """
     tolerance = checks.fraction(tolerance, "tolerance")
     max_steps = checks.integer(max_steps, "max_steps")
+    if isinstance(cov_x, Conditional) and drift is None and cov_x.can_serve(S, W, route):
+        first = cov_x.checked(size := vertex_count(L)).problem.prior
+        new = posed_for(first, size, cov_noise, S, W)
+        return cov_x.updated(new, mean, route, tolerance=tolerance, max_steps=max_steps)
     reads_graph = is_psd(cov_x) or needs_basis(S) or needs_basis(W)
     if route in ("dense", "spectral") and isinstance(L, SparseLaplacian) and reads_graph:
         L = fourier_basis(L)

@@ -5,16 +5,16 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from gsp_jax.graphs.fourier import Graph, dense_basis
+from gsp_jax.graphs.fourier import Graph, basis_if, dense_basis
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import adjoint, power, pseudo_inverse
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
-from gsp_jax.recovery.problem import Problem, pose, require_matching
+from gsp_jax.recovery.problem import Problem, pose
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.routes.gram import factorise
-from gsp_jax.recovery.sampling import Sampling, as_matrix, mask_of
+from gsp_jax.recovery.sampling import Sampling, as_matrix, needs_basis, resolve
 from gsp_jax.recovery.wiener import wiener_filter
 from gsp_jax.signals.kernels import Kernel
 from gsp_jax.signals.spectrum import evaluate
@@ -48,15 +48,16 @@ def subspace_recovery(
     """
     minimax, sampling = _is_minimax(criterion), as_matrix(L, S, "S")
     A = jnp.asarray(checks.matrix(generator, "generator", len(sampling)))
+    present = resolve(S, basis_if(needs_basis(S), L), len(sampling), "S").present
     if W is None:
-        return FixedRecovery(A, pseudo_inverse(adjoint(sampling) @ A), mask_of(S))
+        return FixedRecovery(A, pseudo_inverse(adjoint(sampling) @ A), present)
     W = as_matrix(L, W, "W")
-    require_matching(W.shape[1], sampling.shape[1])
+
     if minimax:
         H = pseudo_inverse(W) @ A @ pseudo_inverse(adjoint(sampling) @ A)
     else:
         H = pseudo_inverse(adjoint(sampling) @ W)
-    return FixedRecovery(W, H, mask_of(S))
+    return FixedRecovery(W, H, present)
 
 
 @takes_graph
@@ -102,7 +103,8 @@ def smoothness_recovery(
 def _smoothest_fit(p: Problem) -> Recovery:
     """With T whitening W*V*VW and c = Tz, the roughness is ‖z‖: the least z is smoothest."""
     assert p.W is not None
-    T, W = factorise(p.prior, p.W, p.sample_noise).T, adjoint(p.W.rows(p.prior.graph))
+    silence = jnp.zeros(p.W.count, p.noise.dtype)
+    T, W = factorise(p.prior, p.W, silence).T, adjoint(p.W.rows(p.prior.graph))
     seen = p.S.analyse(p.prior.graph, W.T).T
     return FixedRecovery(W, T @ pseudo_inverse(seen @ T), p.S.present)
 

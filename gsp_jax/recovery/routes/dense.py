@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, apply_matrix
+from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, number_type, pytree
 from gsp_jax.numerics.whitening import Evidence, Whitener
@@ -51,7 +51,7 @@ class DenseWiener(ExactWiener):
             return S.after(prior.psd).synthesise(prior.graph, c)
         if is_many(c, S.count):
             return c @ cross(prior, S).conj()
-        return apply_matrix(prior.matrix, S.synthesise(prior.graph, c))
+        return prior.times(S.synthesise(prior.graph, c))
 
     def _weights(self, y: Array) -> Array:
         """(S*ΓS + Γη)⁺y."""
@@ -112,7 +112,7 @@ def dense_wiener(
     count, noise = p.S.count, p.sample_noise
     step = f"the dense filter for {count:,} samples"
     require_memory(4 * count * (p.S.size + count), noise.dtype, step, alternative)
-    silence = jax.device_put(np.zeros(count, noise.real.dtype))
+    silence = jax.device_put(np.zeros((p.W or p.S).count, noise.real.dtype))
     frame = p.W and _factorise(White(p.prior.graph), p.W, silence)
     return DenseWiener(p, _factorise(p.prior, p.S, noise), frame)
 

@@ -9,7 +9,13 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.gathering import block_at, rows_at
 from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, semidefinite_root, sqrt_or_zero
 from gsp_jax.numerics.whitening import Root, Whitener, whitener
-from gsp_jax.priors.covariance import Covariance, CovarianceMatrix, Stationary, White
+from gsp_jax.priors.covariance import (
+    Covariance,
+    CovarianceMatrix,
+    CovarianceRoot,
+    Stationary,
+    White,
+)
 from gsp_jax.recovery.operators import Columns, Sampler, Selection, is_pointwise
 from gsp_jax.signals.spectrum import Spectrum, sandwich
 
@@ -25,6 +31,8 @@ def factorise(prior: Covariance | White, S: Sampler, noise: Array) -> Whitener:
 
 def cross(prior: Covariance | White, S: Sampler) -> Inexact[Array, "K N"]:
     """S*Γ."""
+    if isinstance(prior, CovarianceRoot):
+        return S.analyse(prior.graph, prior.rows).T @ prior.rows.conj()
     if not isinstance(prior, CovarianceMatrix):
         return S.after(prior.psd).rows(prior.graph)
     if is_pointwise(S):
@@ -44,6 +52,9 @@ def _vertex_cross(shared: tuple[CovarianceMatrix, Selection], vertices: Array) -
 @compiled()
 def gram(prior: Covariance | White, S: Sampler) -> Inexact[Array, "K K"]:
     """S*ΓS, with whatever it would hold for an absent sample."""
+    if isinstance(prior, CovarianceRoot):
+        samples = S.analyse(prior.graph, prior.rows)
+        return samples.T @ samples.conj()
     if is_pointwise(S):
         return block_at(_vertex_gram, (prior, S.anywhere), S.vertices, S.size)
     if not isinstance(S, Columns):
@@ -78,6 +89,8 @@ def gram_root(prior: Covariance | White, S: Sampler) -> Root:
         Q, R = jnp.linalg.qr(P.astype(jnp.result_type(P, correlation)))
         inner, error = semidefinite_root(adjoint(Q) @ correlation @ Q)
         B, rounding = inner @ R, error * R
+    elif isinstance(prior, CovarianceRoot):
+        B, rounding = prior.rows.conj() @ P, None
     else:
         coloured, rounding = S.after(prior.psd and Spectrum(sqrt_or_zero(prior.psd.values))), None
         if isinstance(prior, Stationary) and is_pointwise(S):

@@ -37,6 +37,15 @@ class InformationWiener(IterativeWiener):
         x, c = self.saddle.solve(forcing, y, self.tolerance, self.max_steps)
         return self.saddle.Q.to_signal(x), c
 
+    def _error_times(self, x: Array) -> Array:
+        """J⁻¹x, in which nothing cancels."""
+        if self.frame is not None:
+            return super()._error_times(x)
+        Q, columns = self.saddle.Q, self._as_columns(x)
+        no_samples = jnp.zeros_like(columns, shape=(self._count, columns.shape[1]))
+        solved, _ = self._strict._posterior(no_samples, Q.from_signal(columns))
+        return self._as_signals(solved / Q.unit, x.shape[:-1])
+
     @property
     def _root_tolerance(self) -> float:
         return self.tolerance

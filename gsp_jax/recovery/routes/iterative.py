@@ -93,7 +93,7 @@ class IterativeWiener(Wiener):
     @property
     @compiled()
     def W(self) -> Array:
-        c = self._identity("W")
+        c = self._identity("W", self.problem.W)
         x = self._synthesised(self.frame, c) if self.frame else self._best(c)
         return self._as_signals(x, c.shape[1:]).T
 
@@ -108,14 +108,19 @@ class IterativeWiener(Wiener):
         is_series = isinstance(self.problem.prior, SparseStationary) and self.problem.S.kernel
         return self.tolerance / _STRICT_MARGIN if is_series else 0.0
 
-    def _identity(self, name: str, advice: str = "apply it with gsp.reconstruct") -> Array:
-        dtype, step = number_type(self.problem.prior), f"forming {name} for {self._count:,} samples"
-        require_memory(8 * self._size * self._count, dtype, step, advice)
-        return jnp.eye(self._count, dtype=dtype)
+    def _identity(
+        self, name: str, of: Selection | None = None, advice: str = "apply it with gsp.reconstruct"
+    ) -> Array:
+        """With a column for each of `of`, or else of S."""
+        dtype, count = number_type(self.problem.prior), (of or self.problem.S).count
+        require_memory(
+            8 * self._size * count, dtype, f"forming {name} for {count:,} samples", advice
+        )
+        return jnp.eye(count, dtype=dtype)
 
     def _sample_precisions(self) -> Array:
         advice = "only a precision that is a polynomial in L does without it"
-        return self._strict._posterior(self._identity("H", advice))[1].diagonal()
+        return self._strict._posterior(self._identity("H", advice=advice))[1].diagonal()
 
     def _as_columns(self, x: Inexact[Array, "*batch N"]) -> Inexact[Array, "N B"]:
         L = self.problem.prior.graph
@@ -138,6 +143,17 @@ class IterativeWiener(Wiener):
         S = self.problem.S
         y = S.select(self._filtered(S.kernel, self._as_columns(x), self._sampling_error))
         return y.T.reshape(*x.shape[:-1], S.count)
+
+    def _spread(self, c: Array) -> Array:
+        S = self.problem.S
+        x = S.spread(as_columns(c))
+        x = self._filtered(S.kernel and S.conjugate_kernel, x, self._sampling_error)
+        return self._as_signals(x, c.shape[:-1])
+
+    def _prior_times(self, x: Array) -> Array:
+        tolerance = self._strict.tolerance / _STRICT_MARGIN
+        columns = self._filtered(self.problem.prior.psd, self._as_columns(x), tolerance)
+        return self._as_signals(columns, x.shape[:-1])
 
     def _best(self, c: Array) -> Array:
         """ΓSc."""
@@ -212,7 +228,7 @@ class IterativeWiener(Wiener):
         if not isinstance(p.prior, SparseStationary):
             return dense_wiener(p, FIT_WITHOUT)._evidence(y)
         series = finest(sampled_psd(p.prior.psd, p.S).values, MAX_ORDER)
-        impulses = p.S.spread(self._identity("the covariance", FIT_WITHOUT))
+        impulses = p.S.spread(self._identity("the covariance", advice=FIT_WITHOUT))
         gram = p.S.select(apply_filter(p.prior.graph, series, impulses))
         samples = whitener(gram, p.sample_noise, mask=p.S.mask)
         # An error E in the covariance moves each sample's share of its log-determinant by this.
