@@ -46,8 +46,10 @@ nav:
       - tutorials/image.md
       - tutorials/gradients.md
       - tutorials/mesh.md
+      - tutorials/moving.md
   - Manual:
       - model.md
+      - sequential.md
       - transforms.md
       - real-data.md
       - labelled.md

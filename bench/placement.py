@@ -16,6 +16,22 @@ import gsp_jax as gsp
 SIZE, COUNT, CASES = 24, 5, 20
 
 
+def tree(key: jax.Array) -> np.ndarray:
+    """Each vertex hangs from a random earlier one."""
+    later, A = np.arange(1, SIZE), np.zeros((SIZE, SIZE))
+    A[later, np.asarray(jax.random.randint(key, later.shape, 0, later))] = 1
+    return A + A.T
+
+
+FAMILIES = {
+    "sensor": lambda key: gsp.sensor_graph(key, SIZE),
+    "Erdős–Rényi": lambda key: gsp.erdos_renyi_graph(key, SIZE, 0.15),
+    "grid": lambda key: gsp.grid_graph(4, SIZE // 4),
+    "ring": lambda key: gsp.ring_graph(SIZE),
+    "tree": tree,
+}
+
+
 def errors(cov: np.ndarray, noise: float, sets: np.ndarray) -> np.ndarray:
     """Of each row's vertices."""
     block = sets[:, :, None], sets[:, None]
@@ -48,9 +64,9 @@ def by_ccqr(cov: np.ndarray, noise: float, costs: np.ndarray, budget: float) -> 
     return min(scores)
 
 
-def small_case(seed: int) -> tuple[jax.Array, np.ndarray, float]:
+def small_case(seed: int, family: str) -> tuple[jax.Array, np.ndarray, float]:
     rng = np.random.default_rng(seed)
-    L = gsp.laplacian(gsp.sensor_graph(jax.random.key(seed), SIZE))
+    L = gsp.laplacian(FAMILIES[family](jax.random.key(seed)))
     scale = rng.uniform(0.5, 3)
     psd = gsp.HeatKernel(scale) if seed % 2 else gsp.MaternKernel(scale)
     cov = np.asarray(gsp.covariance_matrix(L, psd))
@@ -71,8 +87,8 @@ def report(title: str, ratios: list[dict[str, float]]) -> None:
 
 def against_the_optimum() -> None:
     plain, budgeted = [], []
-    for seed in range(CASES):
-        L, cov, noise = small_case(seed)
+    for seed, family in itertools.product(range(CASES), FAMILIES):
+        L, cov, noise = small_case(seed, family)
         every = errors(cov, noise, all_sets(COUNT))
         picks = {
             "refined": gsp.select_vertices(L, cov, noise, COUNT, refine=True),
@@ -81,6 +97,8 @@ def against_the_optimum() -> None:
         }
         scores = {name: error(cov, noise, chosen) for name, chosen in picks.items()}
         plain.append({k: e / every.min() for k, e in (scores | {"random": every.mean()}).items()})
+
+        assert scores["refined"] <= scores["pivoted QR"] * (1 + 1e-9)
 
         costs, budget = np.random.default_rng(seed).uniform(1, 4, SIZE), 7.9  # Seven at most.
         affordable = [s[costs[s].sum(1) <= budget] for s in map(all_sets, range(1, 8))]

@@ -159,7 +159,19 @@ def fitted(t):
     return gsp.fit_psd(BASIS, heat, 0.1, gsp.VertexSampling(np.arange(N)), x)[0].tau
 
 
+def in_turns(t):
+    state = gsp.track(
+        BASIS, gsp.HeatKernel(t, 0.9), heat, 0.1, S, SIGNALS[:3, :K], smooth=True
+    ).last
+    mean, covariance = gsp.advance(BASIS, t, heat, state)
+    picks = gsp.select_vertices(L, covariance, 0.1, K, criterion="worst", weights=abs(SIGNALS[0]))
+    wiener = gsp.wiener_filter(L, covariance, 0.1, gsp.VertexSampling(picks), mean=mean)
+    folded = gsp.track(BASIS, t / 2, heat, 0.1, gsp.SpectralSampling(K), SIGNALS[:3, :K])
+    return gsp.posterior(wiener, SIGNALS[0, :K]).mean, gsp.error_covariance(wiener, M), folded[:3]
+
+
 USES = {
+    "tracking": (jax.vmap(in_turns), TAUS),
     **{
         f"{route}, signals": (lambda x, p=p: recovered(p(0.5), x), SIGNALS)
         for route, p in FILTERS.items()

@@ -8,10 +8,15 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from gsp_jax.design.low_rank import Factor
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, rounding, rsqrt_or_zero
+from gsp_jax.numerics.linalg import adjoint, eigh, one_if_zero, power, rounding, rsqrt_or_zero
+from gsp_jax.numerics.tracing import stored
 
 Picks = Int[Array, " K"]
 """Vertices, with −1 for a place that is empty."""
+
+
+def weighted(x: Inexact[Array, "*batch N"], weights: Float[Array, " N"] | None) -> Array:
+    return x if weights is None else x * weights
 
 
 class Innovations(NamedTuple):
@@ -37,16 +42,24 @@ class DenseError(NamedTuple):
         variances, noise = cov.diagonal().real / unit, jnp.broadcast_to(noise / unit, len(cov))
         return cls(cov / unit, variances, noise, rounding(cov) * variances, unit)
 
-    def squares(self) -> Float[Array, " N"]:
-        """The squared length of each column of the covariance."""
-        return power(self.covariance).sum(1)
+    def squares(self, weights: Array | None) -> Float[Array, " N"]:
+        """The weighted sum of squares of each column of the covariance."""
+        return weighted(power(self.covariance), weights).sum(1)
+
+    def rows(self, vertices: Array) -> Array:
+        return self.covariance[vertices]
+
+    def leading(self, count: int) -> Self:
+        """The projector onto the strongest modes, with no noise."""
+        modes = eigh(self.covariance)[1][:, -count:]
+        return self.of_prior(modes @ adjoint(modes), 0 * self.unit)
 
     def times(self, x: Array) -> Array:
         return self.covariance @ x
 
     def measured(self, vertex: Array) -> Self:
         whitening = rsqrt_or_zero(self.variances + self.noise, self.floor)[vertex] * (vertex >= 0)
-        gain = self.covariance[:, vertex] * whitening
+        gain = stored(self.covariance[:, vertex] * whitening)  # The update is then made in place.
         covariance = self.covariance - jnp.outer(gain, gain.conj())
         return self._replace(covariance=covariance, variances=self.variances - power(gain))
 
@@ -65,8 +78,8 @@ class DenseError(NamedTuple):
         covariance, variances = self.covariance - G @ adjoint(G), self.variances - power(G).sum(1)
         return self._replace(covariance=covariance, variances=variances), Innovations(G, whitening)
 
-    def mse(self) -> Array:
-        return self.unit * self.variances.clip(0).mean()
+    def mse(self, weights: Array | None) -> Array:
+        return self.unit * weighted(self.variances.clip(0), weights).mean()
 
 
 class FactoredError(NamedTuple):
@@ -90,8 +103,16 @@ class FactoredError(NamedTuple):
     def floor(self) -> Array:
         return jnp.zeros_like(self.noise)
 
-    def squares(self) -> Array:
-        return (self.times(self.F) * self.F).sum(1)
+    def squares(self, weights: Array | None) -> Array:
+        return (self.times(weighted(self.F.T, weights).T) * self.F).sum(1)
+
+    def rows(self, vertices: Array) -> Array:
+        return self.F[vertices] @ self.F.T
+
+    def leading(self, count: int) -> Self:
+        powers, mixes = (part[..., -count:] for part in eigh(self.F.T @ self.F))
+        modes = self.F @ (mixes * rsqrt_or_zero(powers))
+        return self.of_prior(Factor(modes, 0 * self.rest), 0 * self.rest)
 
     def times(self, x: Array) -> Array:
         return self.F @ (self.F.T @ x)
@@ -113,8 +134,8 @@ class FactoredError(NamedTuple):
         gains, whitening = steps
         return self._replace(F=self.F @ root), Innovations(self.F @ gains.T, whitening)
 
-    def mse(self) -> Array:
-        return jnp.sum(self.F**2) / len(self.F) + self.rest
+    def mse(self, weights: Array | None) -> Array:
+        return weighted(self.variances, weights).mean() + self.rest
 
 
 Error = DenseError | FactoredError
@@ -131,4 +152,4 @@ def _potter(root: Array, row: Array, noise: Array) -> Array:
     """Potter's update of a square root, for a sample that reads `row` of it."""
     total = row @ row + noise
     step = rsqrt_or_zero(total + lax.sqrt(total * noise)) ** 2
-    return root - step * jnp.outer(root @ row, row)
+    return root - step * jnp.outer(root @ row, stored(row))

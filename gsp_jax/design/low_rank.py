@@ -7,16 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from gsp_jax.graphs.basis import FastBasis
-from gsp_jax.graphs.fourier import vertex_count
-from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.graphs.fourier import Graph, vertex_count
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import eigh, rounding, rsqrt_or_zero
+from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.tracing import number_type
+from gsp_jax.priors.covariance import PosteriorCovariance
 from gsp_jax.signals.filtering import filter_signals
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
 _BLOCK = 64  # Signals filtered at once.
+_COPIES_HELD = 5  # Of the modes, while they are found.
 _MODES_A_SENSOR, _FEWEST_MODES = 3, 256  # So that the sensors cannot explain all the modes.
 
 
@@ -25,21 +27,28 @@ class Factor(NamedTuple):
     rest: Float[Array, ""]  # The mean variance that F leaves out.
 
 
-def low_rank(L: SparseLaplacian | FastBasis, psd: Kernel, sensors: int) -> Factor:
-    """Nyström's approximation of the PSD's covariance, on a random range."""
-    size, dtype = vertex_count(L), L.dtype if isinstance(L, SparseLaplacian) else L._dtype
+def low_rank(L: Graph, cov_x: Kernel | PosteriorCovariance, sensors: int) -> Factor:
+    """Nyström's approximation of the covariance, on a random range (Halko et al. 2011)."""
+    size, dtype = vertex_count(L), getattr(L, "_dtype", None) or number_type(L)
     modes = min(max(_MODES_A_SENSOR * sensors, _FEWEST_MODES), size // 2) // _BLOCK * _BLOCK
+    step = f"choosing {sensors:,} of {size:,} vertices"
+    require_memory(_COPIES_HELD * size * (modes + _BLOCK), dtype, step, "choose fewer")
+
+    def times(rows: Array) -> Array:
+        if isinstance(cov_x, PosteriorCovariance):
+            return cov_x.checked(size).times(rows)
+        return filter_signals(L, cov_x, rows)
 
     def covariance_times(rows: Array) -> Array:
-        blocks = rows.reshape(-1, _BLOCK, size)
-        return lax.map(lambda block: filter_signals(L, psd, block), blocks).reshape(rows.shape)
+        return lax.map(times, rows.reshape(-1, _BLOCK, size)).reshape(rows.shape)
 
     probes = jax.random.normal(jax.random.key(0), (modes + _BLOCK, size), dtype)
     tests = _range_and_beyond(covariance_times(probes[:modes]), probes[modes:])
     F, rest = _nystrom(tests, covariance_times(tests))
-    if isinstance(psd, PatternedKernel):
-        patterns = checks.matrix(psd.patterns, "the patterns of cov_x", size)
-        return Factor(jnp.hstack([patterns, psd.share**0.5 * F]), jnp.multiply(psd.share, rest))
+    if isinstance(cov_x, PatternedKernel):
+        patterns = checks.matrix(cov_x.patterns, "the patterns of cov_x", size)
+        share = cov_x.share
+        return Factor(jnp.hstack([patterns, share**0.5 * F]), jnp.multiply(share, rest))
     return Factor(F, rest)
 
 

@@ -1,11 +1,22 @@
 """Chooses where to measure."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from gsp_jax.design.error import error_of
+from gsp_jax.design.criteria import (
+    Criterion,
+    CriterionName,
+    Entropy,
+    MeanError,
+    WorstError,
+    criterion_of,
+)
+from gsp_jax.design.error import Error, Picks, error_of
 from gsp_jax.design.low_rank import Factor, low_rank
 from gsp_jax.design.search import Choices, Plan, greedy, holds, swapped
 from gsp_jax.graphs.basis import FastBasis
@@ -14,11 +25,11 @@ from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import epsilon
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.priors.covariance import covariance_matrix, is_psd
 from gsp_jax.recovery.conditioning import is_dense
+from gsp_jax.recovery.posterior import Conditional
 from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.recovery.sampling import Indices
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
@@ -39,12 +50,14 @@ def select_vertices(
     refine: bool = False,
     costs: ArrayLike | None = None,
     budget: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    criterion: CriterionName = "mse",
 ) -> Array | tuple[Array, Array]:
     """Picks, one at a time, the vertex that lowers the Wiener filter's expected error most.
 
     Each pick is a rank-one update of the error covariance. On a sparse graph or a fast basis of
-    over 4,096 vertices no N×N matrix is formed: a PSD's leading modes stand for it, and the rest
-    is noise.
+    over 4,096 vertices no N×N matrix is formed: the leading modes of a PSD or a posterior stand for
+    it, and the rest is noise.
 
     Args:
         L: A Laplacian or its basis.
@@ -54,16 +67,19 @@ def select_vertices(
         installed: Vertices that are measured already. They are not picked again.
         forbidden: Vertices that are never picked.
         return_mse: Whether to return the errors too.
-        refine: Whether then to swap picks for other vertices until no swap helps. The whole set
-            is better, but its first few are no longer the greedy plan for that many.
+        refine: Whether then to search among swaps, from those picks and from pivoted QR's. The
+            whole set is better, but its first few are no longer the greedy plan for that many.
         costs: What a new sensor costs, one number or (N,). Installed ones are paid for.
         budget: The most that the picks may cost together. Several trades of gain against cost
             are tried, and the best set is kept.
+        weights: How much each vertex's variance counts, (N,). Any vertex may still be picked.
+        criterion: What to minimise: "mse", the weighted mean of the variances; "worst", the largest
+            weighted variance; or "entropy", that of the posterior, which takes no weights.
 
     Returns:
-        The new vertices in order, (count,), and if asked, the expected MSE after each. They are
-        fewer if the budget runs out. Under a trace, a pick that cannot be made is −1, with an
-        error of NaN.
+        The new vertices in order, (count,), and if asked, the weighted mean of the variances after
+        each, whatever the criterion. They are fewer if the budget runs out. Under a trace, a pick
+        that cannot be made is −1, with an error of NaN.
     """
     size, count = vertex_count(L), checks.integer(count, "count", 0)
     kept = checks.indices(installed, "installed", size)
@@ -73,23 +89,30 @@ def select_vertices(
         raise ValueError(
             f"count is {count}, but only {free} vertices are neither installed nor forbidden"
         )
+    purpose = criterion_of(criterion, None if weights is None else _weights(weights, size))
     prior: Factor | Array
-    if (
-        isinstance(L, SparseLaplacian | FastBasis)
-        and callable(cov_x)
-        and not is_dense("design", size)
-    ):
+    is_kernel = isinstance(L, SparseLaplacian | FastBasis) and callable(cov_x)
+    if (is_kernel or isinstance(cov_x, Conditional)) and not is_dense("design", size):
         prior = low_rank(L, cov_x, count + len(kept))
         noise = _sensor_noise(cov_noise, size, prior.F.dtype)
     else:
         prior = _covariance(L, cov_x)
         noise = _sensor_noise(cov_noise, size, prior.dtype)
     prices = _prices(costs, budget, size)
-    plan = _search(prior, noise, kept, barred, prices, count, bool(refine))
+    plan = _search(prior, noise, purpose, kept, barred, prices, count, bool(refine))
     if prices is not None and not is_traced(plan):
         made = int((np.asarray(plan.picks) >= 0).sum())
         plan = Plan(plan.picks[:made], plan.errors[:made])
     return (plan.picks, plan.errors) if return_mse else plan.picks
+
+
+def _weights(given: ArrayLike, size: int) -> Array:
+    """With a mean of 1."""
+    weights = checks.nonnegative(given, "weights", "a weight")
+    if weights.shape != (size,):
+        raise ValueError(f"weights must have shape ({size},), not {weights.shape}")
+    weights = checks.screen(weights, checks.host(weights).max() > 0, "weights must not all be 0")
+    return weights / weights.mean()
 
 
 def _prices(
@@ -127,6 +150,7 @@ def _covariance(L: Graph, cov_x: Kernel) -> Array:
 def _search(
     prior: Factor | Array,
     noise: Array,
+    criterion: Criterion,
     installed: Array,
     forbidden: Array,
     prices: tuple[Array, Array] | None,
@@ -136,19 +160,34 @@ def _search(
     error = error_of(prior, noise)
     size, taken = len(error.noise), jnp.concatenate([installed, forbidden])
     error, _ = loops.scan(lambda error, vertex: (error.measured(vertex), None), error, installed)
+    criterion = jax.tree.map(lambda weights: weights.astype(error.noise.dtype), criterion)
     free = ~holds(taken, size) & ((taken >= 0) & (taken < size)).all()
-    costs, budget = prices or (jnp.zeros_like(error.noise), jnp.zeros_like(error.noise[0]))
-    # With room for rounding, so that three of 0.1 can be had for 0.3.
-    budget = (budget * (1 + 2 * epsilon(costs))).astype(jnp.result_type(costs, budget))
-    choices = Choices(free, jnp.broadcast_to(costs, size), budget)
-    if count == 0 or (prices is None and not refine):
-        return greedy(error, choices, count)
+    zero = jnp.zeros_like(error.noise[0])
+    choices = Choices.of(free, *(prices or (zero, zero)))
+    if count and (prices or refine or isinstance(criterion, WorstError)):
+        thrifts = jnp.array(_THRIFTS if prices else _THRIFTS[:1], choices.costs.dtype)
+        best = _best_set(*lax.stop_gradient((error, criterion, choices)), count, thrifts, refine)
+        choices = Choices.of(holds(best, size), zero, zero)  # To put the most useful first.
+    return greedy(error, criterion, choices, count)
 
-    def attempt(thrift: Array) -> tuple[Array, Array]:
-        picks = greedy(error, choices, count, thrift).picks
-        picks = swapped(error, choices, picks) if refine else picks
-        return picks, error.measured_at_all(picks)[0].mse()
 
-    sets, errors = lax.map(attempt, jnp.array(_THRIFTS if prices else _THRIFTS[:1], costs.dtype))
-    best = Choices(holds(sets[errors.argmin()], size), choices.costs, budget + jnp.inf)
-    return greedy(error, best, count)  # The same set, with the most useful first.
+def _best_set(
+    error: Error, criterion: Criterion, choices: Choices, count: int, thrifts: Array, refine: bool
+) -> Picks:
+    def by(guide: Criterion) -> Array:
+        return lax.map(lambda thrift: greedy(error, guide, choices, count, thrift).picks, thrifts)
+
+    sets = by(criterion)
+    if isinstance(criterion, WorstError):  # Neither greedy rule is always the better one for it.
+        sets = jnp.vstack([sets, by(MeanError(criterion.weights))])
+    if refine:
+        # The largest variance of exact samples of the strongest modes is the pivot of their QR.
+        by_qr = greedy(error.leading(count), Entropy(), choices, count).picks
+        search = functools.partial(swapped, error, criterion, choices)
+        sets = lax.map(search, jnp.vstack([sets, by_qr]))
+
+    def loss(picks: Picks) -> Array:
+        left, innovations = error.measured_at_all(picks)
+        return criterion.loss(left, innovations, picks)
+
+    return sets[lax.map(loss, sets).argmin()]

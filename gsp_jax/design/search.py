@@ -1,30 +1,50 @@
-"""Searches for a set of vertices: greedy picks, and then swaps."""
+"""Searches for a set of vertices: greedy picks, and then a tabu search among swaps."""
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from gsp_jax.design.criteria import Criterion
 from gsp_jax.design.error import Error, Innovations, Picks
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.batching import deadlock_free
-from gsp_jax.numerics.linalg import epsilon, one_if_zero, power, rounding, rsqrt_or_zero
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, rounding
 from gsp_jax.numerics.tracing import nan_unless
+
+_PATIENCE = 10  # Swaps in a row that find no better set.
+_SWAPPED_AT_FIRST = 4  # One pick in so many.
+_STAYS_OUT, _STAYS_IN = 7, 2  # For so many swaps, a vertex that has moved may not move back.
 
 
 class Choices(NamedTuple):
+    """Money is counted in whole ticks, so that no rounding gathers as a budget runs down."""
+
     free: Bool[Array, " N"]
     costs: Float[Array, " N"]
-    budget: Float[Array, ""]
+    ticks: Int[Array, " N"]  # The same costs.
+    budget: Int[Array, ""]
 
-    def without(self, picks: Array) -> "Choices":
+    @classmethod
+    def of(cls, free: Array, costs: Array, budget: Array) -> Self:
+        """With room for the rounding of what was given: three of 0.1 can be had for 0.3."""
+        whole = jax.dtypes.canonicalize_dtype(int)
+        total, costs = 2 ** (jnp.iinfo(whole).bits - 2), jnp.broadcast_to(costs, free.shape)
+        shares = costs / one_if_zero(budget) * (1 - 2 * max(map(epsilon, (costs, budget))))
+        free &= (shares <= 1) & ((budget > 0) | (costs == 0))
+        ticks = jnp.where(free, shares * float(total), 0).astype(whole)
+        return cls(free, costs, ticks, jnp.array(total, whole))
+
+    def without(self, picks: Array) -> Self:
         """What is left after those picks."""
-        budget = self.budget - self.cost_of(picks).sum()
-        return Choices(self.free & ~holds(picks, len(self.free)), self.costs, budget)
+        budget = self.budget - self.ticks_of(picks).sum()
+        return self._replace(free=self.free & ~holds(picks, len(self.free)), budget=budget)
 
-    def cost_of(self, picks: Array) -> Array:
-        return jnp.where(picks >= 0, self.costs[picks], 0)
+    def ticks_of(self, picks: Array) -> Array:
+        return jnp.where(picks >= 0, self.ticks[picks], 0)
 
 
 class Plan(NamedTuple):
@@ -37,49 +57,76 @@ def holds(picks: Picks, size: int) -> Bool[Array, " N"]:
     return jnp.zeros(size, bool).at[jnp.where(picks < 0, size, picks)].set(True, mode="drop")
 
 
-def greedy(error: Error, choices: Choices, count: int, thrift: ArrayLike = 0.0) -> Plan:
+def greedy(
+    error: Error, criterion: Criterion, choices: Choices, count: int, thrift: ArrayLike = 0.0
+) -> Plan:
     """Each pick is the affordable vertex with the most gain over its cost to the power `thrift`."""
     prices = (choices.costs / one_if_zero(choices.costs.max()) + epsilon(choices.costs)) ** thrift
 
     def pick(state: tuple[Error, Choices], _: None) -> tuple[tuple[Error, Choices], Plan]:
         error, left = state
-        gains = error.squares() * rsqrt_or_zero(error.variances + error.noise, error.floor) ** 2
-        allowed = left.free & (left.costs <= left.budget)
+        gains, allowed = criterion.gains(error), left.free & (left.ticks <= left.budget)
         vertex = jnp.where(allowed, gains / prices, -1).argmax()
         vertex = jnp.where(allowed[vertex] & jnp.isfinite(gains[vertex]), vertex, -1)
         error = error.measured(vertex)
-        return (error, left.without(vertex)), Plan(vertex, nan_unless(vertex >= 0, error.mse()))
+        mse = nan_unless(vertex >= 0, error.mse(criterion.weights))
+        return (error, left.without(vertex)), Plan(vertex, mse)
 
     return loops.scan(pick, (error, choices), length=count)[1]
 
 
-class _Swapping(NamedTuple):
+class _Search(NamedTuple):
     best: Picks
     lowest: Float[Array, ""]
     trial: Picks
-    has_gained: Bool[Array, ""]
+    idle: Int[Array, ""]  # Swaps since the best set was found,
+    ages: Int[Array, " N"]  # and since each vertex moved.
+    stride: Int[Array, ""]  # How many swaps are made at once.
 
 
-def swapped(prior: Error, choices: Choices, picks: Picks) -> Picks:
-    """Makes the swap that helps most, until none does. An empty place may be filled.
+def swapped(prior: Error, criterion: Criterion, choices: Choices, picks: Picks) -> Picks:
+    """The best set that a tabu search finds (Glover 1986). An empty place may be filled.
 
-    Each new set's error is worked out from the prior, so rounding does not gather, and the search
-    cannot go round in a circle.
+    Each step makes the best swap, even if it is for the worse, but undoes no recent one: so the
+    search walks out of a local optimum. Swaps that lie far apart hardly interact, so at first it
+    makes many at once, and half as many whenever that fails. Each set's error is worked out anew
+    from the prior, so rounding does not gather.
     """
 
-    def step(at: _Swapping) -> _Swapping:
+    def step(at: _Search) -> _Search:
         error, innovations = prior.measured_at_all(at.trial)
-        mse, left = error.mse(), choices.without(at.trial)
-        has_gained = mse < at.lowest * (1 - rounding(mse))
-        affordable = left.costs[:, None] <= left.budget + choices.cost_of(at.trial)
-        gains = _swap_gains(error, _given_up(innovations, at.trial))
-        gains = jnp.where(left.free[:, None] & affordable, gains, 0)
-        vertex, place = jnp.unravel_index(gains.argmax(), gains.shape)
-        trial = at.trial.at[place].set(jnp.where(gains.max() > 0, vertex, at.trial[place]))
-        return _Swapping(jnp.where(has_gained, at.trial, at.best), mse, trial, has_gained)
+        loss, left = criterion.loss(error, innovations, at.trial), choices.without(at.trial)
+        is_best = loss + rounding(loss) * abs(loss) < at.lowest
+        gains = criterion.swap_gains(error, _given_up(innovations, at.trial), at.trial)
+        affordable = left.ticks[:, None] <= left.budget + choices.ticks_of(at.trial)
+        may_move = (at.ages >= _STAYS_OUT)[:, None] & (at.ages[at.trial] >= _STAYS_IN)
+        allowed = left.free[:, None] & affordable & (may_move | is_best & (gains > 0))
+        trial = _with_best_swaps(at.trial, jnp.where(allowed, gains, -jnp.inf), at.stride)
+        has_moved = holds(trial, len(gains)) != holds(at.trial, len(gains))
+        onward = _Search(
+            best=jnp.where(is_best, at.trial, at.best),
+            lowest=jnp.where(is_best, loss, at.lowest),
+            trial=trial,
+            idle=jnp.where(is_best, 0, at.idle + 1),
+            ages=jnp.where(has_moved, 0, at.ages + 1),
+            stride=at.stride,
+        )
+        again = start._replace(best=at.best, trial=at.best, stride=at.stride // 2)
+        return jax.tree.map(functools.partial(jnp.where, is_best | (at.stride == 1)), onward, again)
 
-    start = _Swapping(picks, jnp.full_like(prior.mse(), jnp.inf), picks, jnp.array(True))
-    return loops.while_loop(lambda at: at.has_gained, step, start).best
+    ages, far = jnp.full_like(choices.ticks, _STAYS_OUT), jnp.full_like(prior.noise[0], jnp.inf)
+    stride = jnp.where(choices.ticks.any(), 1, 1 + len(picks) // _SWAPPED_AT_FIRST)
+    start = _Search(picks, far, picks, 0 * ages[0], ages, stride)
+    return loops.while_loop(lambda at: at.idle < _PATIENCE, step, start).best
+
+
+def _with_best_swaps(picks: Picks, gains: Float[Array, "N K"], most: Array) -> Picks:
+    """The best allowed swap, and up to `most` that gain, with no vertex brought in twice."""
+    vertices, best = gains.argmax(0).astype(picks.dtype), gains.max(0)
+    rank = jnp.argsort(jnp.argsort(-best))
+    is_taken = ((vertices[:, None] == vertices) & (rank < rank[:, None])).any(1)
+    is_made = jnp.where(rank == 0, best > -jnp.inf, (rank < most) & (best > 0) & ~is_taken)
+    return jnp.where(is_made, vertices, picks)
 
 
 @deadlock_free
@@ -93,11 +140,3 @@ def _given_up(innovations: Innovations, picks: Picks) -> Array:
     cholesky = below + jnp.diag(1 / one_if_zero(whitening)).astype(G.dtype)
     inverse = solve_triangular(cholesky, jnp.eye(len(picks), dtype=G.dtype), lower=True)
     return G @ (inverse / jnp.linalg.norm(inverse, axis=0))
-
-
-def _swap_gains(error: Error, U: Array) -> Float[Array, "N K"]:
-    """How much the total error falls when each vertex takes each pick's place."""
-    loss = power(U).sum(0)
-    squares = error.squares()[:, None] + 2 * (error.times(U) * U.conj()).real + power(U) * loss
-    variances = (error.variances + error.noise)[:, None] + power(U)
-    return squares * rsqrt_or_zero(variances, error.floor[:, None]) ** 2 - loss

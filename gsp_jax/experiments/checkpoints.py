@@ -1,17 +1,24 @@
 """The folder in which a sweep keeps its finished chunks.
 
-Format 1 is `sweep.json`, which identifies the sweep, and a file `chunk-START-STOP.npz` for each
-finished range of points, with one array `leaf0`, `leaf1`, … for each leaf of the result.
+Format 2 is `sweep.json` and the chunks. The manifest lists each grid that the folder has been run
+with, as a digest of every value on every axis. `chunk-START-STOP.npz` holds finished points of the
+first grid, and `chunk-START-STOP-G.npz` those of grid G: their flat indices as `points`, and an
+array `leaf0`, `leaf1`, … for each leaf of the result.
+
+Format 1 has one grid, which is known only by one digest, and its chunks hold whole ranges.
 """
 
+import collections
 import functools
 import hashlib
+import itertools
 import json
+import math
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -19,80 +26,153 @@ from jax.extend.core import ClosedJaxpr
 
 from gsp_jax.numerics.atomic import UNFINISHED, atomically
 
-FORMAT = 1
+FORMAT = 2
 
-Identity: TypeAlias = dict[str, object]
+_DIGITS = 16  # Of a value's digest.
 
-
-def identity(traced: ClosedJaxpr, points: Iterable[object], results: list[np.ndarray]) -> Identity:
-    """What tells one sweep from another: its points, its results' form and its program."""
-    text = re.sub(r"0x[0-9a-f]+", "", str(traced))
-    return {
-        "format": FORMAT,
-        "points": _digest(points),
-        "results": [[str(leaf.dtype), *leaf.shape] for leaf in results],
-        "program": _digest([text, *_constants(traced)]),
-        "build": _build(),
-    }
+Grid: TypeAlias = list[list[str]]
+"""The labels of the values on each axis. The keys are the last."""
 
 
-def restore(folder: Path, own: Identity, results: list[np.ndarray], done: np.ndarray) -> bool:
-    """Starts the folder, or reads its chunks into `results` and marks them `done`.
+class Identity(NamedTuple):
+    """What tells one sweep from another."""
 
-    Returns:
-        Whether the function is still unproven, because other library versions traced it.
-    """
-    manifest = folder / "sweep.json"
-    folder.mkdir(parents=True, exist_ok=True)
-    if not manifest.exists():
-        if any(not path.name.startswith(UNFINISHED) for path in folder.iterdir()):
-            raise ValueError(f"folder {folder} holds files and no sweep: choose an empty one")
-        with atomically(manifest) as draft:
-            draft.write_text(json.dumps(own, indent=1))
-        return False
-    try:
-        saved = dict(json.loads(manifest.read_text()))
-    except (TypeError, ValueError):
-        raise ValueError(f"{manifest} is damaged: choose another folder") from None
-    if saved.get("format") != FORMAT:
-        raise ValueError(f"{manifest} has format {saved.get('format')}: upgrade gsp_jax to read it")
-    same_build = saved.get("build") == own["build"]
-    parts = {"points": "grid or keys", "results": "results"}
-    if same_build:
-        parts["program"] = "function"
-    for part, meaning in parts.items():
-        if saved.get(part) != own[part]:
-            raise different(folder, meaning)
-    for path in folder.glob("chunk-*.npz"):
+    names: list[str]
+    grid: Grid
+    results: list[list[Any]]  # The type and the shape of each leaf, for one point.
+    programs: dict[str, str]  # By the labels of the static values, and of the build.
+    in_format_1: Callable[[Sequence[int]], str]  # The digest of so many first values of each axis.
+
+
+def labels(values: Iterable[Iterable[object]]) -> list[str]:
+    """A digest of each value's parts. A value that repeats is told apart by its turn."""
+    turns: dict[str, Iterator[int]] = collections.defaultdict(itertools.count)
+    return [f"{own}-{next(turns[own])}" for own in (digest(v)[:_DIGITS] for v in values)]
+
+
+def text_of(value: object) -> str:
+    """The same in every process."""
+    return re.sub(r"0x[0-9a-f]+", "", repr(value))
+
+
+def program_entry(static: Iterable[str], traced: ClosedJaxpr) -> tuple[str, str]:
+    return " ".join([*static, _build()]), digest([text_of(traced), *_constants(traced)])
+
+
+class Folder:
+    """Nothing in it is written before the first new chunk is."""
+
+    def __init__(self, path: Path, own: Identity) -> None:
+        self.path, self.own, self.manifest = path, own, path / "sweep.json"
+        self.grids: list[Grid] = []
+        self.programs: dict[str, str] = {}
+        self.is_listed = False
+
+    def restore(self, results: list[np.ndarray], done: np.ndarray) -> bool:
+        """Reads the chunks into `results`, and marks them `done`.
+
+        Returns:
+            Whether the function is still unproven, because other library versions traced it.
+        """
+        self.path.mkdir(parents=True, exist_ok=True)
+        if self.manifest.exists():
+            self._read_manifest()
+        elif any(not path.name.startswith(UNFINISHED) for path in self.path.iterdir()):
+            raise ValueError(f"folder {self.path} holds files and no sweep: choose an empty one")
+        places = [_places(grid, self.own.grid) for grid in self.grids]
+        for path in self.path.glob("chunk-*.npz"):
+            try:
+                start, stop, number = [*map(int, path.stem.split("-")[1:]), 0][:3]
+                with path.open("rb") as file, np.load(file) as chunk:
+                    points = places[number][chunk.get("points", np.arange(start, stop))]
+                    is_wanted = points >= 0
+                    for k, leaf in enumerate(results):
+                        leaf[points[is_wanted]] = chunk[f"leaf{k}"].view(leaf.dtype)[is_wanted]
+            except (OSError, EOFError, LookupError, ValueError, zipfile.BadZipFile):
+                raise ValueError(
+                    f"{path} is damaged: delete it, and it is computed again"
+                ) from None
+            done[points[is_wanted]] = True
+        is_stored = map(np.any, done.reshape(len(self.own.programs), -1))
+        return not set(itertools.compress(self.own.programs, is_stored)) <= self.programs.keys()
+
+    def save(self, points: np.ndarray, results: list[np.ndarray]) -> None:
+        own = self.own
+        if not self.is_listed:
+            self.grids += [own.grid] * (own.grid not in self.grids)
+            manifest = {"format": FORMAT, "names": own.names, "results": own.results}
+            manifest |= {"programs": self.programs | own.programs, "grids": self.grids}
+            with atomically(self.manifest) as draft:
+                draft.write_text(json.dumps(manifest, indent=1))
+            self.is_listed = True
+        number = self.grids.index(own.grid)
+        name = f"chunk-{points[0]}-{points[-1] + 1}{f'-{number}' if number else ''}.npz"
+        leaves: dict[str, Any] = {f"leaf{k}": leaf[points] for k, leaf in enumerate(results)}
+        with atomically(self.path / name) as draft:
+            np.savez(draft, allow_pickle=False, format=FORMAT, points=points, **leaves)
+
+    def different(self, what: str) -> ValueError:
+        return ValueError(f"folder {self.path} holds a sweep with different {what}: choose another")
+
+    def _read_manifest(self) -> None:
+        own, version = self.own, None
         try:
-            start, stop = map(int, path.stem.split("-")[1:])
-            with path.open("rb") as file, np.load(file) as chunk:
-                for number, leaf in enumerate(results):
-                    leaf[start:stop] = chunk[f"leaf{number}"].view(leaf.dtype)
-        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-            raise ValueError(f"{path} is damaged: delete it, and it is computed again") from None
-        done[start:stop] = True
-    return not same_build
+            saved = dict(json.loads(self.manifest.read_text()))
+            if (version := saved["format"]) == 1:
+                saved = _upgraded(saved, own)
+            if version in (1, FORMAT):
+                names, results = saved["names"], saved["results"]
+                self.grids, self.programs = saved["grids"], saved["programs"]
+        except (LookupError, TypeError, ValueError):
+            what = f"is no whole file of format {version}" if version else "is damaged"
+            raise ValueError(f"{self.manifest} {what}: choose another folder") from None
+        if version not in (1, FORMAT):
+            raise ValueError(f"{self.manifest} has format {version}: upgrade gsp_jax to read it")
+        if names != own.names or not all(map(_is_nested, self.grids[0], own.grid)):
+            raise self.different(
+                "grid or keys (an axis may gain or lose values, but not change them)"
+            )
+        if results != own.results:
+            raise self.different("results")
+        if any(self.programs.get(label, text) != text for label, text in own.programs.items()):
+            raise self.different("function")
 
 
-def different(folder: Path, what: str) -> ValueError:
-    return ValueError(f"folder {folder} holds a sweep with different {what}: choose another")
+def _upgraded(saved: dict[str, Any], own: Identity) -> dict[str, Any]:
+    """Format 1's grid is looked for among the beginnings of this one's axes."""
+    totals = {total for _, total, *_ in saved["results"]}
+    results = [[dtype, *shape] for dtype, _, *shape in saved["results"]]
+    lengths = itertools.product(*(range(1, len(axis) + 1) for axis in own.grid))
+    for shape in (shape for shape in lengths if math.prod(shape) in totals):
+        if own.in_format_1(shape) == saved["points"]:
+            grid = [axis[:length] for axis, length in zip(own.grid, shape, strict=True)]
+            return {"names": own.names, "results": results, "grids": [grid], "programs": {}}
+    return {"names": None, "results": results, "grids": [], "programs": {}}
 
 
-def save(folder: Path, start: int, stop: int, results: list[np.ndarray]) -> None:
-    leaves = {f"leaf{number}": leaf[start:stop] for number, leaf in enumerate(results)}
-    with atomically(folder / f"chunk-{start}-{stop}.npz") as draft:
-        np.savez(draft, allow_pickle=False, format=FORMAT, **leaves)
+def _is_nested(a: list[str], b: list[str]) -> bool:
+    """Whether the longer axis has the shorter one's values, in their order."""
+    shorter, longer = sorted((a, b), key=len)
+    rest = iter(longer)
+    return all(label in rest for label in shorter)
 
 
-def _digest(items: Iterable[object]) -> str:
-    digest = hashlib.sha256()
+def _places(old: Grid, new: Grid) -> np.ndarray:
+    """The flat index in the new grid of each point of the old one, or −1."""
+    numbers = np.arange(math.prod(map(len, new))).reshape([len(axis) for axis in new])
+    places = [{label: place for place, label in enumerate(axis)} for axis in new]
+    chosen = [[at.get(label, -1) for label in axis] for at, axis in zip(places, old, strict=True)]
+    return np.pad(numbers, (0, 1), constant_values=-1)[np.ix_(*chosen)].ravel()
+
+
+def digest(items: Iterable[object]) -> str:
+    total = hashlib.sha256()
     for item in items:
         if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
             item = jax.random.key_data(item)
         array = np.asarray(item)
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+        total.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return total.hexdigest()
 
 
 def _constants(program: object) -> Iterator[object]:
@@ -109,6 +189,6 @@ def _constants(program: object) -> Iterator[object]:
 def _build() -> str:
     """Identifies the code that turns a user's function into a program."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return _digest(
+    return digest(
         [jax.__version__, jax.default_backend(), *(path.read_bytes() for path in sources)]
     )

@@ -1,20 +1,24 @@
 """Maps a pure function over a parameter grid and random keys, on every device there is."""
 
+import functools
+import itertools
 import math
 import operator
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence, Set, Sized
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from gsp_jax.experiments import checkpoints
+from gsp_jax.experiments.checkpoints import Folder
 from gsp_jax.numerics import checks
 
 _SAME, _NEAR_ZERO = 1e-3, 1e-5  # Relative: how far another build's results may differ by rounding.
@@ -22,7 +26,11 @@ _SAME, _NEAR_ZERO = 1e-3, 1e-5  # Relative: how far another build's results may 
 
 class _Inputs(NamedTuple):
     axes: list[PyTree]  # Each parameter's values.
-    keys: np.ndarray  # Their raw data.
+    keys: Any  # Their raw data, on the host or traced.
+
+
+_Program: TypeAlias = Callable[[_Inputs], PyTree]
+"""The function, for one value of each axis and one key."""
 
 
 def sweep(
@@ -33,6 +41,7 @@ def sweep(
     chunk_size: int = 64,
     folder: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    static: Collection[str] = (),
 ) -> PyTree:
     """Evaluates `function(key, **parameters)` for every combination of parameters and key.
 
@@ -45,9 +54,13 @@ def sweep(
         grid: Each parameter's values: an array, or a pytree of arrays, along the first axis.
         keys: Random keys, (runs,). Every combination meets the same ones.
         chunk_size: The most points on one device at a time, which bounds its memory.
-        folder: Where finished chunks are kept, by the first host. A later call resumes from them,
-            and refuses the folder of a different sweep.
+        folder: Where finished chunks are kept, by the first host. A later call resumes from them.
+            It may have more keys or more values, and then runs only the new points. The folder of
+            a different sweep is refused.
         progress: Whether to show a progress bar.
+        static: The names of axes whose values are passed as they are, and not traced: a number of
+            samples, a name or a function. Each combination of those is compiled apart. The result
+            must have the same shapes for all.
 
     Returns:
         The function's pytree, of NumPy arrays with leading axes (*grid sizes, runs).
@@ -56,40 +69,108 @@ def sweep(
         keys = jax.random.wrap_key_data(keys)
     if keys.ndim != 1 or keys.size == 0:
         raise ValueError("keys must be a vector of keys, such as jax.random.split(key, runs)")
-    axes = [_axis(name, values) for name, values in grid.items()]
-    shape = (*(len(jax.tree.leaves(axis)[0]) for axis in axes), len(keys))
-    total, inputs = math.prod(shape), _Inputs(axes, np.asarray(jax.random.key_data(keys)))
-    generator = jax.random.key_impl(keys)
+    fixed, chunk_size = _static_axes(grid, static), checks.integer(chunk_size, "chunk_size")
+    axes = {name: _axis(name, values) for name, values in grid.items() if name not in fixed}
+    inputs = _Inputs(list(axes.values()), np.asarray(jax.random.key_data(keys)))
+    shape = [len(jax.tree.leaves(axis)[0]) for axis in (*inputs.axes, inputs.keys)]
 
-    def point(index: Array, inputs: _Inputs) -> PyTree:
-        *places, run = jax.numpy.unravel_index(index, shape)
-        parameters = {
-            name: jax.tree.map(operator.itemgetter(place), axis)
-            for name, axis, place in zip(grid, inputs.axes, places, strict=True)
-        }
-        return function(jax.random.wrap_key_data(inputs.keys[run], impl=generator), **parameters)
+    def at(settings: Sequence[object], values: _Inputs) -> PyTree:
+        key = jax.random.wrap_key_data(values.keys, impl=jax.random.key_impl(keys))
+        return function(key, **dict(zip([*fixed, *axes], [*settings, *values.axes], strict=True)))
 
-    traced, form = jax.make_jaxpr(point, return_shape=True)(np.int32(0), inputs)
-    results = [np.zeros((total, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(form)]
-    devices, done = jax.device_count(), np.zeros(total, bool)
-    width = devices * min(checks.integer(chunk_size, "chunk_size"), -(-total // devices))
-    evaluate, leader = _sharded(point, inputs, width), jax.process_index() == 0
-
+    # The static axes come first here, so that each program has one range of the points.
+    combinations = list(itertools.product(*fixed.values()))
+    programs = [functools.partial(at, settings) for settings in combinations]
+    traces, form = _traced(programs, combinations, inputs)
+    each = math.prod(shape)
+    done = np.zeros(len(programs) * each, bool)
+    results = [np.zeros((len(done), *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(form)]
+    kept, is_leader, is_unproven = None, jax.process_index() == 0, False
     if folder is not None:
-        own = checkpoints.identity(traced, [*grid, *jax.tree.leaves(inputs)], results)
-        if _resume(Path(folder), own, results, done) and done.any():
-            sample = np.flatnonzero(done)[np.linspace(0, done.sum() - 1, width).astype(int)]
-            if not all(map(_agree, evaluate(sample), (leaf[sample] for leaf in results))):
-                raise checkpoints.different(Path(folder), "function")
-    with tqdm(total=total, initial=int(done.sum()), disable=not (progress and leader)) as bar:
-        for start, stop in _chunks(done, width):
-            for leaf, new in zip(results, evaluate(np.arange(start, stop)), strict=True):
-                leaf[start:stop] = new
-            if folder is not None and leader:
-                checkpoints.save(Path(folder), start, stop, results)
-            bar.update(stop - start)
-    leaves = (leaf.reshape(*shape, *leaf.shape[1:]) for leaf in results)
-    return jax.tree.unflatten(jax.tree.structure(form), leaves)
+        kept = Folder(Path(folder), _identity(fixed, list(axes), inputs, traces, results))
+        is_unproven = _resume(kept, results, done)
+
+    ranges, devices = np.arange(len(done)).reshape(-1, each), jax.device_count()
+    most = int((~done[ranges]).sum(1).max()) or each
+    width = devices * min(chunk_size, -(-most // devices))
+    runs = [
+        (_sharded(f, inputs, shape, width), own) for f, own in zip(programs, ranges, strict=True)
+    ]
+    for evaluate, own in runs:
+        if kept and is_unproven and (old := own[done[own]]).size:
+            sample = old[np.linspace(0, len(old) - 1, width).astype(int)]
+            if not all(map(_agree, evaluate(sample % each), (leaf[sample] for leaf in results))):
+                raise kept.different("function")
+    with tqdm(
+        total=len(done), initial=int(done.sum()), disable=not (progress and is_leader)
+    ) as bar:
+        for evaluate, own in runs:
+            new = own[~done[own]]
+            for points in (new[start : start + width] for start in range(0, len(new), width)):
+                for leaf, values in zip(results, evaluate(points % each), strict=True):
+                    leaf[points] = values
+                if kept and is_leader:
+                    kept.save(points, results)
+                bar.update(len(points))
+
+    sizes, places = [*map(len, fixed.values()), *shape], [list(grid).index(name) for name in fixed]
+    leaves = (leaf.reshape(*sizes, *leaf.shape[1:]) for leaf in results)
+    ordered = (np.moveaxis(leaf, range(len(fixed)), places) for leaf in leaves)
+    return jax.tree.unflatten(jax.tree.structure(form), ordered)
+
+
+def _static_axes(grid: Mapping[str, PyTree], static: Collection[str]) -> dict[str, list[object]]:
+    names = {static} if isinstance(static, str) else set(static)
+    if unknown := names - grid.keys():
+        raise ValueError(f"static names {min(unknown)!r}, which is no axis of the grid")
+    for name in names:
+        values = grid[name]
+        if isinstance(values, str | Set) or not isinstance(values, Sized) or not len(values):
+            raise ValueError(f"grid[{name!r}] must be a list of values that is not empty")
+    return {name: list(values) for name, values in grid.items() if name in names}
+
+
+def _traced(
+    programs: Sequence[_Program], combinations: list[tuple[object, ...]], inputs: _Inputs
+) -> tuple[list[ClosedJaxpr], PyTree]:
+    """Each program at one point, and the shapes of the result, which all must share."""
+    first = jax.tree.map(operator.itemgetter(0), inputs)
+    traces, forms = zip(
+        *(jax.make_jaxpr(f, return_shape=True)(first) for f in programs), strict=True
+    )
+    types = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", form) for form in forms]
+    for own, settings in zip(types, combinations, strict=True):
+        if own != types[0]:
+            raise ValueError(
+                f"the function returns {types[0]} for the static values {combinations[0]}, but "
+                f"{own} for {settings}: pad its results to one shape, or sweep those apart"
+            )
+    return list(traces), forms[0]
+
+
+def _identity(
+    fixed: dict[str, list[object]],
+    names: list[str],
+    inputs: _Inputs,
+    traces: list[ClosedJaxpr],
+    results: list[np.ndarray],
+) -> checkpoints.Identity:
+    axes = [jax.tree.leaves(axis) for axis in (*inputs.axes, inputs.keys)]
+    static = [checkpoints.labels([checkpoints.text_of(v)] for v in axis) for axis in fixed.values()]
+
+    def in_format_1(lengths: Sequence[int]) -> str:
+        leaves = (
+            leaf[:length] for axis, length in zip(axes, lengths, strict=False) for leaf in axis
+        )
+        return "" if fixed else checkpoints.digest([*names, *leaves])
+
+    return checkpoints.Identity(
+        [*fixed, *names],
+        [*static, *(checkpoints.labels(zip(*axis, strict=True)) for axis in axes)],
+        [[str(leaf.dtype), *leaf.shape[1:]] for leaf in results],
+        dict(map(checkpoints.program_entry, itertools.product(*static), traces)),
+        in_format_1,
+    )
 
 
 def _axis(name: str, values: PyTree) -> PyTree:
@@ -100,14 +181,26 @@ def _axis(name: str, values: PyTree) -> PyTree:
     leaves = jax.tree.leaves(values)
     lengths = {leaf.shape[:1] for leaf in leaves}
     if len(lengths) != 1 or lengths & {(), (0,)} or any(a.dtype.kind in "OUS" for a in leaves):
-        raise ValueError(f"grid[{name!r}] must hold numbers, with one first axis that is not empty")
+        raise ValueError(
+            f"grid[{name!r}] must hold numbers, with one first axis that is not empty: for other "
+            f"values, pass static=({name!r},)"
+        )
     return values
 
 
 def _sharded(
-    point: Callable[[Array, _Inputs], PyTree], inputs: _Inputs, width: int
+    at: _Program, inputs: _Inputs, shape: list[int], width: int
 ) -> Callable[[np.ndarray], list[np.ndarray]]:
     """A function from at most `width` indices to the leaves of their results, on every host."""
+
+    def point(index: Array, inputs: _Inputs) -> PyTree:
+        *places, run = jax.numpy.unravel_index(index, shape)
+        values = [
+            jax.tree.map(operator.itemgetter(place), axis)
+            for axis, place in zip(inputs.axes, places, strict=True)
+        ]
+        return at(_Inputs(values, inputs.keys[run]))
+
     mesh, split, whole = Mesh(jax.devices(), "points"), PartitionSpec("points"), PartitionSpec()
     mapped = jax.shard_map(
         jax.vmap(point, (0, None)),
@@ -132,14 +225,12 @@ def _sharded(
     return evaluate
 
 
-def _resume(
-    folder: Path, own: checkpoints.Identity, results: list[np.ndarray], done: np.ndarray
-) -> bool:
-    """`checkpoints.restore` on the first host, with its outcome sent to the others."""
+def _resume(folder: Folder, results: list[np.ndarray], done: np.ndarray) -> bool:
+    """`Folder.restore` on the first host, with its outcome sent to the others."""
     unproven, failure = False, None
     if jax.process_index() == 0:
         try:
-            unproven = checkpoints.restore(folder, own, results, done)
+            unproven = folder.restore(results, done)
         except (OSError, ValueError) as error:
             failure = error
     if jax.process_count() > 1:
@@ -149,7 +240,7 @@ def _resume(
             raw[:] = multihost_utils.broadcast_one_to_all(raw)
         unproven = bool(flags[0])
         if flags[1] and failure is None:
-            failure = ValueError(f"the first host refused folder {folder}")
+            failure = ValueError(f"the first host refused folder {folder.path}")
     if failure is not None:
         raise failure
     return unproven
@@ -158,10 +249,3 @@ def _resume(
 def _agree(new: np.ndarray, old: np.ndarray) -> bool:
     size = np.abs(old[np.isfinite(old)] * 1.0).max(initial=0)
     return np.allclose(new, old, rtol=_SAME, atol=_NEAR_ZERO * size, equal_nan=True)
-
-
-def _chunks(done: np.ndarray, width: int) -> Iterator[tuple[int, int]]:
-    """Ranges of at most `width` points that cover what is not done."""
-    edges = np.flatnonzero(np.diff(np.r_[True, done, True])).tolist()
-    for first, last in zip(edges[::2], edges[1::2], strict=True):
-        yield from ((start, min(start + width, last)) for start in range(first, last, width))

@@ -154,7 +154,7 @@ def booleans(x: object, name: str) -> Array:
     return mask
 
 
-def masked(x: Array, mask: Array | None) -> Array:
+def masked(x: Array, mask: Table | None) -> Array:
     """`x`, with 0 in place of whatever it holds where `mask` is False. Concrete stays concrete."""
     if mask is None:
         return x

@@ -31,7 +31,8 @@ def joined(parts: Sequence[Sampler], graph: Basis | SparseLaplacian | None) -> S
             [np.ones(S.count, bool) if S.present is None else S.present for S in parts]
         )
     selections = [S for S in parts if isinstance(S, Selection)]
-    kernel, is_shared = next((S.kernel for S in parts if S.kernel), None), True
+    kernel = next((S.kernel for S in parts if S.kernel), None)
+    is_shared: Array | bool = True
     if kernel:
         agree = [checks.host(S.gains) == checks.host(kernel.values) for S in parts]
         is_shared = concatenated(agree).all()
@@ -51,7 +52,9 @@ def joined(parts: Sequence[Sampler], graph: Basis | SparseLaplacian | None) -> S
         for S, start in zip(selections, starts, strict=False)
     ]
     weights = [np.ones(S.count, np.float32) if S.weights is None else S.weights for S in selections]
-    return Selection(size, count, kernel, vertices, mask, *map(concatenated, (samples, weights)))
+    return Selection(
+        size, count, kernel, vertices, mask, concatenated(samples), concatenated(weights)
+    )
 
 
 def joined_noise(*noises: Array) -> Array:

@@ -96,7 +96,7 @@ def _padded(p: Problem) -> Problem:
     if is_pointwise(S) and noise.ndim == 1 and not is_traced(S.mask):
         present = np.arange(S.count) if S.mask is None else np.flatnonzero(S.mask)
         count = 2 ** (len(present) - 1).bit_length()
-        kept, mask = np.resize(present, count), np.arange(count) < len(present)
+        kept, mask = np.resize(present, count), checks.host(np.arange(count) < len(present))
         S = Selection(S.size, count, S.kernel, checks.host(S.vertices)[kept], mask)
         noise = checks.masked(checks.host(noise)[kept], mask)
     return Problem(p.prior, S, noise)

@@ -1,9 +1,9 @@
 """What can be asked of a recovery."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.assembly import Plan
@@ -138,15 +138,14 @@ def error_covariance(
         The covariance, (P, P). For vertices, its diagonal is their `error_variance`.
     """
     size, dtype = _checked(recovery)._size, number_type(recovery)
-    of = np.arange(size) if of is None else of
-    count = np.shape(of)[-1] if np.ndim(of) else 1
-    step, advice = f"the joint error of {count:,} functionals", "ask for fewer, with of="
-    require_memory(8 * size * count, dtype, step, advice)
-    if np.ndim(of) == 1:
-        if checks.as_array(of).dtype.kind not in "iu":
-            raise TypeError("of must be vertices, or (N, P): for one functional, pass of[:, None]")
-        of = VertexSampling(of)
-    functionals = resolve(of, None, size, "of")
+    given: Any = (
+        of if isinstance(of, Sparse) else checks.as_array(range(size) if of is None else of)
+    )
+    if given.ndim == 1 and given.dtype.kind not in "iu":
+        raise TypeError("of must be vertices, or (N, P): for one functional, pass of[:, None]")
+    functionals = resolve(VertexSampling(given) if given.ndim == 1 else given, None, size, "of")
+    step = f"the joint error of {functionals.count:,} functionals"
+    require_memory(8 * size * functionals.count, dtype, step, "ask for fewer, with of=")
     return reported(_error_covariance(recovery, functionals), recovery)
 
 

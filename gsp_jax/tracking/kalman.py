@@ -90,7 +90,8 @@ def estimate(
     last, (kept, log_densities) = loops.scan(forward, start, (system.chosen, y))
     if smooth:
         _, kept = loops.scan(backward, jax.tree.map(jnp.zeros_like, last), kept, reverse=True)
-    return Estimates(*kept, log_densities.sum(), last)
+    means, marginals = kept
+    return Estimates(means, marginals, log_densities.sum(), last)
 
 
 def _updated(state: State, H: Array, noise: Array, y: Array) -> tuple[State, Innovation, Array]:

@@ -24,13 +24,13 @@ class Sensors(NamedTuple):
 def sensors_of(S: Sampling, basis: Basis | None, size: int, times: int) -> Sensors:
     """The vertices and the mask of a `VertexSampling` may be (T, K), and a matrix (T, N, K)."""
     if is_list(S):
-        rows, chosen, present = zip(*(sensors_of(p, basis, size, times) for p in S), strict=True)
+        rows, chosen, masks = zip(*(sensors_of(p, basis, size, times) for p in S), strict=True)
         starts = itertools.accumulate(map(len, rows), initial=0)
         moved = [
             jnp.where((own >= 0) & (own < len(part)), start + own, -1)
             for own, part, start in zip(chosen, rows, starts, strict=False)
         ]
-        return Sensors(jnp.vstack(rows), jnp.hstack(moved), jnp.hstack(present))
+        return Sensors(jnp.vstack(rows), jnp.hstack(moved), jnp.hstack(masks))
     if isinstance(S, VertexSampling):
         vertices = _at_each_time(S.vertices, times, "S.vertices")
         mask = np.ones(vertices.shape, bool) if S.mask is None else S.mask
@@ -41,7 +41,7 @@ def sensors_of(S: Sampling, basis: Basis | None, size: int, times: int) -> Senso
         assert isinstance(every, Selection)
         table = every.at(jnp.arange(size)).rows(basis)
         return Sensors(table, every.vertices.reshape(vertices.shape), present)
-    if isinstance(S, SpectralSampling | Sparse) or np.ndim(S) != 3:
+    if isinstance(S, SpectralSampling | Sparse) or checks.numbers(S, "S").ndim != 3:
         table = resolve(S, basis, size, "S").rows(basis)
         order = _at_each_time(np.arange(len(table)), times, "S")
     else:

@@ -1,6 +1,6 @@
 """Filters or smooths a whole record."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -128,7 +128,10 @@ def _track(coordinates: Coordinates, system: System, start: State, y: Array, smo
         in_each = jax.vmap(in_block, (0, 0, 0, 1), (1, None, 0, 1), "bins")
         spectra, variance, log_likelihood, rows = in_each(coordinates, system, start, y[..., None])
         size = variance.shape[1]
-        mean, rows = jnp.tensordot(spectra, coordinates.modes), rows.reshape(-1, size)[:size]
+        mean, rows = (
+            jnp.tensordot(spectra, cast(Array, coordinates.modes)),
+            rows.reshape(-1, size)[:size],
+        )
     else:
         z, variance, log_likelihood, rows = in_block(coordinates, system, start, y)
         mean = coordinates.signals(z)

@@ -14,13 +14,13 @@ folder, out, mode, *cluster = sys.argv[1:]
 if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 if mode == "die":
-    save = checkpoints.save
+    save = checkpoints.Folder.save
 
     def save_and_die(*args):
         save(*args)
         os.kill(os.getpid(), signal.SIGKILL)
 
-    checkpoints.save = save_and_die
+    checkpoints.Folder.save = save_and_die
 
 
 def function(key, a):

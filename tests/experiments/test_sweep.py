@@ -83,8 +83,8 @@ def test_a_folder_of_other_files_a_damaged_chunk_and_a_later_format(tmp_path):
     (folder / "chunk-0-15.npz").write_bytes(b"PK\x03\x04")
     with pytest.raises(ValueError, match="chunk-0-15.npz is damaged"):
         gsp.sweep(scaled, GRID, KEYS, folder=folder)
-    (folder / "sweep.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(ValueError, match="format 2"):
+    (folder / "sweep.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(ValueError, match="format 3: upgrade"):
         gsp.sweep(scaled, GRID, KEYS, folder=folder)
 
 
@@ -97,6 +97,62 @@ def test_a_stored_folder_of_format_1_from_another_build_opens(tmp_path):
         "chunk-0-8.npz",
         "chunk-8-15.npz",
     ]
+
+
+def spoil(folder):
+    """Makes each stored result negative, so that what is computed again shows."""
+    for path in folder.glob("chunk*"):
+        with np.load(path) as chunk:
+            stored = dict(chunk)
+        np.savez(path, **stored | {"leaf0": -abs(stored["leaf0"])})
+
+
+def summed(key, a, K, how):
+    return a * getattr(jax.random.uniform(key, (K,)), how)()
+
+
+def summed_by_hand(grid, keys):
+    return np.array(
+        [
+            [[[summed(key, a, K, how) for key in keys] for how in grid["how"]] for K in grid["K"]]
+            for a in grid["a"]
+        ]
+    )
+
+
+def test_static_axes_and_a_folder_that_grows_on_every_axis(tmp_path):
+    def run(grid, keys):
+        return gsp.sweep(summed, grid, keys, static=("how", "K"), folder=tmp_path, chunk_size=4)
+
+    small = {"a": [1.0, 3.0], "K": [2, 7], "how": ["max"]}
+    large = {"a": [1.0, 2.0, 3.0], "K": [2, 4, 7], "how": ["sum", "max"]}
+    assert_close(run(small, KEYS[:3]), summed_by_hand(small, KEYS[:3]))
+    spoil(tmp_path)
+    want = summed_by_hand(large, KEYS)
+    want[::2, ::2, 1, :3] *= -1
+    assert_close(run(large, KEYS), want)
+    spoil(tmp_path)
+    assert_close(run(large, KEYS), -abs(want))
+    assert_close(run(small, KEYS), -summed_by_hand(small, KEYS))
+
+
+def test_a_stored_folder_of_format_1_is_extended(tmp_path):
+    folder = shutil.copytree(HERE / "format1", tmp_path / "sweep")
+    keys, values = jax.random.split(jax.random.key(0), 6), [1.0, 2.0, 3.0, 4.0]
+    want = np.outer(values, [jax.random.uniform(key) for key in keys])
+    for _ in range(2):
+        assert_close(gsp.sweep(scaled, {"a": values}, keys, folder=folder), want)
+    with np.load(next(folder.glob("chunk-*-1.npz"))) as chunk:
+        assert len(chunk["points"]) == want.size - 8
+
+
+def test_bad_static_axes():
+    with pytest.raises(ValueError, match=r"float64\[2\] for the static values \(2,\), but"):
+        gsp.sweep(lambda key, K: jax.random.uniform(key, (K,)), {"K": [2, 3]}, KEYS, static="K")
+    with pytest.raises(ValueError, match="'b', which is no axis"):
+        gsp.sweep(scaled, GRID, KEYS, static=["b"])
+    with pytest.raises(ValueError, match=r"pass static=\('a',\)"):
+        gsp.sweep(scaled, {"a": ["ring", "grid"]}, KEYS)
 
 
 def worker(devices, *arguments):
