@@ -23,7 +23,7 @@ from gsp_jax.graphs.neighbors import geographic_graph, knn_graph
 from gsp_jax.graphs.products import product_basis
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.labelled.filling import fill_labelled, fit_labelled
-from gsp_jax.labelled.interpolation import interpolate
+from gsp_jax.labelled.interpolation import fit_map, interpolate
 from gsp_jax.labelled.models import draw_fills, fill_quantiles, fill_with
 from gsp_jax.learning.fit_psd import fit_psd
 from gsp_jax.numerics.fixed import fixed
@@ -117,6 +117,7 @@ __all__ = [
     "fill_with",
     "find_suspects",
     "fit_labelled",
+    "fit_map",
     "fit_model",
     "fit_prior",
     "fit_psd",

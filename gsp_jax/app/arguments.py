@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import math
 import re
 import shlex
 from collections import deque
@@ -67,7 +68,7 @@ def _attached(arguments: Sequence[str]) -> list[str]:
             values = following(bool, 1)
         elif flag == "--time-column":
             values = following(bool, 1) + following(lambda word: not Path(word).exists())
-        elif flag in ("--bounds", "--quantiles", "--circular"):
+        elif flag in ("--bounds", "--quantiles", "--above", "--circular"):
             if numbers := ",".join(following(_NUMBERS.fullmatch)):
                 values = [numbers]
             elif flag == "--circular":
@@ -134,8 +135,26 @@ def _add_map(commands: _Commands) -> None:
     )
     _places(chart)
     add("--bounds", type=_bounds, default=(None, None), metavar="LOW,HIGH", help="such as 0,100")
+    add(
+        "--zones",
+        metavar="NAME",
+        help="a column or a variable of the places, or a raster; the means go to FILE_zones.csv",
+    )
+    add(
+        "--above",
+        type=_thresholds,
+        default=[],
+        metavar="LEVEL,LEVEL",
+        help="also write the probability of exceeding each, as NAME_above10 and so on",
+    )
+    add(
+        "--no-nugget",
+        action="store_true",
+        help="give the errors of the field itself, and not those of a new reading",
+    )
+    add("--save-model", type=Path, metavar="FILE", help="keep what was learned")
     _extras(chart)
-    chart.set_defaults(model=None, add_times=False, all_cells=False, flag_column=None, inside=False)
+    chart.set_defaults(add_times=False, all_cells=False, flag_column=None, inside=False)
     _reading(chart)
 
 
@@ -148,6 +167,15 @@ def _places(parser: argparse.ArgumentParser) -> None:
         help="a column or a raster of the places, which may explain the readings; repeatable",
     )
     parser.add_argument("--crs", metavar="NAME", help="of the stations' x and y, such as EPSG:2056")
+    parser.add_argument(
+        "--noise",
+        type=_number_or_name,
+        metavar="NAME",
+        help="the standard deviation of each station's own error: a column, or a number",
+    )
+    parser.add_argument(
+        "--model", type=Path, metavar="FILE", help="a map's saved model, in place of a fit"
+    )
 
 
 def _add_place(commands: _Commands) -> None:
@@ -180,9 +208,7 @@ def _add_place(commands: _Commands) -> None:
     )
     _places(place)
     place.add_argument("--out", type=Path, metavar="FILE", help="write the plan as a table")
-    place.set_defaults(
-        model=None, add_times=False, all_cells=False, flag_column=None, bounds=(None, None)
-    )
+    place.set_defaults(add_times=False, all_cells=False, flag_column=None, bounds=(None, None))
     _reading(place)
 
 
@@ -362,6 +388,20 @@ def _condition(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError("must be COLUMN=VALUE, as in parameter=no2")
     return column.strip(), value.strip()
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _thresholds(text: str) -> list[float]:
+    values = sorted({float(part) for part in text.split(",")})
+    if not all(map(math.isfinite, values)):
+        raise argparse.ArgumentTypeError("must be finite numbers")
+    return values
 
 
 def _probabilities(text: str) -> list[float]:

@@ -1,42 +1,48 @@
-"""The picture of a map: its values, their deviation, and the stations."""
+"""The picture of a map: its values, their deviation, the stations and the variogram."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from gsp_jax.labelled.grids import Grid
-from gsp_jax.labelled.names import coordinate_headings
 from gsp_jax.labelled.survey import Survey
+from gsp_jax.mapping.report import variogram
+
+_CROWDED = 500  # Stations. The dots of more are smaller, so that the map shows between them.
 
 
-def map_figure(result: Survey, places: Any, name: str) -> Figure:
+def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
     """Of the last time that has a reading."""
-    filled: Any = result.filled
-    tables = [np.asarray(a) for a in filled]
-    time = np.flatnonzero(~np.isnan(tables[0]).reshape(len(tables[0]), -1).all(1))[-1:].sum()
-    if isinstance(places, pd.DataFrame):
-        found = coordinate_headings(places.columns)
-        assert found is not None
-        (x, y), label = places.iloc[:, list(found.columns)].to_numpy().T, filled.values.index[time]
-    else:
-        space, label = Grid.of(filled.values).space, filled.values.indexes["time"][time]
-        x, y = np.asarray(space.x), np.asarray(space.y)
-    figure = Figure((12, 5), dpi=100, layout="constrained")
-    axes, readings = figure.subplots(1, 2, sharex=True, sharey=True), result.table[-1]
-    title = f"{name}, {label}" if len(tables[0]) > 1 else name
+    time = np.flatnonzero(result.is_read)[-1]
+    tables = [np.asarray(a)[time] for a in (values, std)]
+    x, y = (a.reshape(tables[0].shape) for a in result.cells()[1].T)
+    figure = Figure((16, 5), dpi=100, layout="constrained")
+    *axes, last = figure.subplots(1, 3, width_ratios=(3, 3, 2))
+    title = f"{name}, {result.times[time]}" if len(result.times) > 1 else name
     panels = zip(axes, tables, (title, "Standard deviation"), ("viridis", "magma_r"), strict=True)
     for ax, table, heading, colours in panels:
         style: dict[str, Any] = {"cmap": colours, "norm": Normalize()}
-        if table[time].ndim == 1:
-            drawn = ax.scatter(x, y, c=table[time], marker="s", **style)
+        if table.ndim == 1:
+            drawn = ax.scatter(x, y, c=table, marker="s", **style)
         else:
-            drawn = ax.pcolormesh(x, y, table[time], **style)
-        own = {"c": readings, **style} if table is tables[0] else {"c": "white"}
-        ax.scatter(*result.stations.xy.T, s=18, edgecolors="black", linewidths=0.6, **own)
+            drawn = ax.pcolormesh(x, y, table, **style)
+        own = {"c": result.fitted.table[-1], **style} if table is tables[0] else {"c": "white"}
+        size = 18 * min(1, _CROWDED / len(result.stations.xy))
+        ax.scatter(*result.stations.xy.T, s=size, edgecolors="black", linewidths=size / 30, **own)
         figure.colorbar(drawn, ax=ax, shrink=0.8)
-        squeeze = np.cos(np.radians(np.mean(y))) if result.stations.geographic else 1
+        squeeze = np.cos(np.radians(np.nanmean(y))) if result.stations.geographic else 1
         ax.set(title=heading, aspect=1 / max(squeeze, 0.1))
+
+    curves = variogram(result.fitted.model)
+    last.plot(curves.lags, curves.empirical, "o", label="empirical")
+    last.plot(curves.distances, curves.fitted, label="fitted")
+    of = " of the square root" * curves.is_rooted
+    last.set(
+        title=f"Variogram{of}",
+        xlabel=f"distance{curves.unit and ',' + curves.unit}",
+        xlim=0,
+        ylim=0,
+    )
+    last.legend()
     return figure

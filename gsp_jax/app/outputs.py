@@ -67,4 +67,5 @@ def _writing(paths: Sequence[Path]) -> Iterator[None]:
 def extra_names(options: argparse.Namespace) -> list[str]:
     """Of the tables that are written beside the values."""
     quantiles = [f"q{q:g}" for q in options.quantiles]
-    return ["std", *quantiles, *(f"draw{i + 1}" for i in range(options.draws))]
+    above = [f"above{level:g}" for level in getattr(options, "above", ())]
+    return ["std", *quantiles, *above, *(f"draw{i + 1}" for i in range(options.draws))]

@@ -22,12 +22,19 @@ def lay_out(
     layout: Layout,
     others: Mapping[str, object] | None = None,
     may_lack: Sequence[str] = (),
+    known: pd.DataFrame | None = None,
 ) -> Readings:
-    """A DataFrame, a DataArray or a Dataset as readings on a graph. `others` hold covariates."""
+    """A DataFrame, a DataArray or a Dataset as readings on a graph. `others` hold covariates.
+
+    The `known` stations serve if neither the layout nor the table has any.
+    """
     layout = layout._replace(
         stations=_as_frame(layout.stations, "stations"), edges=_as_frame(layout.edges, "edges")
     )
-    readings = on_graph(_read(table, layout, "table"), layout)
+    readings = _read(table, layout, "table")
+    if layout.stations is None and readings.places is None:
+        layout = layout._replace(stations=known)
+    readings = on_graph(readings, layout)
     for name, other in (others or {}).items():
         other = other.to_frame() if isinstance(other, pd.Series) else other
         beside = _read(other, for_covariates(readings, layout), f"the covariate {name!r}")

@@ -1,7 +1,7 @@
 """A map's places as an xarray grid: its coordinates, its CRS, and its rasters at the stations."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,14 @@ from scipy.spatial import KDTree
 from gsp_jax.labelled.axes import Space, find_space
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.readings import Places
-from gsp_jax.mapping.model import Map
+from gsp_jax.mapping.map import Map
+from gsp_jax.mapping.model import Located
 
 if TYPE_CHECKING:
     import pyproj
 
 _DEGREES = "EPSG:4326"
+_SAME_CELL = 0.01  # Of its width: two grids whose coordinates differ by no more are the same.
 _MOST_CELLS = 10**8  # Of a grid that is made from a resolution.
 
 
@@ -31,6 +33,7 @@ class Grid(NamedTuple):
     space: Space
     crs: str | None  # The name of its grid mapping.
     template: xr.DataArray | None  # Its cells without data stay empty.
+    way: "pyproj.Transformer | None" = None  # From the stations' coordinates, if those differ.
 
     @classmethod
     def of(cls, places: xr.Dataset | xr.DataArray) -> "Grid":
@@ -79,13 +82,16 @@ class Grid(NamedTuple):
 
         return pyproj.CRS.from_cf(self.data[self.crs].attrs)
 
-    def in_own_system(self, stations: Places, their_crs: object) -> Places:
-        """Stations in x and y that state no CRS are taken to share the grid's."""
+    def seen_from(self, stations: Places, their_crs: object) -> "Grid":
+        """With the way between its coordinates and the stations'.
+
+        Stations in x and y that state no CRS are taken to share the grid's.
+        """
         if stations.geographic == self.space.geographic and (stations.geographic or not their_crs):
-            return stations
+            return self
         if not (self.crs or self.space.geographic) or not (their_crs or stations.geographic):
             if stations.geographic == self.space.geographic:
-                return stations
+                return self
             raise ValueError(
                 "of the stations and the places, one is in degrees and the other in an x and y of "
                 "no stated CRS: convert one of them"
@@ -94,10 +100,54 @@ class Grid(NamedTuple):
 
         source = _DEGREES if stations.geographic else their_crs
         target = _DEGREES if self.space.geographic else self.system()
-        moved = pyproj.Transformer.from_crs(source, target, always_xy=True).transform(
-            *stations.xy.T
+        return self._replace(way=pyproj.Transformer.from_crs(source, target, always_xy=True))
+
+    def in_own_system(self, stations: Places) -> Places:
+        return Places(_moved(self.way, stations.xy, "FORWARD"), self.space.geographic)
+
+    def flattened(self, layer: xr.DataArray | xr.Variable) -> np.ndarray:
+        """(P,), or with a time (T, P), in the order of the map's cells."""
+        sizes = {d: self.data.sizes[d] for d in self.space.dimensions}
+        sizes = {"time": layer.sizes["time"], **sizes} if "time" in layer.dims else sizes
+        whole = getattr(layer, "variable", layer).set_dims(sizes).transpose(*sizes).values
+        return whole.reshape(*whole.shape[: "time" in sizes], -1)
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their coordinates in the stations' system, NaN for an empty one; and in the grid's."""
+        xy = np.stack(
+            [self.flattened(cast(xr.DataArray, a)) for a in (self.space.x, self.space.y)], 1
         )
-        return Places(np.stack(moved, 1), self.space.geographic)
+        is_wanted = self.flattened(self._wanted())[:, None]
+        return np.where(is_wanted, _moved(self.way, xy, "INVERSE"), np.nan), xy
+
+    def labels_of(self, zones: Any) -> np.ndarray:
+        """Each cell's zone, from a variable's name or from an array on this grid."""
+        dimensions = self.space.dimensions
+        if isinstance(zones, str) and zones not in self.data.variables:
+            raise ValueError(
+                f"the zones {zones!r} are not among the grid's {listed(list(self.data))}"
+            )
+        zones = self.data[zones] if isinstance(zones, str) else zones
+        try:
+            zones = (
+                zones.squeeze()
+                if isinstance(zones, xr.DataArray)
+                else xr.DataArray(zones, dims=dimensions)
+            )
+            for name in zones.indexes:
+                slack = _SAME_CELL * abs(np.diff(self.data[name])).min(initial=np.inf)
+                zones = zones.sel({name: self.data[name].values}, "nearest", slack)
+            return self.flattened(zones)
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"zones must cover the places' own grid of {listed(dimensions)}"
+            ) from None
+
+    def _wanted(self) -> xr.Variable:
+        if self.template is None:
+            return xr.Variable((), True)
+        others = [d for d in self.template.dims if d not in self.space.dimensions]
+        return self.template.notnull().any(others).variable
 
     def raster(self, name: str, times: pd.Index) -> xr.DataArray:
         """With the dimension `time` first, if it varies."""
@@ -158,22 +208,19 @@ class Grid(NamedTuple):
         )
         if chunks := {d: c for d, c in self.data.chunksizes.items() if d in dimensions}:
             axes = [axis.chunk({d: chunks[d] for d in axis.dims}) for axis in axes]
-        wanted = xr.Variable((), True)
-        if self.template is not None:
-            others = [d for d in self.template.dims if d not in dimensions]
-            wanted = self.template.notnull().any(others).variable
+
         is_varying = ["time" in raster.dims for raster in rasters]
         layers = xr.apply_ufunc(
-            _on_block(fitted, is_varying, dtype),
+            _on_block(fitted, self.way, is_varying, dtype),
             *axes,
-            wanted,
+            self._wanted(),
             *(raster.variable for raster in rasters),
             input_core_dims=[[], [], [], *(["time"] * varies for varies in is_varying)],
             output_core_dims=fitted.layers * [["time"]],
             dask="parallelized",
             output_dtypes=fitted.layers * [dtype],
             dask_gufunc_kwargs={
-                "output_sizes": {"time": fitted.length},
+                "output_sizes": {"time": len(fitted.table)},
                 "allow_rechunk": True,
             },
         )
@@ -188,20 +235,26 @@ class Grid(NamedTuple):
         return arrays
 
 
+def _moved(way: "pyproj.Transformer | None", xy: np.ndarray, direction: str) -> np.ndarray:
+    return xy if way is None else np.stack(way.transform(*xy.T, direction=direction), 1)
+
+
 def _on_block(
-    fitted: Map, is_varying: list[bool], dtype: np.dtype
+    fitted: Map, way: "pyproj.Transformer | None", is_varying: list[bool], dtype: np.dtype
 ) -> Callable[..., tuple[np.ndarray, ...]]:
     def of_block(
         x: np.ndarray, y: np.ndarray, wanted: np.ndarray, *rasters: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         x = np.where(wanted, x, np.nan)
-        pairs, times = list(zip(rasters, is_varying, strict=True)), fitted.length
+        pairs, times = list(zip(rasters, is_varying, strict=True)), len(fitted.table)
         plain = np.broadcast_arrays(x, y, *(raster for raster, varies in pairs if not varies))
         shape, columns = plain[0].shape, np.stack(plain, -1).reshape(plain[0].size, -1)
         varying = np.zeros((times, len(columns), sum(is_varying)), np.float32)
         for place, raster in enumerate(raster for raster, varies in pairs if varies):
             varying[..., place] = np.broadcast_to(raster, (*shape, times)).reshape(-1, times).T
-        layers = fitted.at(columns[:, :2], columns[:, 2:], varying, dtype)
+        layers = fitted.at(
+            Located(_moved(way, columns[:, :2], "INVERSE"), columns[:, 2:], varying), dtype
+        )
         return tuple(layer.T.reshape(*shape, times) for layer in layers)
 
     return of_block

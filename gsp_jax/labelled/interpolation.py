@@ -3,19 +3,63 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from gsp_jax.filling.history.quantities import Bounds
 from gsp_jax.filling.model.posterior import Filled
 from gsp_jax.labelled.advice import as_argument
 from gsp_jax.labelled.filling import Labelled
+from gsp_jax.mapping.map import Questions
+from gsp_jax.mapping.model import MapModel
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.progress import warn
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from gsp_jax.labelled.readings import Readings
+    from gsp_jax.labelled.records import Recipe
+
+
+def fit_map(
+    table: "Labelled | pd.Series",
+    stations: "pd.DataFrame | None",
+    covariates: str | Sequence[str] | None = None,
+    *,
+    bounds: Bounds = (None, None),
+    value: str | None = None,
+    noise: "str | ArrayLike | pd.Series | None" = None,
+) -> MapModel:
+    """Learns the model that `interpolate` would, to be printed, saved, and used on new readings.
+
+    It mixes up to three Matérn priors with a drift, each fitted by restricted likelihood.
+
+    Args:
+        table: The readings, as in `interpolate`.
+        stations: Their names and coordinates, as in `interpolate`.
+        covariates: Their names. Each is a column of `stations`, or a variable of the table.
+        bounds: As in `fit_model`.
+        value: As in `fill_labelled`, for one variable.
+        noise: As in `interpolate`.
+
+    Returns:
+        The model. Its `left_out()` gives each reading's leave-one-out residual and z-score.
+    """
+    from gsp_jax.labelled import records
+
+    recipe, readings, trusted, notes = _read(
+        table, stations, covariates, bounds, value, noise, None
+    )
+    at_stations = records.covariates_of(readings)
+    varying = [
+        n for n in recipe.covariates if n in at_stations and records.changes_in_time(at_stations[n])
+    ]
+    taken = records.taken(readings, trusted, recipe, at_stations, varying)
+    warn([*notes, *taken.notes], 2)
+    return taken.model
 
 
 def interpolate(
@@ -29,16 +73,22 @@ def interpolate(
     quantiles: Sequence[float] = (),
     draws: int = 0,
     key: Array | None = None,
+    model: MapModel | None = None,
+    above: float | Sequence[float] = (),
+    zones: "str | ArrayLike | pd.Series | xr.DataArray | None" = None,
+    noise: "str | ArrayLike | pd.Series | None" = None,
+    nugget: bool = True,
 ) -> Filled:
-    """Estimates the readings at any places, by kriging with a prior that it learns.
+    """Estimates the readings at any places, by universal kriging with a prior that it learns.
 
-    The range, the smoothness, the anisotropy, the nugget, a square root and each covariate's worth
+    The ranges, the smoothness, an anisotropy, the nugget, a square root and each covariate's effect
     come from the readings. A place's result does not depend on which others are asked for.
 
     Args:
         table: The readings, as in `fill_labelled`; or for one time, a Series by station.
         stations: Their names with `latitude` and `longitude`, or `x` and `y`, and any covariates.
-            `attrs["crs"]` may state the CRS of x and y. A table that holds its own needs none.
+            `attrs["crs"]` may state the CRS of x and y. With None, they are the model's, or else
+            the table holds its own.
         places: A DataFrame like `stations`; a grid, whose variables are the covariates and whose
             cells without data stay empty; or the size of the cells of a grid around the stations.
         covariates: Their names. One that only the grid has is read from it at the stations, and
@@ -48,48 +98,84 @@ def interpolate(
         quantiles: Probabilities. The values are then these quantiles, in place of the mean.
         draws: A count. The values are then so many plausible maps, each joint over its places.
         key: A random key, for the draws.
+        model: From `fit_map`. Nothing is then fitted, and it names the covariates and the bounds.
+        above: Thresholds. The values are then the probabilities of exceeding each.
+        zones: Each place's zone, or NaN for none: the name of a column or a variable of `places`,
+            or an array like one. The results are then for the mean over each zone.
+        noise: The standard deviation of each station's own error, in the readings' unit, where it
+            is known: a number, a Series by station, or the name of a column of `stations`.
+        nugget: Whether the deviations, quantiles, probabilities and draws are of a new reading,
+            which holds the nugget. If not, they are of the field itself. The mean is the same.
 
     Returns:
-        The values, and the deviations of a new reading from them: DataFrames of times × places, or
-        for a grid DataArrays, which are lazy if it is. A Series gives results with no time.
-        Quantiles or draws add a first dimension or index level, called `quantile` or `draw`.
+        The values, and the deviations of their errors: DataFrames of times × places or of times ×
+        zones, or for a grid DataArrays, which are lazy if it is. A Series gives results with no
+        time. Quantiles, thresholds or draws add a first dimension or index level, which is called
+        `quantile`, `above` or `draw`.
     """
+    import pandas as pd
+
+    from gsp_jax.labelled.containers import as_frame_if_arrow
+    from gsp_jax.labelled.survey import survey
+
+    checks.probabilities(quantiles, "quantiles")
+    checks.finite(checks.numbers(above, "above", real=True), "above")
+    asked = [
+        pd.Index(np.ravel(quantiles).tolist(), name="quantile"),
+        pd.Index(np.ravel(above).tolist(), name="above"),
+        pd.RangeIndex(checks.integer(draws, "draws", 0), name="draw"),
+    ]
+    labels = [index for index in asked if len(index)]
+    if len(labels) > 1 or (draws and key is None):
+        raise ValueError(
+            "ask for one of quantiles, above and draws; draws need key=jax.random.key(...)"
+        )
+    seed = jax.random.key_data(key).tolist() if draws and key is not None else ()
+    questions = Questions(asked[0].tolist(), asked[1].tolist(), len(asked[2]), seed, bool(nugget))
+
+    recipe, readings, trusted, notes = _read(
+        table, stations, covariates, bounds, value, noise, model
+    )
+    result = survey(readings, trusted, as_frame_if_arrow(places), recipe, questions)
+    warn([*notes, *result.notes], 2)
+    layers = result.layers() if zones is None else result.zone_layers(zones)
+    values, std, *extras = map(_only_time, layers) if isinstance(table, pd.Series) else layers
+    return Filled(_stacked(extras, labels[0]) if extras else values, std)
+
+
+def _read(
+    table: Any,
+    stations: "pd.DataFrame | None",
+    covariates: str | Sequence[str] | None,
+    bounds: Bounds,
+    value: str | None,
+    noise: object,
+    model: MapModel | None,
+) -> tuple["Recipe", "Readings", np.ndarray, list[str]]:
+    """What is said of the readings, the readings, those that are trusted, and remarks on them."""
     import pandas as pd
 
     from gsp_jax.labelled import containers, screening
     from gsp_jax.labelled.columns import Stated
     from gsp_jax.labelled.readings import Layout
-    from gsp_jax.labelled.survey import Extras, survey
+    from gsp_jax.labelled.records import Recipe
 
-    checks.probabilities(quantiles, "quantiles")
-    extras = Extras(np.ravel(quantiles).tolist(), checks.integer(draws, "draws", 0), key)
-    if draws and (key is None or extras.quantiles):
-        raise ValueError("draws need key=jax.random.key(...), and a call without quantiles")
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())
-    is_one_time = isinstance(table, pd.Series)
+    crs = getattr(stations, "attrs", {}).get("crs")
+    recipe = Recipe(names, bounds, crs, noise, model).settled()
     if isinstance(table, pd.Series):
         table = table.to_frame().T.reset_index(drop=True)
-    stated = Stated(values=[] if value is None else [value], covariates=names)
-    readings = containers.lay_out(table, Layout(stations, stated=stated), may_lack=names)
+    stated = Stated(values=[] if value is None else [value], covariates=recipe.columns)
+    readings = containers.lay_out(
+        table,
+        Layout(stations, stated=stated),
+        may_lack=recipe.columns,
+        known=recipe.known_stations(),
+    )
     treatment = screening.Treatment(bounds=bounds)
     faults = screening.screen(readings, treatment)
-    trusted = faults.removed_from(readings.values)
-    crs = getattr(stations, "attrs", {}).get("crs")
-    result = survey(
-        readings, trusted, containers.as_frame_if_arrow(places), names, bounds, crs, extras
-    )
-    warn([*screening.remarks(readings, treatment, faults, as_argument), *result.notes], 2)
-    values, std, *layers = (
-        _only_time(a) if is_one_time else a for a in (*result.filled, *result.extras)
-    )
-    if layers:
-        labels = (
-            pd.RangeIndex(draws, name="draw")
-            if draws
-            else pd.Index(extras.quantiles, name="quantile")
-        )
-        values = _stacked(layers, labels)
-    return Filled(values, std)
+    notes = screening.remarks(readings, treatment, faults, as_argument)
+    return recipe, readings, faults.removed_from(readings.values), notes
 
 
 def _stacked(layers: list[Any], labels: "pd.Index") -> Any:

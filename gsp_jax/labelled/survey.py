@@ -6,154 +6,153 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
-from gsp_jax.filling.fitting.transform import assumed_floor
-from gsp_jax.filling.history.quantities import Bounds, declared_range
-from gsp_jax.filling.model.posterior import Filled
-from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import coordinate_headings, listed
 from gsp_jax.labelled.readings import Places, Readings
-from gsp_jax.mapping.fitting import LeftOut, fit_map
-from gsp_jax.mapping.model import Map
+from gsp_jax.labelled.records import Recipe, covariates_of, stations_of, taken
+from gsp_jax.mapping.joint import zone_layers
+from gsp_jax.mapping.map import Map, Questions
+from gsp_jax.mapping.model import Located, MapModel
 
 if TYPE_CHECKING:
     from gsp_jax.labelled.grids import Grid
 
 _FAR_OUTSIDE = 0.5  # Of a covariate's range at the stations.
-_PAIRS_AT_ONCE = 2**22
-
-
-class Extras(NamedTuple):
-    """What is wanted beside the values and their deviations."""
-
-    quantiles: Sequence[float] = ()
-    draws: int = 0
-    key: Array | None = None
+_WEIGHED_STATIONS = 200  # The nearest, by inverse distance.
 
 
 class Survey(NamedTuple):
-    """A map, and what it was made from."""
+    """A map that is ready to be read at its places."""
 
-    filled: Filled
-    extras: list[Any]  # Like its values: each quantile, and then each draw.
-    stations: Places  # In the places' coordinates.
-    table: np.ndarray  # (T, N): the readings that were used.
     fitted: Map
-    left_out: LeftOut
+    stations: Places  # Those that were used, in the places' coordinates.
+    places: "pd.DataFrame | Grid"
+    covariates: list[Any]  # At the places, in the model's order: arrays, or for a grid rasters.
+    times: pd.Index
+    is_read: np.ndarray  # For each of those.
+    dtype: np.dtype
     notes: list[str]
 
-    def by_inverse_distance(self) -> np.ndarray:
-        """The readings that were left out, from the other stations, weighted by 1/distance²."""
-        points, seen = self.fitted.frame.points(self.stations.xy), ~np.isnan(self.table)
-        estimates = np.full_like(self.table, np.nan)
-        tried = np.flatnonzero(~np.isnan(self.left_out.mean).all(0))
-        for some in np.array_split(tried, 1 + len(tried) * len(points) // _PAIRS_AT_ONCE):
-            weights = 1 / cdist(points, points[some], "sqeuclidean").clip(np.finfo(np.float32).eps)
-            weights[some, np.arange(len(some))] = 0
-            total = seen @ weights
-            estimates[:, some] = (
-                np.nan_to_num(self.table) @ weights / np.where(total, total, np.nan)
+    def layers(self) -> list[Any]:
+        """The map's, as DataFrames of times × places or as DataArrays."""
+        if isinstance(self.places, pd.DataFrame):
+            return self._frames(self.fitted.at(self.cells()[0], self.dtype), self.places.index)
+        rows, every = np.flatnonzero(self.is_read), range(len(self.times))
+        arrays = self.places.mapped(self.fitted, self.covariates, self.dtype)
+        arrays = [a.assign_coords(time=rows).reindex(time=every) for a in arrays]
+        return [a.assign_coords(time=self.times.rename("time")) for a in arrays]
+
+    def zone_layers(self, zones: Any) -> list[pd.DataFrame]:
+        """The same for the mean over each zone. A cell of a grid in degrees counts by its area."""
+        (cells, xy), (members, labels) = self.cells(), pd.factorize(self._zone_of_each(zones), True)
+        if not len(labels):
+            raise ValueError("zones gives no place a zone")
+        is_in_degrees = self.stations.geographic and not isinstance(self.places, pd.DataFrame)
+        areas = np.cos(np.radians(xy[:, 1])) if is_in_degrees else np.ones(len(xy))
+        groups = pd.Series(members).groupby(members).indices
+        inside = (groups[number] for number in range(len(labels)))
+        layers = np.dstack(
+            [zone_layers(self.fitted, cells.some(own), areas[own]) for own in inside]
+        )
+        return self._frames(layers.astype(self.dtype), pd.Index(labels, name="zone"))
+
+    def cells(self) -> tuple[Located, np.ndarray]:
+        """All the places in one list; and their coordinates as they were given."""
+        if isinstance(self.places, pd.DataFrame):
+            xy = given = _coordinates(self.places, self.stations)
+            columns = self.covariates
+        else:
+            (xy, given), columns = (
+                self.places.cells(),
+                list(map(self.places.flattened, self.covariates)),
             )
+        count, shape = len(self.fitted.model.standards.fixed.centre), (self.is_read.sum(), len(xy))
+        varying = [np.zeros((*shape, 0)), *(np.broadcast_to(a, shape) for a in columns[count:])]
+        return Located(
+            xy, np.reshape(columns[:count], (count, len(xy))).T, np.dstack(varying)
+        ), given
+
+    def by_inverse_distance(self, is_tried: np.ndarray) -> np.ndarray:
+        """Those readings from the other stations nearby, weighted by 1/distance²."""
+        points, table = self.fitted.parts[0].samples.sites.points[:, :3], self.fitted.table
+        tried, estimates = np.flatnonzero(is_tried.any(0)), np.full_like(table, np.nan)
+        distances, nearest = KDTree(points).query(
+            points[tried], range(1, min(len(points), _WEIGHED_STATIONS) + 1)
+        )
+        weights = (nearest != tried[:, None]) / (distances**2).clip(np.finfo(np.float32).eps)
+        for estimate, row in zip(estimates, table, strict=True):
+            total = np.sum(weights * ~np.isnan(row[nearest]), 1)
+            estimate[tried] = np.nansum(weights * row[nearest], 1) / np.where(total, total, np.nan)
         return estimates
+
+    def _frames(self, layers: np.ndarray, columns: pd.Index) -> list[pd.DataFrame]:
+        rows, every = np.flatnonzero(self.is_read), range(len(self.times))
+        return [pd.DataFrame(a, rows, columns).reindex(every).set_axis(self.times) for a in layers]
+
+    def _zone_of_each(self, zones: Any) -> np.ndarray:
+        if not isinstance(self.places, pd.DataFrame):
+            return self.places.labels_of(zones)
+        if isinstance(zones, str) and zones not in self.places:
+            raise ValueError(f"the places have no column {zones!r} of zones")
+        if isinstance(zones, pd.Series) and not zones.index.equals(self.places.index):
+            zones = zones.reindex(self.places.index)
+        labels = np.asarray(self.places[zones] if isinstance(zones, str) else zones)
+        if labels.shape != (len(self.places),):
+            raise ValueError(
+                f"zones must have a label for each place, not the shape {labels.shape}"
+            )
+        return labels
 
 
 def survey(
-    readings: Readings,
-    trusted: np.ndarray,
-    places: Any,
-    covariates: Sequence[str],
-    bounds: Bounds,
-    crs: object,
-    extras: Extras,
+    readings: Readings, trusted: np.ndarray, places: Any, recipe: Recipe, questions: Questions
 ) -> Survey:
-    """`places` is a DataFrame, a grid or a resolution; `crs` is that of the stations' x and y."""
-    if readings.variable_count > 1:
-        ways = [Option("value", [name]) for name in readings.variables]
-        raise Unsettled("a map is of one variable, and the readings hold several", *ways)
-    if readings.places is None:
-        raise ValueError("a map needs the stations' coordinates")
-    rows, stations = np.flatnonzero(readings.given), readings.places
-    times, table = readings.clock.times[rows], trusted[rows].astype(float)
-    at_stations = {name: a[rows] if len(a) > 1 else a for name, a in readings.covariates.items()}
-
-    grid = None if isinstance(places, pd.DataFrame) else _as_grid(places, stations)
-    if grid is None:
-        xy, at_places = _points(places, stations, covariates)
-        if crs and str(places.attrs.get("crs", crs)).upper() != str(crs).upper():
-            raise ValueError(
-                f"the stations are in {crs}, and the places in {places.attrs['crs']}: convert one"
-            )
+    """`places` is a DataFrame, a grid or a resolution. The recipe must be settled."""
+    stations, at_stations = stations_of(readings), covariates_of(readings)
+    times, names, crs = readings.clock.times[readings.given], recipe.covariates, recipe.crs
+    if isinstance(places, pd.DataFrame):
+        at_places = _columns(places, stations, names, crs)
     else:
-        stations = grid.in_own_system(stations, crs)
-        at_places = {name: grid.raster(name, times) for name in covariates}
-        for name in set(covariates) - set(at_stations):
-            at_stations[name] = np.atleast_2d(grid.at_stations(at_places[name], stations))
-    varying = [name for name in covariates if "time" in getattr(at_places[name], "dims", ())]
-    fixed = [name for name in covariates if name not in varying]
-    columns = _stacked(at_stations, fixed, varying, table.shape)
-    table, notes = _with_covariates(table, columns, fixed + varying, readings.names)
+        places = _as_grid(places, stations).seen_from(stations, crs)
+        stations, at_places = (
+            places.in_own_system(stations),
+            {n: places.raster(n, times) for n in names},
+        )
+        for name in set(names) - set(at_stations):
+            at_stations[name] = np.atleast_2d(places.at_stations(at_places[name], stations))
+    varying = [name for name in names if "time" in getattr(at_places[name], "dims", ())]
+    if recipe.model is not None:
+        varying = _varying_in(recipe.model, varying, len(times))
 
-    read, used = ~np.isnan(table).all(1), ~np.isnan(table).all(0)
-    if not read.all():
-        notes.append(f"Times with no reading, whose maps are empty: {np.sum(~read):,}.")
-    table, columns = table[read][:, used], columns[read][:, used]
-    stations = stations._replace(xy=stations.xy[used])
-    columns = np.where(np.isnan(columns), np.nanmean(columns, (0, 1)), columns)  # In gaps alone.
-    of_fixed, of_varying = np.dsplit(columns, [len(fixed)])
-    fitted, left_out = fit_map(*stations, table, of_fixed[0], of_varying, _range(table, bounds))
-    fitted = fitted._replace(quantiles=tuple(extras.quantiles))
-    if extras.draws and extras.key is not None:
-        fitted = fitted.with_draws(extras.key, extras.draws)
-    notes += _beyond_the_stations(fitted, fixed + varying, at_places)
-
-    dtype, mapped_rows, all_rows = readings.values.dtype, np.flatnonzero(read), range(len(read))
-    if grid is None:
-        there = np.reshape([at_places[name] for name in fixed], (len(fixed), len(xy))).T
-        tables = fitted.at(xy, there, np.zeros((len(table), len(xy), 0)), dtype)
-        frames = (pd.DataFrame(a, mapped_rows, places.index).reindex(all_rows) for a in tables)
-        parts = [frame.set_axis(times) for frame in frames]
-    else:
-        rasters = [at_places[name] for name in fixed] + [at_places[name][read] for name in varying]
-        arrays = (a.assign_coords(time=mapped_rows) for a in grid.mapped(fitted, rasters, dtype))
-        parts = [a.reindex(time=all_rows).assign_coords(time=times.rename("time")) for a in arrays]
-    return Survey(Filled(*parts[:2]), parts[2:], stations, table, fitted, left_out, notes)
+    record, model, is_read, notes = taken(readings, trusted, recipe, at_stations, varying)
+    if not is_read.all():
+        notes.append(f"Times with no reading, whose maps are empty: {np.sum(~is_read):,}.")
+    notes += _beyond_the_stations(model, at_places)
+    covariates = [at_places[name] for name in model.labels.covariates]
+    for place in (model.labels.covariates.index(name) for name in varying):
+        if "time" in getattr(raster := covariates[place], "dims", ()):
+            covariates[place] = raster[is_read]
+        elif hasattr(raster, "dims"):
+            covariates[place] = raster.expand_dims("time")
+    used = stations._replace(xy=record.stations.xy)
+    used = used if isinstance(places, pd.DataFrame) else places.in_own_system(used)
+    fitted = Map.of(model, record, questions)
+    return Survey(fitted, used, places, covariates, times, is_read, readings.values.dtype, notes)
 
 
-def _stacked(
-    at_stations: dict[str, np.ndarray], fixed: list[str], varying: list[str], shape: tuple[int, ...]
-) -> np.ndarray:
-    """The covariates, (T, N, fixed and then varying)."""
-    if lacking := [name for name in fixed + varying if name not in at_stations]:
-        raise ValueError(f"the stations have no column {listed(lacking)}, which is a covariate")
-    for name in fixed:
-        if np.any(np.fmax.reduce(at_stations[name]) > np.fmin.reduce(at_stations[name])):
-            raise ValueError(f"{name!r} changes in time at the stations, and not at the places")
-    tables = [np.fmax.reduce(at_stations[name]) for name in fixed]
-    tables += [at_stations[name] for name in varying]
-    return np.dstack([np.zeros((*shape, 0)), *(np.broadcast_to(a, shape) for a in tables)])
-
-
-def _with_covariates(
-    table: np.ndarray, columns: np.ndarray, covariates: list[str], stations: Sequence[str]
-) -> tuple[np.ndarray, list[str]]:
-    """The readings that have them all, and notes on the others."""
-    unknown, notes = np.isnan(columns) & ~np.isnan(table)[..., None], []
-    for name, lost in zip(covariates, np.moveaxis(unknown, -1, 0), strict=True):
-        if names := [stations[i] for i in np.flatnonzero(lost.any(0)).tolist()]:
-            notes.append(
-                f"Readings left out for want of {name!r}: {lost.sum():,}, at {listed(names)}."
-            )
-    if np.isnan(table := np.where(unknown.any(-1), np.nan, table)).all():
-        raise ValueError("no reading is left to make a map from: do the places cover the stations?")
-    return table, notes
-
-
-def _range(table: np.ndarray, bounds: Bounds) -> tuple[float, float]:
-    low, high = declared_range(bounds, None)
-    is_skewed = np.nanmean(table) > np.nanmedian(table)
-    return assumed_floor(table, is_skewed) if bounds[0] is None else low, high
+def _varying_in(model: MapModel, at_places: list[str], times: int) -> list[str]:
+    """The covariates that changed in time when it was fitted. One time needs no axis for that."""
+    varying = list(model.labels.covariates[len(model.standards.fixed.centre) :])
+    if fixed := [name for name in at_places if name not in varying]:
+        raise ValueError(
+            f"{listed(fixed)} changes in time at the places, and did not for the model"
+        )
+    if times > 1 and (still := [name for name in varying if name not in at_places]):
+        raise ValueError(
+            f"{listed(still)} changed in time for the model, and does not at the places"
+        )
+    return varying
 
 
 def _as_grid(places: Any, stations: Places) -> "Grid":
@@ -169,24 +168,32 @@ def _as_grid(places: Any, stations: Places) -> "Grid":
     )
 
 
-def _points(
-    places: pd.DataFrame, stations: Places, covariates: Sequence[str]
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """Their coordinates, and their covariates."""
+def _coordinates(places: pd.DataFrame, stations: Places) -> np.ndarray:
     found = coordinate_headings(places.columns)
     if found is None or found.geographic != stations.geographic:
         wanted = "latitude and longitude" if stations.geographic else "x and y"
         raise ValueError(
             f"places needs columns {wanted}, as the stations have, not {listed(places.columns)}"
         )
+    return places.iloc[:, list(found.columns)].to_numpy(float, na_value=np.nan)
+
+
+def _columns(
+    places: pd.DataFrame, stations: Places, covariates: Sequence[str], crs: object
+) -> dict[str, Any]:
+    """The covariates of a table of places, which is checked before any fit."""
+    _coordinates(places, stations)
+    if crs and str(places.attrs.get("crs", crs)).upper() != str(crs).upper():
+        raise ValueError(
+            f"the stations are in {crs}, and the places in {places.attrs['crs']}: convert one"
+        )
     if lacking := [name for name in covariates if name not in places.columns]:
         raise ValueError(f"the places have no column {listed(lacking)}, which is a covariate")
-    xy = places.iloc[:, list(found.columns)].to_numpy(float, na_value=np.nan)
-    return xy, {name: places[name].to_numpy(float, na_value=np.nan) for name in covariates}
+    return {name: places[name].to_numpy(float, na_value=np.nan) for name in covariates}
 
 
-def _beyond_the_stations(fitted: Map, names: list[str], at_places: dict[str, Any]) -> list[str]:
-    scalings, notes = (fitted.fixed_scaling, fitted.varying_scaling), []
+def _beyond_the_stations(model: MapModel, at_places: dict[str, Any]) -> list[str]:
+    scalings, names, notes = model.standards[1:], model.labels.covariates, []
     lows, highs = (np.hstack([getattr(a, end) for a in scalings]) for end in ("low", "high"))
     for name, low, high in zip(names, lows, highs, strict=True):
         if getattr(values := at_places[name], "chunks", None):

@@ -1,7 +1,7 @@
 """The searches that every fit uses: by gradient, along a ladder of values, and over batches."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from gsp_jax.numerics.tracing import nan_unless
 
 T = TypeVar("T")
 Step = TypeVar("Step")
+Named: TypeAlias = dict[str, np.ndarray]
 
 _SUFFICIENT_FALL, _SUFFICIENT_LEVELLING = 1e-4, 0.9  # Wolfe's, as Nocedal and Wright set them.
 _NARROW, _LONGEST = 0.1, 1e6  # A line search takes what it has: in such a bracket, or so far out.
@@ -87,20 +88,36 @@ class Belief(NamedTuple):
     """A Gaussian prior on a parameter, which decides when the data are few."""
 
     mean: Table | float
-    deviation: float
+    deviation: Table | float
     least: float = -np.inf
 
 
 def most_probable(
     loss: Callable[..., Table], beliefs: Mapping[str, Belief], *data: PyTree
 ) -> dict[str, np.ndarray]:
-    """The parameters of the greatest posterior density, by SciPy's L-BFGS-B on the host.
+    """`posterior_mode` for a loss that JAX differentiates.
 
     Args:
         loss: Minus the log-likelihood, of a dict of the parameters and then of the data. It is
             compiled once for data of one shape, so it must not be a new closure in each call.
-        beliefs: About each parameter, which has the shape and the type of its mean.
+        beliefs: About each parameter.
         *data: Arrays.
+    """
+    return posterior_mode(lambda p: jax.device_get(_value_and_grad(loss, p, data)), beliefs)
+
+
+def posterior_mode(
+    loss: Callable[[Named], tuple[float, Named]],
+    beliefs: Mapping[str, Belief],
+    level: float = 1e-5,
+) -> Named:
+    """The parameters of the greatest posterior density, by SciPy's L-BFGS-B on the host.
+
+    Args:
+        loss: Minus the log-likelihood, and its gradient.
+        beliefs: About each parameter, which has the shape and the type of its mean.
+
+        level: It stops where no slope is over so many nats for a deviation of the prior.
     """
     means = {name: np.asarray(belief.mean) for name, belief in beliefs.items()}
     ends = np.cumsum([mean.size for mean in means.values()])
@@ -108,17 +125,17 @@ def most_probable(
         [np.broadcast_arrays(np.ravel(b.mean), *b[1:]) for b in beliefs.values()]
     )
 
-    def parameters(steps: np.ndarray) -> dict[str, np.ndarray]:
+    def parameters(steps: np.ndarray) -> Named:
         parts = zip(means.items(), np.split(centre + width * steps, ends), strict=False)
         return {name: part.reshape(mean.shape).astype(mean.dtype) for (name, mean), part in parts}
 
     def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slopes = jax.device_get(_value_and_grad(loss, parameters(steps), data))
-        slope = np.hstack([slopes[name].ravel() for name in means])
+        value, slopes = loss(parameters(steps))
+        slope = np.concatenate([np.ravel(slopes[name]) for name in means])
         return value + steps @ steps / 2, width * slope + steps
 
     bounds = scipy.optimize.Bounds(np.maximum((least - centre) / width, -_FARTHEST), _FARTHEST)
-    options = {"maxiter": _MOST_STEPS, "ftol": _SETTLED}
+    options = {"maxiter": _MOST_STEPS, "ftol": _SETTLED, "gtol": level}
     found = scipy.optimize.minimize(
         objective, 0 * centre, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

@@ -1,55 +1,76 @@
-"""Fits a map: several priors, weighed by how well they predict stations left out.
+"""Fits a map: a few priors, weighed by how well they predict stations that are held out.
 
 A few stations seldom tell whether a field is rough or smooth, or wants a root. So all are kept.
 """
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy.spatial import KDTree
 
-from gsp_jax.learning.mixture import mixed, weights_by_error
-from gsp_jax.mapping import kriging, lattice_filter
-from gsp_jax.mapping.member import Samples, Trial
-from gsp_jax.mapping.model import Map, Part
+from gsp_jax.learning.mixture import weights_by_error
+from gsp_jax.mapping.calibration import Pooling, Widening
+from gsp_jax.mapping.kriging import Moments
+from gsp_jax.mapping.likelihood import Likelihood
+from gsp_jax.mapping.model import MapLabels, MapModel, Member, Record, Standards
+from gsp_jax.mapping.network import held_out, left_out_tests, networks_of, with_holes
+from gsp_jax.mapping.samples import FieldPrior
 from gsp_jax.mapping.scales import Scale, Scaling, scales_for
 from gsp_jax.numerics.threads import serial_lapack
-from gsp_jax.numerics.tracing import own_settings
-from gsp_jax.priors.places import Frame, Sites
-from gsp_jax.recovery.conditioning import is_dense
+from gsp_jax.priors.places import Frame
+
+_TYPICAL_PLACES = 500
 
 
-class LeftOut(NamedTuple):
-    """Readings as other stations predict them, (T, N); NaN for those that were not tried."""
-
-    mean: np.ndarray
-    std: np.ndarray
+class _Trial(NamedTuple):
+    member: Member
+    error: float  # Squared, at the stations held out: a geometric mean over the two designs.
 
 
-@own_settings
-def fit_map(
-    xy: np.ndarray,
-    geographic: bool,
-    table: np.ndarray,
-    fixed: np.ndarray,
-    varying: np.ndarray,
-    bounds: tuple[float, float],
-) -> tuple[Map, LeftOut]:
-    """The table is (T, N), with a reading in every row. Covariates are (N, C) and (T, N, D)."""
-    frame, scalings = Frame.around(xy, geographic), (Scaling.of(fixed), Scaling.of(varying))
-    sites = Sites(frame.points(xy), scalings[0](fixed))
-    tried: list[tuple[Scale, Trial]] = []
-    with jax.enable_x64(), serial_lapack():
-        for scale in scales_for(table, bounds[0]):
-            samples = Samples(sites, scale.to_latent(table), scalings[1](varying))
-            if is_dense("map", len(xy)):
-                tried += [(scale, trial) for trial in kriging.trials(samples)]
-            else:
-                tried += [(scale, trial) for trial in lattice_filter.trials(frame, samples)]
+def fit_model(
+    record: Record, geographic: bool, bounds: tuple[float, float], labels: MapLabels
+) -> MapModel:
+    """A rough prior is fitted on each scale, and then a smooth one on the better scale."""
+    (xy, fixed, varying), table = record.stations, record.table
+    standards = Standards(Frame.around(xy, geographic), Scaling.of(fixed), Scaling.of(varying))
+    scales = scales_for(table, bounds[0])
+    likelihoods = {scale: Likelihood(standards.samples(record, scale)) for scale in scales}
+    samples = likelihoods[scales[0]].samples
+    points, alone = samples.sites.points[:, :3], left_out_tests(networks_of(samples))
+    designs = alone, with_holes(alone, points, _map_distances(standards.frame, points))
 
-        predictions = np.array([scale.moments(*trial.left_out) for scale, trial in tried])
-        weights = weights_by_error(np.nansum((predictions[:, 0] - table) ** 2, (1, 2)))
-        pairs = zip(weights, tried, strict=True)
-        parts = [Part(weight, scale, trial.member()) for weight, (scale, trial) in pairs if weight]
-    mean, std = mixed(weights, predictions)
-    return Map(frame, *scalings, tuple(parts), len(table), bounds), LeftOut(mean.clip(*bounds), std)
+    def tried(scale: Scale, prior: FieldPrior) -> _Trial:
+        samples = likelihoods[scale].samples
+        held = held_out(prior, samples, *designs)
+        left_out = Moments(held.mean[0], held.variance[0])
+        pooling = Pooling.of(samples.readings, left_out)
+        variances = pooling.variances(samples.readings, left_out)
+        estimates = scale.moments(held.mean, held.variance * variances)[0].clip(*bounds)
+        widening = Widening.of(samples.readings, held, variances)
+        coefficients = likelihoods[scale].coefficients(prior)
+        prior = prior if record.noise.any() else prior._replace(variance=pooling.variance)
+        member = Member(1.0, scale, prior, pooling, widening, coefficients)
+        return _Trial(member, np.sqrt(np.nansum((estimates - table) ** 2, (1, 2)).prod()))
+
+    with serial_lapack():
+        trials = [tried(scale, likelihoods[scale].rough_prior()) for scale in scales]
+        best = min(trials, key=lambda trial: trial.error).member.scale
+        trials.append(tried(best, likelihoods[best].smooth_prior()))
+    weights = weights_by_error(np.array([trial.error for trial in trials])).tolist()
+    members = [
+        trial.member._replace(weight=w) for trial, w in zip(trials, weights, strict=True) if w
+    ]
+    members.sort(key=lambda member: -member.weight)
+    return MapModel(standards, tuple(members), bounds, record, labels)
+
+
+def _map_distances(frame: Frame, points: np.ndarray) -> np.ndarray:
+    """From random places among the stations to the nearest one.
+
+    Holes of these radii make a held-out station as hard to predict as a place of the map is, which
+    on tracks and in clusters is far harder than from its nearest neighbour (Milà et al. 2022).
+    """
+    rng = np.random.default_rng(0)
+    first, second = rng.choice(points[np.lexsort(points.T)], (2, _TYPICAL_PLACES))
+    places = first + rng.random((_TYPICAL_PLACES, 1)) * (second - first)
+    return KDTree(points).query(frame.on_surface(places))[0]

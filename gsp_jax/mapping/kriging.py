@@ -1,192 +1,124 @@
-"""A map by the host route: Theorem 2 with an unknown mean, which is ordinary kriging.
+"""Universal kriging from one set of stations, by the host route.
 
-One filter serves all times. A gap, or a covariate that changes, is a small correction to it.
+One factorisation serves all times. A time's drift is some columns F of unknown coefficient, and so
+is each of its gaps: a column with a 1 at that station, under a flat prior, takes its reading out.
 """
 
-import math
-from contextlib import AbstractContextManager, nullcontext
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jaxtyping import Array, Float, Int
+from jaxtyping import Bool, Float, Int
+from scipy.linalg import lapack
 
-from gsp_jax.learning.calibration import log_widening
-from gsp_jax.mapping.likelihood import likeliest
-from gsp_jax.mapping.member import Moments, Samples
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import compiled
-from gsp_jax.priors.places import MaternOnPlaces, Parameters, Sites
+from gsp_jax.mapping.samples import FieldPrior, Samples, Sites
+from gsp_jax.numerics.linalg import JITTER
 from gsp_jax.recovery.conditioning import condition
-from gsp_jax.recovery.routes.host import Gains
-
-_POOLED_READINGS = 4  # What the other times say of one's scale.
-_ROUNDING = 0.04  # The share of a variance by which float32 may be off: 2% of a deviation.
-_PROBED = 256  # Stations at which that is tried. All of 3,000 would take as long as the fit.
-_NO_POWER = 1e-30  # Readings that all agree have none.
-# Matérn's covariance is a mix of Gaussian ones, whose squared widths follow a gamma law. Each wave
-# stands for one slice of that law, so the short waves, which make the error, are never left out.
-_WIDTHS = np.geomspace(1e-9, 20, 1025)
 
 
-class Times(NamedTuple):
-    """What each time adds: columns of unknown coefficient, for its gaps and then its covariates."""
-
-    readings: Float[Table, "T N"]  # On the latent scale, with 0 in the gaps.
-    missing: Int[Table, "T M"]
-    shifts: Float[Table, "T M+D"]  # The coefficients' estimates,
-    roots: Float[Table, "T M+D M+D"]  # and a root of their covariance.
-    power: Float[Table, " T"]  # The factor on the prior.
+class Moments(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray  # Of a new reading, over the prior's `variance`.
 
 
-class Kriging(NamedTuple):
-    """A `Member`."""
+class _Columns(NamedTuple):
+    """Z = [F, the gaps], for the times that share it."""
 
-    gains: Gains
-    varying: Float[Table, "T N D"]
-    times: Times
-    needs_float64: Table  # With little noise, the weights cancel beyond float32's digits.
-
-    @property
-    def parameters(self) -> Parameters:
-        return self.gains.prior.parameters
-
-    def at(self, places: Sites, varying: np.ndarray) -> Moments:
-        with self.precision():
-            return _moments(self, places, varying)
-
-    def precision(self) -> AbstractContextManager[object]:
-        """The caller's where that is enough, since float32 takes half the time."""
-        return jax.enable_x64() if self.needs_float64 else nullcontext()
-
-    def error_field(self, key: Array) -> "_Waves":
-        rng, length = np.random.default_rng(jax.random.key_data(key).tolist()), len(self.varying)
-        is_smooth, (points, fixed) = self.gains.prior.is_smooth, self.gains.points
-        shares = np.diff(scipy.special.gammainc(1.5 if is_smooth else 0.5, _WIDTHS))
-        widths = np.sqrt(_WIDTHS[1:] * _WIDTHS[:-1]) / (3 if is_smooth else 1)
-        axes, covariates = points.shape[1], fixed.shape[1]
-        slopes = np.exp(self.parameters.slopes / 2)
-        return _Waves(
-            member=self,
-            frequencies=rng.normal(size=(axes + covariates, len(widths))) / np.sqrt(2 * widths),
-            phases=rng.uniform(0, 2 * np.pi, len(widths)),
-            heights=rng.normal(
-                0, np.r_[np.sqrt(2 * shares), slopes], (length, len(widths) + covariates)
-            ),
-            noise=rng.normal(0, np.exp(self.parameters.nugget / 2), self.times.readings.shape),
-            white=rng.normal(size=self.times.shifts.shape),
-        )
+    rows: Int[np.ndarray, " t"]
+    gaps: Int[np.ndarray, " m"]
+    pulled: Float[np.ndarray, "n p"]  # HF.
+    whitening: Float[np.ndarray, "p+m p+m"]  # Its square is (Z*HZ + the priors' precisions)⁻¹.
 
 
-def _unexplained(weights: Array, missing: Table, at_stations: Array, at_places: Array) -> Array:
-    """What the weights miss of a time's columns, (M + D, P)."""
-    return jnp.vstack([-weights[missing], at_places.T - at_stations.T @ weights])
+class Kriging:
+    def __init__(self, prior: FieldPrior, samples: Samples) -> None:
+        self.prior, self.samples = prior, samples
+        wiener = condition(prior.covariance, samples.sites.points, prior.noise(samples.noise))
+        self.T = wiener.whitening()
+        self.has_gaps = bool(np.isnan(samples.readings).any())
 
+    @functools.cached_property
+    def H(self) -> Float[np.ndarray, "n n"]:
+        return self.T.T @ self.T
 
-@compiled(optimised_above=0)  # It runs once for each chunk of places.
-def _moments(member: Kriging, places: Sites, varying: Table) -> Moments:
-    (weights, explained), prior = member.gains.at(places), member.gains.prior
-    variance = jnp.maximum(prior.variances(places) - explained, jnp.exp(prior.parameters.nugget))
+    def at(self, places: Sites, readings: Float[np.ndarray, "*sets T n"]) -> Moments:
+        """The mean, (*sets, T, P), for any readings with these gaps; and the variance, (T, P)."""
+        y = np.nan_to_num(readings)
+        white, weights = self._weights(places)
+        pulled = y @ self.T.T @ self.T
+        mean = y @ self.T.T @ white
+        unexplained = 1 - np.einsum("np,np->p", white, white)
+        variance = np.tile(unexplained.clip(0) + self.prior.nugget, (y.shape[-2], 1))
+        for own in self._columns():
+            missed = self._missed(own, places, white, weights)
+            products = np.concatenate(
+                [y[..., own.rows, :] @ own.pulled, pulled[..., own.rows, :][..., own.gaps]], -1
+            )
+            mean[..., own.rows, :] += products @ own.whitening.T @ missed
+            variance[own.rows] += np.einsum("cp,cp->p", missed, missed)
+        return Moments(mean, variance)
 
-    def correction(time: tuple[Times, Array, Array]) -> tuple[Table, Array]:
-        own, *covariates = time
-        unexplained = _unexplained(weights, own.missing, *covariates)
-        return own.shifts @ unexplained, jnp.sum((own.roots.T @ unexplained) ** 2, 0)
+    def error_covariances(
+        self, places: Sites, nugget: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some rows, Σ and U: at those times, the errors have the covariance Σ + U*U."""
+        white, weights = self._weights(places)
+        shared = self.prior.covariance.cross(places.points, places.points) - white.T @ white
+        shared.flat[:: len(shared) + 1] += self.prior.nugget * (1 if nugget else JITTER)
+        for own in self._columns():
+            yield own.rows, shared, self._missed(own, places, white, weights)
 
-    shift, doubt = jax.lax.map(correction, (member.times, member.varying, varying))
-    mean = member.times.readings @ weights + shift
-    return Moments(mean, member.times.power[:, None] * (variance + doubt))
+    def held_out(
+        self, holes: Int[np.ndarray, "tests k"], is_in: Bool[np.ndarray, "tests k"]
+    ) -> Moments:
+        """The reading at the first station of each hole, from the stations outside it, (T, tests).
 
+        With H the precision of the readings, those of a hole h miss their prediction by
+        H[h, h]⁻¹·(Hy)[h], with the covariance H[h, h]⁻¹ (Dubrule 1983). The result is NaN where no
+        prediction can be made.
+        """
+        readings, tested, width = self.samples.readings, holes[:, 0], holes.shape[1]
+        mean, variance = np.full((2, len(readings), len(holes)), np.nan)
+        within, identity = self.H[holes[..., None], holes[:, None]], np.eye(width)
+        for own in self._columns():
+            explained = np.hstack([own.pulled, self.H[:, own.gaps]]) @ own.whitening.T
+            y, is_read = np.nan_to_num(readings[own.rows]), ~np.isnan(readings[own.rows[0]])
+            is_out = is_in & is_read[holes]
+            is_tested = is_out[:, 0] & (is_out.sum(1) < is_read.sum())
+            is_out &= is_tested[:, None]
+            blocks = within - explained[holes] @ explained[holes].mT
+            blocks = np.where(is_out[..., None] & is_out[:, None], blocks, identity)
+            firsts = np.linalg.solve(blocks, identity[0])
+            firsts[~is_tested] = np.nan
+            pulled = y @ self.H - y @ explained @ explained.T
+            mean[own.rows] = y[:, tested] - np.sum(pulled[:, holes] * firsts, 2)
+            variance[own.rows] = firsts[:, 0]
+        return Moments(mean, variance.clip(self.prior.nugget))
 
-class _Waves(NamedTuple):
-    """An `ErrorField`, by Matheron's rule: a draw of the prior, less the filter's estimate of it.
+    def _weights(self, places: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """The whitened covariance of the stations with the places; and if needed, H times that."""
+        white = self.T @ self.prior.covariance.cross(self.samples.sites.points, places.points)
+        return white, self.T.T @ white if self.has_gaps else white
 
-    The draw is a sum of cosines, and so has a value at any place, whichever others are asked for.
-    """
+    def _columns(self) -> Iterator[_Columns]:
+        sites, size = self.samples.sites, len(self.T)
+        for shared, read in self.samples.by_gaps():
+            gaps = np.delete(np.arange(size), read)
+            for rows in shared[:, None] if sites.varying.size else [shared]:
+                F = sites.drift(rows[0])
+                pulled, p = self.T.T @ (self.T @ F), F.shape[1]
+                information = np.zeros(2 * (p + len(gaps),))
+                information[:p, :p] = F.T @ pulled + np.diag(self.prior.drift_precisions)
+                if len(gaps):
+                    information[p:] = np.hstack([pulled[gaps], self.H[gaps][:, gaps]])
+                root = np.linalg.cholesky(information)
+                yield _Columns(rows, gaps, pulled, lapack.dtrtri(root, lower=1)[0])
 
-    member: Kriging
-    frequencies: Float[Table, "3+C F"]
-    phases: Float[Table, " F"]
-    heights: Float[Table, "T F+C"]  # The last are the fixed covariates' slopes.
-    noise: Float[Table, "T N"]
-    white: Float[Table, "T M+D"]  # For each time's own columns.
-
-    @property
-    def nugget(self) -> np.ndarray:
-        return np.exp(self.member.parameters.nugget) * np.asarray(self.member.times.power)
-
-    def at(self, places: Sites, varying: np.ndarray) -> Table:
-        with self.member.precision():
-            return _error(self, places, varying)
-
-
-@compiled(optimised_above=0)  # It runs once for each chunk of places.
-def _error(waves: _Waves, places: Sites, varying: Table) -> Array:
-    member, times = waves.member, waves.member.times
-    weights, _ = member.gains.at(places)
-
-    def prior(sites: Sites) -> Table:
-        cosines = jnp.cos(member.parameters.scaled(sites) @ waves.frequencies + waves.phases)
-        return waves.heights @ jnp.hstack([cosines, sites.fixed]).T
-
-    def of_columns(time: tuple[Times, Array, Array, Array]) -> Table:
-        own, white, *covariates = time
-        return own.roots @ white @ _unexplained(weights, own.missing, *covariates)
-
-    error = prior(places) - (prior(member.gains.points) + waves.noise) @ weights
-    error += jax.lax.map(of_columns, (times, waves.white, member.varying, varying))
-    return jnp.sqrt(times.power[:, None]) * error
-
-
-class _Trial(NamedTuple):
-    """Each station is left out in turn, which takes no filter but the final one."""
-
-    kriging: Kriging
-    left_out: Moments
-
-    def member(self) -> Kriging:
-        return self.kriging
-
-
-def trials(samples: Samples) -> list[_Trial]:
-    """A rough prior and a smooth one."""
-    return [_conditioned(samples, likeliest(samples, smooth)) for smooth in (False, True)]
-
-
-def _needs_float64(gains: Gains, nugget: np.ndarray) -> np.ndarray:
-    """Float32 is tried at the stations themselves, where the variance is least."""
-    covariance = np.asarray(gains.prior.cross(gains.points, gains.points))
-
-    def explained(dtype: type) -> np.ndarray:
-        W: np.ndarray = covariance[:: math.ceil(len(covariance) / _PROBED)].astype(dtype)
-        return np.sum(W * (W @ gains.H.astype(dtype)), 1)
-
-    return np.asarray(abs(explained(np.float32) - explained(np.float64)).max() > _ROUNDING * nugget)
-
-
-def _conditioned(samples: Samples, prior: MaternOnPlaces) -> _Trial:
-    (sites, latent, varying), nugget = samples, np.exp(prior.parameters.nugget)
-    gains, gaps = condition(prior, sites, nugget).with_unknown_mean(), np.isnan(latent)
-    of_slopes = np.exp(-prior.parameters.varying_slopes)
-    missing = np.argsort(~gaps, 1, kind="stable")[:, : gaps.sum(1).max()]
-    widest = missing.shape[1] + len(of_slopes)
-    shifts, roots = np.zeros((len(latent), widest)), np.zeros((len(latent), widest, widest))
-    y, pulls, precisions = np.nan_to_num(latent), *np.zeros((2, *latent.shape))
-    for row, own in enumerate(missing):
-        used = np.r_[gaps[row, own], np.ones(len(of_slopes), bool)]
-        adjusted = gains.adjusted(y[row], np.flatnonzero(gaps[row]), varying[row], of_slopes)
-        shifts[row, used], roots[row][np.ix_(used, used)], pulls[row], precisions[row] = adjusted
-
-    energy, freedom = np.sum(y * pulls * ~gaps, 1).clip(0), np.sum(~gaps, 1) - 1
-    pooled = energy.sum() / freedom.sum() if freedom.any() else 1.0
-    power = (energy + _POOLED_READINGS * pooled) / (freedom + _POOLED_READINGS)
-    # A scale from few readings is itself in doubt, as in Student's law.
-    power *= 1 + 2 / max(freedom.sum() - 2, 1)
-    precisions = np.where(gaps | (freedom[:, None] == 0), np.nan, precisions)
-    scores = pulls / np.sqrt(precisions * (power[:, None] + _NO_POWER))
-    power *= np.exp(2 * log_widening(scores, np.sum(~np.isnan(scores))))
-    times = Times(y, missing, shifts, roots, power)
-    member = Kriging(gains, varying, times, _needs_float64(gains, nugget))
-    return _Trial(member, Moments(y - pulls / precisions, power[:, None] / precisions))
+    def _missed(
+        self, own: _Columns, places: Sites, white: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """What simple kriging misses of the columns at the places, whitened."""
+        F, row = self.samples.sites.drift(own.rows[0]), own.rows[0]
+        of_drift = places.drift(row).T - (self.T @ F).T @ white
+        return own.whitening @ np.vstack([of_drift, -weights[own.gaps]])

@@ -1,74 +1,230 @@
-"""Learns a Matérn prior by restricted likelihood.
+"""Fits a map's prior by restricted likelihood (REML), with its gradient in closed form.
 
-Each time is a draw of that prior, with an unknown mean and a scale of its own.
+Each time is a draw of the prior, with its own drift and scale. The density of its readings is a
+product of terms p(own | given), of which few stations need only one, and are then exact. With
+T = chol(K)⁻¹ for a term's covariance K, the rows of T that belong to its own stations whiten them;
+together those rows are Vecchia's sparse root of the precision.
 """
 
-import jax
-import jax.numpy as jnp
+import math
+from typing import NamedTuple, Self
+
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Bool, Float
+from scipy.linalg import lapack
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from gsp_jax.learning.likelihood import evidence_of_row
-from gsp_jax.learning.search import Belief, most_probable
-from gsp_jax.mapping.member import Samples
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.priors.places import MaternOnPlaces, Parameters
+from gsp_jax.learning.search import Belief, Named, posterior_mode
+from gsp_jax.mapping.neighbours import likelihood_blocks
+from gsp_jax.mapping.samples import FieldPrior, Samples
+from gsp_jax.numerics.threads import in_parallel
+from gsp_jax.priors.places import Matern, matern, matern_slope
 
-_FITTED_TIMES, _FITTED_STATIONS = 6, 500  # Each time costs a factorisation in every step.
-_CLUSTER = 10
-_NO_ENERGY = 2e-9  # The stations that were drawn may all agree at a time, as on a dry day.
-
-
-def _beliefs(fixed: int, varying: int) -> dict[str, Belief]:
-    """About the `Parameters`, for so many covariates of each kind."""
-    return {
-        "reach": Belief(0.0, 1.5),
-        "nugget": Belief(-2.5, 1.5),
-        "stretch": Belief(np.zeros(2), 0.3),
-        "distances": Belief(np.full(fixed, -2.5), 1.0),
-        "slopes": Belief(np.full(fixed, -1.0), 3.0),
-        "varying_slopes": Belief(np.full(varying, -1.0), 3.0),
-    }
+_MOST_ROWS, _MOST_ENTRIES = 200, 300_000  # More times are fitted until their matrices hold so many.
+_NO_ENERGY = 1e-12  # The stations of the terms may all agree.
+_LEVEL = 0.2  # Nats, for a deviation of a belief. A fit ends where no slope is steeper.
+_WORTH_A_RANGE = 1.0  # Nats.
+_TERMS_OVERHEAD = 100**2  # A pattern of gaps takes as long as so many more entries.
 
 
-def telling_rows(readings: np.ndarray, most: int) -> np.ndarray:
-    """Some times that are spread over the record, and at which the readings differ."""
-    varies = np.flatnonzero(np.nanmax(readings, 1) > np.nanmin(readings, 1))
-    parts = np.array_split(varies, min(most, len(varies))) if len(varies) else []
-    return np.array(list(map(np.random.default_rng(0).choice, parts)), int)
+class Terms(NamedTuple):
+    """Of the times that read the same stations."""
+
+    points: Float[np.ndarray, "blocks n 3+C"]
+    is_own: Bool[np.ndarray, "blocks n"]
+    noise: Float[np.ndarray, "blocks n"]
+    columns: Float[np.ndarray, "blocks n T q"]  # The drift's, and last the readings.
+    weights: Float[np.ndarray, " T"]
 
 
-def _in_clusters(points: np.ndarray) -> np.ndarray:
-    """Some stations with their nearest. Scattered ones would take short ranges for a nugget."""
-    if len(points) <= _FITTED_STATIONS:
-        return np.arange(len(points))
-    centres = np.random.default_rng(0).permutation(points)[: _FITTED_STATIONS // _CLUSTER]
-    return np.unique(KDTree(points).query(centres, _CLUSTER)[1])
+class Regression(NamedTuple):
+    """Generalised least squares for the drift, at each time."""
+
+    coefficients: Float[np.ndarray, "T p"]
+    root: Float[np.ndarray, "T p p"]  # Of their covariance.
+    energy: Float[np.ndarray, " T"]
+    freedom: int
 
 
-def likeliest(samples: Samples, is_smooth: bool) -> MaternOnPlaces:
-    beliefs, smooth = (
-        _beliefs(samples.sites.fixed.shape[-1], samples.varying.shape[-1]),
-        np.asarray(is_smooth),
+def terms_of(samples: Samples) -> list[Terms]:
+    """For times at which the readings differ. Those at which they differ much count for more."""
+    spreads, rng = np.nanstd(samples.readings, 1), np.random.default_rng(0)
+    varies = np.flatnonzero(np.nanmax(samples.readings, 1) > np.nanmin(samples.readings, 1))
+    rows, terms, entries = rng.permutation(varies)[:_MOST_ROWS], [], 0
+    chosen = samples.some(rows, np.arange(len(samples.noise)))
+    weights = spreads[rows]
+    weights *= weights.sum() / (weights @ weights or 1)
+    for own, stations in sorted(chosen.by_gaps(), key=lambda group: -weights[group[0]].sum()):
+        blocks, is_own = likelihood_blocks(samples.sites.points[stations, :3])
+        sites, readings, noise = chosen.some(own, stations[blocks.ravel()])
+        columns = np.stack([np.c_[sites.drift(t), row] for t, row in enumerate(readings)], 1)
+        points, noise, columns = (
+            a.reshape(*blocks.shape, *a.shape[1:]) for a in (sites.points, noise, columns)
+        )
+        terms.append(Terms(points - points[:, :1], is_own, noise, columns, weights[own]))
+        if (entries := entries + blocks.size * blocks.shape[1] + _TERMS_OVERHEAD) > _MOST_ENTRIES:
+            break
+    return terms
+
+
+class Likelihood:
+    """Of some samples. Its priors are the most probable ones, under weak beliefs."""
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples, self.terms = samples, terms_of(samples)
+        points = samples.sites.points[:, :3]
+        gaps = KDTree(points).query(points[:: 1 + len(points) // 1000], [4])[0]
+        gaps = gaps[(gaps > 0) & (gaps < np.inf)]
+        self.log_spacing = min(np.log(np.median(gaps)), 0) if gaps.size else 0.0
+
+    def rough_prior(self) -> FieldPrior:
+        """Exponential. A fixed covariate is a coordinate too, so its effect may bend and vary."""
+        smoothness, fixed = (0.5,), self.samples.sites.points.shape[1] - 3
+        beliefs = self._beliefs([min(self.log_spacing + 2, 0) / 2], coordinates=fixed)
+        return self._prior(self._mode(beliefs, smoothness)[0], smoothness)
+
+    def smooth_prior(self) -> FieldPrior:
+        """With ν = 3/2, and a rough part of a second range if the readings ask for it.
+
+        Its covariates are only slopes: as coordinates, they would overshoot beyond their range.
+        """
+        both, beliefs = (1.5, 0.5), self._beliefs([0.0, self.log_spacing + 0.5], coordinates=0)
+        found, loss = self._mode(beliefs, both)
+        alone = found | {"ranges": found["ranges"][:1], "sills": np.zeros(0)}
+        is_needed = self._loss(alone, both[:1])[0] > loss + _WORTH_A_RANGE
+        return self._prior(found, both) if is_needed else self._prior(alone, both[:1])
+
+    def coefficients(self, prior: FieldPrior) -> Float[np.ndarray, "2 C+D"]:
+        """The covariates' mean coefficients over the times, and the standard errors of those."""
+        if not self.terms:
+            return np.zeros((2, len(prior.slopes)))
+        fits = [_Whitened.of(prior, own).regression for own in self.terms]
+        slopes = np.vstack([fit.coefficients for fit in fits])[:, 1:]
+        variances = np.vstack(
+            [np.sum(fit.root**2, 2) * fit.energy[:, None] / fit.freedom for fit in fits]
+        )[:, 1:]
+        spread = np.maximum(variances.mean(0), slopes.var(0))
+        return np.array([slopes.mean(0), np.sqrt(spread / len(slopes))])
+
+    def _beliefs(self, log_ranges: list[float], coordinates: int) -> dict[str, Belief]:
+        """All but the stretch are logs, in units of the stations' spread and of the total sill.
+
+        The farther the stations' spacing is below their spread, the less is known of a range.
+        """
+        (points, varying), noise = self.samples.sites, self.samples.noise
+        return {
+            "ranges": Belief(np.array(log_ranges), max(1.5, -self.log_spacing / 3)),
+            "sills": Belief(np.full(len(log_ranges) - 1, -1.0), 2.5),
+            "nugget": Belief(-2.5, 2.5),
+            "stretch": Belief(np.zeros(2), 0.35),
+            "distances": Belief(np.full(coordinates, -2.5), 1.0),
+            "slopes": Belief(np.full(points.shape[1] - 3 + varying.shape[2], -1.0), 3.0),
+            "variance": Belief(np.zeros(int(noise.any())), 3.0),
+        }
+
+    def _mode(
+        self, beliefs: dict[str, Belief], smoothness: tuple[float, ...]
+    ) -> tuple[Named, float]:
+        """The parameters, and their loss without the beliefs'."""
+        found = posterior_mode(lambda p: self._loss(p, smoothness), beliefs, _LEVEL)
+        return found, self._loss(found, smoothness)[0]
+
+    def _loss(self, parameters: Named, smoothness: tuple[float, ...]) -> tuple[float, Named]:
+        prior, is_profiled = self._prior(parameters, smoothness), not parameters["variance"].size
+        parts = in_parallel(lambda own: _loss(prior, own, is_profiled), self.terms)
+        gradient = {
+            name: sum((slopes[name] for _, slopes in parts), 0 * p) if p.size else p
+            for name, p in parameters.items()
+        }
+        return sum(value for value, _ in parts), gradient
+
+    def _prior(self, p: Named, smoothness: tuple[float, ...]) -> FieldPrior:
+        sills, distances = np.exp(np.append(0, p["sills"])), np.exp(p["distances"])
+        if not distances.size:
+            distances = np.zeros(self.samples.sites.points.shape[1] - 3)
+        covariance = Matern(
+            np.array(smoothness), np.exp(p["ranges"]), sills / sills.sum(), p["stretch"], distances
+        )
+        nugget, variance = (math.exp(p[name].sum()) for name in ("nugget", "variance"))
+        return FieldPrior(covariance, nugget, np.exp(p["slopes"]), variance)
+
+
+class _Whitened(NamedTuple):
+    distances: Float[np.ndarray, "blocks n n"]
+    parts: list[Float[np.ndarray, "blocks n n"]]  # Of the covariance.
+    T: Float[np.ndarray, "blocks n n"]
+    columns: Float[np.ndarray, "T blocks*n q"]
+    regression: Regression
+
+    @classmethod
+    def of(cls, prior: FieldPrior, terms: Terms) -> Self:
+        c, (blocks, size, times, width) = prior.covariance, terms.columns.shape
+        distances = np.array([cdist(block, block) for block in c.scaled(terms.points)])
+        parts = [matern(distances, *a) for a in zip(c.smoothness, c.ranges, c.sills, strict=True)]
+        T = np.sum(parts, 0)
+        T.reshape(blocks, -1)[:, :: size + 1] += prior.noise(terms.noise)
+        for block in T:  # LAPACK reads the transpose, in place.
+            block.T[:] = lapack.dtrtri(lapack.dpotrf(block.T, overwrite_a=1)[0], overwrite_c=1)[0]
+        white = T @ terms.columns.reshape(blocks, size, -1)
+        white = white.reshape(-1, times, width).swapaxes(0, 1)
+
+        own = white[:, terms.is_own.ravel()]
+        gram = own.mT @ own
+        information = gram[:, :-1, :-1] + np.diag(prior.drift_precisions)
+        root = np.linalg.inv(np.linalg.cholesky(information)).mT
+        explained = root.mT @ gram[:, :-1, -1:]
+        energy = (gram[:, -1, -1] - np.sum(explained**2, (1, 2))).clip(_NO_ENERGY)
+        regression = Regression((root @ explained)[..., 0], root, energy, own.shape[1] - 1)
+        return cls(distances, parts, T, white, regression)
+
+
+def _loss(prior: FieldPrior, terms: Terms, is_profiled: bool) -> tuple[float, Named]:
+    """Minus the restricted log-likelihood, and its gradient in the parameters.
+
+    Unless some noise is known, each time takes its likeliest scale. The loss moves with K as
+    ½·Σ G∘dK, where G = T*T − aa* for the weighted residuals a, each less its value for the given
+    stations alone (Guinness 2021).
+    """
+    (points, is_own, known, columns, weights), c = terms, prior.covariance
+    blocks, size, times, width = columns.shape
+    distances, parts, T, white, (beta, root, energy, freedom) = _Whitened.of(prior, terms)
+
+    variance = energy / freedom if is_profiled else np.full(times, prior.variance)
+    log_det = -2 * np.log(T.diagonal(0, 1, 2)[is_own]).sum() + np.log(prior.slopes).sum()
+    log_det -= 2 * np.log(root.diagonal(0, 1, 2)).sum(1)
+    value = weights @ (energy / variance + freedom * np.log(variance) + log_det) / 2
+
+    mix = np.zeros(
+        (times, width, width)
+    )  # Its square is the loss's slope in the columns' products.
+    mix[:, :-1, :-1], mix[:, :, -1] = (
+        root,
+        np.c_[-beta, np.ones(times)] / np.sqrt(variance[:, None]),
     )
-    found = {name: np.asarray(belief.mean) for name, belief in beliefs.items()}
-    if len(rows := telling_rows(samples.readings, _FITTED_TIMES)):
-        read = np.flatnonzero(~np.isnan(samples.readings[rows]).all(0))
-        some = samples.some(rows, read[_in_clusters(samples.sites.points[read])])
-        found = most_probable(_loss, beliefs, some, smooth)
-    return MaternOnPlaces(Parameters(**found), smooth)
+    mix *= np.sqrt(weights[:, None, None])
+    residuals, rows = (white @ mix).swapaxes(0, 1).reshape(blocks, size, -1), T * is_own[..., None]
+    of_own, of_all = rows.mT @ residuals, T.mT @ residuals
+    G = of_own @ (of_all - of_own / 2).mT
+    G = weights.sum() * (rows.mT @ rows) - G - G.mT
 
-
-def _loss(parameters: dict[str, Array], samples: Samples, is_smooth: Table) -> Array:
-    """Minus the restricted log-likelihood, with each time at its likeliest scale."""
-    p = Parameters(**parameters)
-    covariance = MaternOnPlaces(p, is_smooth).cross(samples.sites, samples.sites)
-
-    def of_time(time: tuple[Array, Array]) -> Array:
-        readings, covariates = time
-        own = covariance + (covariates * jnp.exp(p.varying_slopes)) @ covariates.T
-        evidence = evidence_of_row(own, jnp.exp(p.nugget), readings, drift=np.ones((len(own), 1)))
-        return evidence._replace(energy=jnp.maximum(evidence.energy, _NO_ENERGY)).profiled / 2
-
-    return jax.lax.map(of_time, (samples.readings, samples.varying)).sum()
+    in_ranges = [
+        matern_slope(distances, *part) for part in zip(c.smoothness, c.ranges, parts, strict=True)
+    ]
+    in_squares = G * sum(in_ranges) / (distances**2 + np.finfo(np.float32).tiny)
+    laplacian_times = in_squares.sum(2)[..., None] * points - in_squares @ points
+    in_metric = -np.tensordot(points, laplacian_times, ((0, 1), (0, 1)))
+    east, north, up, *of_covariates = in_metric.diagonal()
+    of_level = (east + north + up) * c.stretch / np.sqrt(1 + c.stretch @ c.stretch)
+    in_sills, diagonal = np.array([np.vdot(G, part) for part in parts]), G.diagonal(0, 1, 2)
+    slopes = {
+        "ranges": np.array([np.vdot(G, part) for part in in_ranges]),
+        "sills": (in_sills - c.sills * in_sills.sum())[1:],
+        "nugget": prior.nugget * diagonal.sum(),
+        "stretch": of_level + [east - north + up, 2 * in_metric[0, 1]],
+        "distances": 2 * c.distances**2 * of_covariates,
+        "slopes": weights.sum() - np.sum(mix**2, (0, 2))[1:-1] / prior.slopes,
+        "variance": weights @ (freedom - energy / variance)
+        - np.sum(diagonal * known) / prior.variance,
+    }
+    return value, {name: slope / 2 for name, slope in slopes.items()}

@@ -2,13 +2,8 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
-from jaxtyping import Array
-
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import compiled
+from scipy.special import ndtr
 
 _TINY = 1e-12
 
@@ -38,6 +33,11 @@ class Scale(NamedTuple):
     unit: float
     rooted: bool
 
+    @property
+    def latent_unit(self) -> float:
+        """In the readings' unit, or in its square root."""
+        return self.unit**0.5 if self.rooted else self.unit
+
     def to_latent(self, readings: np.ndarray) -> np.ndarray:
         centred = (readings - self.origin) / self.unit
         return np.sqrt(centred.clip(0)) if self.rooted else centred
@@ -45,18 +45,16 @@ class Scale(NamedTuple):
     def from_latent(self, latent: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * (latent.clip(0) ** 2 if self.rooted else latent)
 
-    def moments(self, mean: Table, variance: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of a reading, in the user's units and in float64."""
-        moments = _of_square(mean, variance) if self.rooted else (mean, variance)
-        mean, variance = (np.asarray(a, np.float64) for a in moments)
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of a reading, in the user's units."""
+        mean, variance = _of_square(mean, variance) if self.rooted else (mean, variance)
         return self.origin + self.unit * mean, self.unit**2 * variance
 
 
-@compiled()
-def _of_square(mean: Table, variance: Table) -> tuple[Array, Array]:
+def _of_square(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of a Gaussian's positive part. The variance is a bound, which is exact far from 0."""
-    std = jnp.sqrt(variance + _TINY)
-    above, edge = norm.cdf(mean / std), std * norm.pdf(mean / std)
+    std = np.sqrt(variance + _TINY)
+    above, edge = ndtr(mean / std), std * np.exp(-((mean / std) ** 2) / 2) / np.sqrt(2 * np.pi)
     square = (mean**2 + variance) * above + mean * edge
     return square.clip(0), (4 * mean.clip(0) ** 2 + 2.5 * variance) * variance * above
 
@@ -64,6 +62,6 @@ def _of_square(mean: Table, variance: Table) -> tuple[Array, Array]:
 def scales_for(table: np.ndarray, low: float) -> list[Scale]:
     """A root is tried on readings that are skewed to the right."""
     middle, mean, least = np.nanmedian(table), np.nanmean(table), np.nanmin(table)
-    plain = Scale(mean, np.nanstd(table) or abs(mean) or 1.0, False)
+    plain = Scale(float(mean), float(np.nanstd(table) or abs(mean) or 1), False)
     floor = low if np.isfinite(low) else least - plain.unit
-    return [plain, Scale(floor, mean - floor, True)] if mean > middle else [plain]
+    return [plain, Scale(float(floor), float(mean - floor), True)] if mean > middle else [plain]

@@ -1,91 +1,113 @@
-"""A Matérn prior on places, whose covariates act both as slopes and as distances."""
+"""A Matérn covariance on coordinates, with one range or more and a geometric anisotropy."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from gsp_jax.graphs.neighbors import on_sphere
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import RUN_ONCE, compiled
-from gsp_jax.numerics.linalg import sqrt_or_zero
-from gsp_jax.numerics.tracing import pytree
 from gsp_jax.priors.points import PointCovariance
 
 _LONG_REACH, _SMALL_NUGGET = 3, 0.01  # A third of the one, or 8 times the other, costs under 1%.
+_REGIONAL = 0.8  # The length of the mean of the stations' unit vectors: a cap of about 50°.
 
 
 class Frame(NamedTuple):
-    """Coordinates in which the stations lie about 0, in a plane, with a spread of 1."""
+    """Coordinates in which the stations lie about 0 with a spread of 1: east, north and up.
+
+    On the sphere a distance is a chord, so the date line and the poles are no barrier. For stations
+    all over the globe, north is the Earth's axis.
+    """
 
     geographic: bool
-    centre: np.ndarray
-    axes: np.ndarray
+    centre: Float[np.ndarray, " 3"]
+    axes: Float[np.ndarray, "3 3"]
+    spread: float  # In the unit of x and y, or in Earth radii.
 
     @classmethod
-    def around(cls, xy: np.ndarray, geographic: bool) -> "Frame":
+    def around(cls, xy: np.ndarray, geographic: bool) -> Self:
         points = _embedded(xy, geographic)
-        centred = points - points.mean(0)
-        axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
-        return cls(geographic, points.mean(0), axes / (centred.std() * len(axes) ** 0.5 or 1))
+        centre, axes = points.mean(0), np.eye(3)
+        if geographic:
+            longitude = np.arctan2(centre[1], centre[0])
+            east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+            up = centre if np.linalg.norm(centre) > _REGIONAL else np.cross(east, axes[2])
+            up = up / np.linalg.norm(up)
+            axes = np.c_[east, np.cross(up, east), up]
+        return cls(geographic, centre, axes, float(np.sqrt(points.var(0).sum())) or 1.0)
 
     def points(self, xy: Float[np.ndarray, "P 2"]) -> Float[np.ndarray, "P 3"]:
-        return (_embedded(xy, self.geographic) - self.centre) @ self.axes
+        return (_embedded(xy, self.geographic) - self.centre) @ self.axes / self.spread
+
+    def on_surface(self, points: Float[np.ndarray, "P 3"]) -> Float[np.ndarray, "P 3"]:
+        """Points within the sphere, moved out to it."""
+        if not self.geographic:
+            return points
+        middle = -self.centre @ self.axes / self.spread
+        radii = np.linalg.norm(points - middle, axis=1, keepdims=True)
+        return middle + (points - middle) / (radii * self.spread + np.finfo(float).tiny)
 
 
 def _embedded(xy: np.ndarray, geographic: bool) -> np.ndarray:
-    """On the sphere a distance is a chord, so the date line and the poles are no barrier."""
     return on_sphere(xy[:, ::-1]) if geographic else np.c_[xy, np.zeros(len(xy))]
 
 
-class Sites(NamedTuple):
-    points: Float[np.ndarray, "P 3"]
-    fixed: Float[Table, "P C"]  # Covariates that never change, standardised.
+@dataclasses.dataclass(frozen=True)
+class Matern(PointCovariance):
+    """Σ sill·M_ν(√(2ν)·d/range), where d² = Δ*·metric·Δ (Stein 1999, section 2.7).
 
+    Its points, (P, 3 + C), are a frame's, and then the standardised covariates that never change.
+    """
 
-class Parameters(NamedTuple):
-    """All but the stretch are logs. The Matérn part has a variance of 1."""
+    smoothness: Float[np.ndarray, " parts"]  # Each ν is 1/2 or 3/2.
+    ranges: Float[np.ndarray, " parts"]
+    sills: Float[np.ndarray, " parts"]  # They add up to 1.
+    stretch: Float[np.ndarray, " 2"]  # Along the axes, and along the diagonals.
+    distances: Float[np.ndarray, " C"]  # What a unit of each covariate counts for, as a coordinate.
 
-    reach: Float[Table, ""]
-    nugget: Float[Table, ""]
-    stretch: Float[Table, " 2"]  # Along the axes, and along the diagonals.
-    distances: Float[Table, " C"]  # What a unit of each fixed covariate counts for, in reaches.
-    slopes: Float[Table, " C"]  # The variances of their coefficients,
-    varying_slopes: Float[Table, " D"]  # and of those of the covariates that change in time.
+    @functools.cached_property
+    def axes(self) -> Float[np.ndarray, "3+C 3+C"]:
+        """A root of the metric, which is [[c + a, b], [b, c − a]] for a stretch a, b.
 
-    def metric(self) -> Float[Array, "3 3"]:
-        """It turns points into coordinates in which the prior is isotropic, with a reach of 1."""
+        That is in the plane, with a determinant of 1. Up counts as east does, as it must on a globe.
+        """
         along, across = self.stretch
-        stretch = jnp.array([[jnp.exp(along), across, 0], [0, jnp.exp(-along), 0], [0, 0, 1]])
-        return stretch * jnp.exp(-self.reach)
+        east = np.sqrt(np.sqrt(1 + along**2 + across**2) + along)
+        axes = np.diag([east, 1 / east, east, *self.distances])
+        axes[1, 0] = across / east
+        return axes
 
-    def scaled(self, sites: Sites) -> Array:
-        return jnp.hstack([sites.points @ self.metric(), sites.fixed * jnp.exp(self.distances)])
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """In coordinates where it is isotropic."""
+        return points @ self.axes
+
+    def cross(self, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "A B"]:
+        return self.at(cdist(self.scaled(a), self.scaled(b)))
+
+    def at(self, distances: np.ndarray) -> np.ndarray:
+        parts = zip(self.smoothness, self.ranges, self.sills, strict=True)
+        first, *others = (matern(distances, *part) for part in parts)
+        return sum(others, first)
 
 
-@pytree
-class MaternOnPlaces(PointCovariance):
-    """With ν = 3/2 if it is smooth, and else 1/2."""
+def matern(distances: np.ndarray, nu: float, reach: float, sill: float) -> np.ndarray:
+    """sill·e⁻ᵘ times 1, or 1 + u. It works in place, as most of a map's time is spent here."""
+    minus_u = distances * (-np.sqrt(2 * nu) / reach)
+    values = np.exp(minus_u)
 
-    parameters: Parameters
-    is_smooth: Bool[Table, ""]
+    if nu > 1:
+        values *= np.subtract(1, minus_u, out=minus_u)
+    values *= sill
+    return values
 
-    @compiled(optimised_above=RUN_ONCE)
-    def cross(self, a: Sites, b: Sites) -> Float[Array, "P Q"]:
-        """The nugget is not in it."""
-        p = self.parameters
-        pairs = zip(p.scaled(a).T, p.scaled(b).T, strict=True)
-        squares = jnp.asarray(sum((u[:, None] - v) ** 2 for u, v in pairs))
-        distance = sqrt_or_zero(squares) * jnp.where(self.is_smooth, 3**0.5, 1)
-        matern = (1 + self.is_smooth * distance) * jnp.exp(-distance)
-        return matern + (a.fixed * jnp.exp(p.slopes)) @ b.fixed.T
 
-    def variances(self, sites: Sites) -> Float[Array, " P"]:
-        """Of a reading, and so with the nugget."""
-        p = self.parameters
-        return 1 + jnp.exp(p.nugget) + sites.fixed**2 @ jnp.exp(p.slopes)
+def matern_slope(distances: np.ndarray, nu: float, reach: float, values: np.ndarray) -> np.ndarray:
+    """The derivative of those values in the log of the range."""
+    u = distances * (np.sqrt(2 * nu) / reach)
+    return values * (u if nu < 1 else u**2 / (1 + u))
 
 
 def coordinate_laplacian(xy: np.ndarray, geographic: bool) -> Float[np.ndarray, "N N"]:

@@ -53,7 +53,8 @@ LARGEST_DENSE = {
     "moments": 256,  # Samples. Their Chebyshev moments take up to 2,049 matrices of K×K.
     "design": 4096,  # Vertices to choose among. The eigenvectors of more take minutes.
     "posterior": 4096,  # Vertices of a fast basis. Each update of its square root takes N³.
-    "map": 3000,  # Stations. The cost at each place grows with their square.
+    "map": 1000,  # Stations. The cost at each place grows with their square,
+    "map's likelihood": 400,  # and that of each step of the fit with their cube.
     "table without a graph": 3000,  # Stations, whose covariance is learned as a full matrix,
     "prior": 1500,  # as it is by `fit_prior` on a sparse graph of so many,
     "table": 500,  # and by `fill`, which takes N³ for each of many steps.

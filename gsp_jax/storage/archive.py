@@ -14,18 +14,19 @@ import zlib
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import numpy.lib.format as npy
 
 from gsp_jax.filling.model.model import Model
+from gsp_jax.mapping.model import MapModel
 from gsp_jax.numerics.atomic import atomically
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.storage import format1
 from gsp_jax.storage.integrity import built
-from gsp_jax.storage.schema import FORMAT, KINDS, Part
+from gsp_jax.storage.schema import FIRST_WRITTEN, FORMAT, KINDS, Part
 
 Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
 
@@ -36,30 +37,32 @@ _NONSENSE = (ValueError, KeyError, TypeError, AttributeError, IndexError, Overfl
 _COMPRESSION, _SMALL = 20, 10**8
 
 
-def save_model(path: str | os.PathLike[str], model: Model) -> None:
+def save_model(path: str | os.PathLike[str], model: Model | MapModel) -> None:
     """Writes a model, whole or not at all. The file holds arrays and text, and no pickle.
 
     Args:
         path: The file, named exactly so. One that exists is replaced.
-        model: From `fit_model`.
+        model: From `fit_model`, `fit_labelled` or `fit_map`.
     """
-    if not isinstance(model, Model) or is_traced(model):
+    if type(model) not in FIRST_WRITTEN or is_traced(model):
         raise TypeError("save_model takes a path, and then a model that is not traced")
     arrays: dict[str, np.ndarray] = {}
     layout = json.dumps(_described(model, "model", arrays, {})).encode()
-    arrays.update(gsp_jax_format=np.array(FORMAT), layout=np.frombuffer(layout, np.uint8))
+    arrays.update(
+        gsp_jax_format=np.array(FIRST_WRITTEN[type(model)]), layout=np.frombuffer(layout, np.uint8)
+    )
     with atomically(Path(path)) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str]) -> Any:
     """Reads what `save_model` wrote, in this version of the library or an earlier one.
 
     Args:
         path: The file.
 
     Returns:
-        The model.
+        The model, of a table or of a map.
     """
     with open(path, "rb") as file:
         try:
@@ -75,12 +78,13 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     )
 
 
-def _model(version: int, arrays: dict[str, np.ndarray]) -> Model:
+def _model(version: int, arrays: dict[str, np.ndarray]) -> Model | MapModel:
     layout = json.loads(arrays["layout"].tobytes())
+    if version > 1:
+        return built(_stored(layout, arrays, Part), "Model | MapModel", "model", ChainMap())
     upgraded = functools.partial(format1.upgraded, size=layout["fields"]["size"])
-    stored = _stored(layout, arrays, upgraded if version == 1 else Part)
-    model = built(stored, "Model", "model", ChainMap())
-    return format1.with_coarser_graphs(model) if version == 1 else model
+    model = built(_stored(layout, arrays, upgraded), "Model", "model", ChainMap())
+    return format1.with_coarser_graphs(model)
 
 
 def _described(

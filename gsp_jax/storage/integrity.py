@@ -15,6 +15,8 @@ from gsp_jax.filling.model.calibration import Network
 from gsp_jax.filling.model.model import Core, Model, Steps, Submodel
 from gsp_jax.filling.model.regression import Regressor, inputs_of
 from gsp_jax.graphs.sparse import SparseLaplacian
+from gsp_jax.mapping.model import MapModel
+from gsp_jax.priors.places import Matern
 from gsp_jax.priors.tables.autoregression import Autoregression, delays
 from gsp_jax.priors.tables.field import Field
 from gsp_jax.priors.tables.spectrum import JointSpectrum, band_count, windows
@@ -41,6 +43,9 @@ CONDITIONS: dict[str, Callable[[Any, Sizes], ArrayLike]] = {
     "finite": lambda x, _: abs(x) < np.inf,
     "a number or infinite": lambda x, _: x == x,
     "positive": lambda x, _: (x > 0) & (x < np.inf),
+    "finite or NaN": lambda x, _: abs(x) != np.inf,
+    "positive or infinite": lambda x, _: x > 0,
+    "a half or three halves": lambda x, _: np.isin(x, (0.5, 1.5)),
     "positive and modest": lambda x, _: 0 < x <= _MOST_ROWS,
     "not negative": lambda x, _: (x >= 0) & (x < np.inf),
     "a correlation": lambda x, _: abs(x) <= 1,
@@ -110,6 +115,20 @@ def _rules(part: object, sizes: Sizes) -> Rules:
             return _of_model(part) | {
                 "there must be `size` stations": sizes.get("S", part.size) == part.size
             }
+        case MapModel(standards=(_, fixed, varying), members=members, record=record):
+            counts = [len(fixed.centre), len(varying.centre), len(part.labels.covariates)]
+            is_read = ~np.isnan(record.table)
+            return {
+                "the weights must add up to 1": np.isclose(
+                    sum(m.weight for m in members), 1, 0, 1e-9
+                ),
+                "each covariate needs its scaling": counts
+                == [sizes["C"], sizes["D"], sum(counts[:2])],
+                "each time and station needs a reading": is_read.any(0).all()
+                & is_read.any(1).all(),
+            }
+        case Matern():
+            return {"the sills must add up to 1": np.isclose(part.sills.sum(), 1)}
         case Regressor():
             return _of_regressor(part)
         case Steps():

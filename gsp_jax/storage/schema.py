@@ -1,4 +1,4 @@
-"""Format 2 of a saved model, written down apart from the classes that hold it in memory.
+"""Format 3 of a saved model, written down apart from the classes that hold it in memory.
 
 Each kind of part lists its stored fields in the order of its class's own; any further ones keep
 their defaults. So a class or a field may be renamed freely,
@@ -29,12 +29,20 @@ from gsp_jax.filling.model.regression import Regressor, Scaling, Weights
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
+from gsp_jax.mapping import model as maps
+from gsp_jax.mapping import scales
+from gsp_jax.mapping.calibration import Pooling, Widening
+from gsp_jax.mapping.model import Located, MapLabels, MapModel, Record, Standards
+from gsp_jax.mapping.samples import FieldPrior
+from gsp_jax.priors.places import Frame, Matern
 from gsp_jax.priors.tables.autoregression import Autoregression
 from gsp_jax.priors.tables.chain import Chain
 from gsp_jax.priors.tables.field import Field, Polynomial
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 
-FORMAT = 2
+FORMAT = 3
+FIRST_WRITTEN = {Model: 2, MapModel: 3}
+"""A file states the oldest format that holds its model, so that an older library can read it."""
 
 
 class Part(NamedTuple):
@@ -44,7 +52,7 @@ class Part(NamedTuple):
     fields: dict[str, object]
 
 
-SCOPES = ("Model", "Submodel", "Coarser")
+SCOPES = ("Model", "MapModel", "Submodel", "Coarser")
 
 # fmt: off
 KINDS: dict[str, tuple[type, dict[str, str]]] = {
@@ -264,6 +272,81 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
     "Layer": (Layer, {
         "weights": "float[out _]",
         "bias": "float[out 1]",
+    }),
+    # Format 3 adds a map's model. C and D count its fixed and its varying covariates.
+    "MapModel": (MapModel, {
+        "standards": "Standards",
+        "members": "(_) MapMember",
+        "bounds": "(2) float, a number or infinite",
+        "record": "Record",
+        "labels": "MapLabels",
+    }),
+    "Standards": (Standards, {
+        "frame": "Frame",
+        "fixed": "MapScaling",
+        "varying": "MapScaling",
+    }),
+    "Frame": (Frame, {
+        "geographic": "bool",
+        "centre": "float[3]",
+        "axes": "float[3 3]",
+        "spread": "float, positive",
+    }),
+    "MapScaling": (scales.Scaling, {
+        "centre": "float[count]",
+        "spread": "float[count], positive or infinite",
+        "low": "float[count]",
+        "high": "float[count]",
+    }),
+    "MapMember": (maps.Member, {
+        "weight": "float, positive",
+        "scale": "Scale",
+        "prior": "FieldPrior",
+        "pooling": "Pooling",
+        "widening": "Widening",
+        "coefficients": "float[2 COVARIATES]",
+    }),
+    "Scale": (scales.Scale, {
+        "origin": "float",
+        "unit": "float, positive",
+        "rooted": "bool",
+    }),
+    "FieldPrior": (FieldPrior, {
+        "covariance": "Matern",
+        "nugget": "float, positive",
+        "slopes": "float[COVARIATES], positive",
+        "variance": "float, positive",
+    }),
+    "Matern": (Matern, {
+        "smoothness": "float[parts], a half or three halves",
+        "ranges": "float[parts], positive",
+        "sills": "float[parts], positive",
+        "stretch": "float[2]",
+        "distances": "float[C], not negative",
+    }),
+    "Pooling": (Pooling, {
+        "variance": "float, positive",
+        "worth": "float, positive",
+    }),
+    "Widening": (Widening, {
+        "levels": "float[bins]",
+        "factors": "float[bins]",
+    }),
+    "Record": (Record, {
+        "stations": "Located",
+        "table": "float[T S], finite or NaN",
+        "noise": "float[S], not negative",
+    }),
+    "Located": (Located, {
+        "xy": "float[S 2]",
+        "fixed": "float[S C]",
+        "varying": "float[T S D]",
+    }),
+    "MapLabels": (MapLabels, {
+        "stations": "(S) str",
+        "times": "(T) str",
+        "covariates": "(COVARIATES) str",
+        "crs": "str",
     }),
 }
 # fmt: on

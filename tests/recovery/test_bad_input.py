@@ -48,7 +48,7 @@ FORMS = [
     ("S", gsp.SpectralSampling(7)),
     ("S", np.ones((2, 6))),
     ("S", [0, 2]),
-    ("W", gsp.SpectralSampling(3)),
+    ("W", gsp.SpectralSampling(7)),
 ]
 
 

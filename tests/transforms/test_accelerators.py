@@ -102,6 +102,15 @@ def signals(L, psd):
     )
 
 
+def tracking(L, psd):
+    S, y = gsp.VertexSampling(M), B[:3]
+    track = gsp.track(L, 0.5, psd, 0.1, S, y, smooth=True)
+    mean, covariance = gsp.advance(L, psd, psd, track.last)
+    wiener = gsp.wiener_filter(L, covariance, 0.1, S, mean=mean)
+    folded = gsp.track(L, 0.5, psd, 0.1, gsp.SpectralSampling(K), y)
+    return track, folded, gsp.posterior(wiener, y[0]), gsp.error_covariance(wiener, M)
+
+
 def others(L, psd):
     S = gsp.VertexSampling(M)
     recoveries = (
@@ -145,7 +154,7 @@ def lowered(function, *args, platforms=("tpu", "cuda")):
 
 
 DENSE, SPARSE = (
-    (vertex, spectral, matrices, signals, others, iterative, gradient, product),
+    (vertex, spectral, matrices, signals, others, iterative, gradient, product, tracking),
     (sparse, information, cholesky, gradient),
 )
 

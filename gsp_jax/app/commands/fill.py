@@ -28,6 +28,8 @@ def run(options: argparse.Namespace) -> None:
     check_outputs([options.out, *others], inputs(options))
     check_picture(options.plot)
     model = load_model(options.model) if options.model else None
+    if not isinstance(model, Model | None):
+        raise ValueError(f"{options.model} holds the model of a map, which is for gsp-jax map")
     treatment = screening.Treatment(
         not options.unordered,
         _by_variable(options.bounds, (None, None), "--bounds"),

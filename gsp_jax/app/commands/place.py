@@ -32,6 +32,8 @@ def run(options: argparse.Namespace) -> None:
     if options.candidates:
         _new_sites(options)
         return
+    if options.model or options.noise is not None:
+        raise ValueError("--model and --noise are a map's, and go with --candidates")
     _, readings, faults, sheet = load(
         options, Treatment(not options.unordered, genuine=options.genuine)
     )

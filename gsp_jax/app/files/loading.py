@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gsp_jax.app.arguments import as_flag
 from gsp_jax.app.files import stations
@@ -57,13 +58,19 @@ def load(
     treatment: screening.Treatment,
     model: Model | None = None,
     may_lack: Sequence[str] = (),
+    of_map: pd.DataFrame | None = None,
 ) -> Loaded:
-    """Reads the files, and prints what they hold and how they were understood."""
+    """Reads the files, and prints what they hold and how they were understood.
+
+    The stations of a map's model serve if the files have none.
+    """
     labels = None if model is None else model.labels
     is_own = options.stations and any(options.stations.samefile(path) for path in options.readings)
     places = None if is_own else _graph_sheet(options.stations, Hints(options.encoding))
     edges = _graph_sheet(options.edges, Hints(options.encoding, headed=False))
     known = keys_of(labels.stations if labels else ())
+    if of_map is not None:
+        known |= keys_of(of_map.index)
     if places:
         known |= keys_of(set(stations.possible_names(places, options).to_numpy().ravel()))
     if edges:
@@ -76,6 +83,7 @@ def load(
     located = stations.stations_frame(places, source.names(), options) if places else None
     if is_own or not (places or edges or model):
         located = source.own_stations()
+    located = of_map if located is None else located
     layout = Layout(
         stations=located,
         edges=stations.edges_frame(edges, source.names()) if edges else None,
@@ -88,6 +96,7 @@ def load(
     )
     readings = containers.on_graph(source.lay_out(layout), layout)
     _add_covariates(readings, layout, options, places, may_lack)
+    covariates.require(readings, may_lack, of_map, may_lack)
     refuse_fill_codes(readings, treatment)
     faults = screening.screen(readings, treatment, model)
 

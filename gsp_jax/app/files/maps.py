@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,22 +28,35 @@ FORMAT = 1
 _TIFFS = (".tif", ".tiff")
 
 
-def read_places(path: Path, options: argparse.Namespace) -> Any:
+def read_places(
+    path: Path, options: argparse.Namespace, covariates: Sequence[str], zones: object = None
+) -> Any:
     """A GeoTIFF's one band is the covariate, if one is named."""
     if is_tiff(path):
         import rioxarray
 
         with rioxarray.open_rasterio(path, mask_and_scale=True) as raster:  # type: ignore[union-attr]
             _check_size(path, raster.size)
-            if len(raster) > 1 or len(options.covariate) > 1:
+            if len(raster) > 1 or len(covariates) > 1:
                 raise ValueError(f"{path} must have one band, which can be one covariate")
-            return raster[0].drop_vars("band").rename(next(iter(options.covariate), None)).load()
+            return raster[0].drop_vars("band").rename(next(iter(covariates), None)).load()
     if format_of(path) is Format.NETCDF:
         with xr.open_dataset(path, decode_coords="all") as grid:
             _check_size(path, max((a.size for a in grid.variables.values()), default=0))
-            is_template = len(grid.data_vars) == 1 and not options.covariate
+            is_template = len(grid.data_vars) == 1 and not covariates
             return (grid[next(iter(grid))] if is_template else grid).load()
-    return _points(read_sheet(path, Hints(options.encoding)), options, options.covariate)
+    sheet = read_sheet(path, Hints(options.encoding))
+    points = _points(sheet, options, list(covariates))
+    if isinstance(zones, str):
+        labels = sheet.cells().text(sheet.cells().position(zones))
+        points[zones] = [label or None for label in labels]
+    return points
+
+
+def read_zones(options: argparse.Namespace) -> Any:
+    """A raster, or else the name of a column or a variable."""
+    is_file = options.zones and Path(options.zones).is_file()
+    return read_places(Path(options.zones), options, ()) if is_file else options.zones
 
 
 def _check_size(path: Path, cells: int) -> None:

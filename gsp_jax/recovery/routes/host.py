@@ -3,13 +3,12 @@
 It works in float64 and compiles nothing. S*ΓS + Γη must be definite.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.whitening import Evidence
 from gsp_jax.priors.points import HostMatrix, PointCovariance
 
@@ -37,14 +36,9 @@ class HostWiener:
         H = self.correction()
         return H / H.diagonal()
 
-    def with_unknown_mean(self) -> "Gains":
-        """Ordinary kriging: a drift of one constant column."""
-        H = self.correction()
-        pulled = H.sum(0)
-        of_mean = pulled / pulled.sum()
-        return Gains(
-            self.prior, self.points, H - np.outer(pulled, of_mean), of_mean, 1 / pulled.sum()
-        )
+    def whitening(self) -> Float[np.ndarray, "K K"]:
+        """The lower triangular T for which H = T*T."""
+        return scipy.linalg.lapack.dtrtri(self.root)[0].T
 
 
 def information_form(
@@ -57,53 +51,3 @@ def information_form(
     precision = HostWiener(prior, np.s_[:], 0.0).correction()
     covariance = HostWiener(HostMatrix(precision), np.s_[:], 1 / noise).correction()
     return -covariance @ (precision @ y), covariance
-
-
-class Adjustment(NamedTuple):
-    """What a row's own columns of unknown coefficient change."""
-
-    coefficients: Float[np.ndarray, " P"]
-    root: Float[np.ndarray, "P P"]  # Of their covariance.
-    weights: Float[np.ndarray, " K"]  # H·y, without the columns. Over `precisions`, they are
-    precisions: Float[np.ndarray, " K"]  # the leave-one-out residuals, and these their precisions.
-
-
-class Gains(NamedTuple):
-    """The filter with an unknown mean, as a pytree that answers at any points."""
-
-    prior: Any
-    points: Any
-    H: Float[Table, "K K"]
-    of_mean: Float[Table, " K"]  # The samples' weights in the estimate of the mean.
-    mean_variance: Float[Table, ""]
-
-    def at(self, places: Any) -> tuple[Float[Array, "K P"], Float[Array, " P"]]:
-        """The samples' weights, and the variance that they explain."""
-        cross = self.prior.cross(self.points, places)
-        of_anomaly = self.H @ cross
-        explained = (cross * of_anomaly).sum(0) + 2 * self.of_mean @ cross - self.mean_variance
-        return of_anomaly + self.of_mean[:, None], explained
-
-    def error_covariance(self, places: Any) -> Float[np.ndarray, "P P"]:
-        cross, among = (np.asarray(self.prior.cross(a, places)) for a in (self.points, places))
-        of_mean = self.of_mean @ cross
-        return among - cross.T @ self.H @ cross - of_mean - of_mean[:, None] + self.mean_variance
-
-    def adjusted(
-        self, y: np.ndarray, absent: np.ndarray, columns: np.ndarray, precisions: np.ndarray
-    ) -> Adjustment:
-        """Without the `absent` samples, and with a drift whose coefficients have those precisions.
-
-        An absent sample is a column too, with a 1 at that sample and a flat prior. So one H serves
-        rows whose gaps differ. The absent samples' coefficients come first.
-        """
-        H = np.asarray(self.H)
-        pulled = np.hstack([H[:, absent], H @ columns])
-        information = np.vstack([pulled[absent], columns.T @ pulled])
-        information += np.diag(np.r_[0 * absent, precisions])
-        root = np.linalg.inv(np.linalg.cholesky(information)).T
-        coefficients = root @ root.T @ pulled.T @ y
-        explained = np.sum((pulled @ root) ** 2, 1)
-        return Adjustment(
-            coefficients, root, H @ y - pulled @ coefficients, H.diagonal() - explained
-        )
