@@ -120,9 +120,11 @@ def _without_arrow(index: pd.Index) -> pd.Index:
 def _numbers(columns: pd.DataFrame) -> np.ndarray:
     single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in columns.dtypes)
     try:
-        numeric = columns.apply(
-            lambda c: c if c.dtype.kind in "biuf" else pd.to_numeric(c.astype(object))
-        )
+        numeric = columns
+        if any(dtype.kind not in "biuf" for dtype in columns.dtypes):
+            numeric = columns.apply(
+                lambda c: c if c.dtype.kind in "biuf" else pd.to_numeric(c.astype(object))
+            )
         numbers = numeric.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(

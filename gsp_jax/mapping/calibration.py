@@ -11,7 +11,7 @@ from gsp_jax.mapping.kriging import Moments
 _NO_VARIANCE = 1e-20  # Readings that all agree leave no more.
 _USUAL_WORTH, _WORTH_RANGE = 4.0, (0.5, 50.0)
 _PARAMETERS = 4  # About so many were fitted to the very readings that are held out.
-_MOST_BINS, _TESTS_A_BIN = 5, 150
+_MOST_BINS, _TESTS_A_BIN = 10, 150
 
 
 def _squares(readings: np.ndarray, left_out: Moments) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,10 @@ from gsp_jax.mapping.samples import FieldPrior, Samples, Sites
 from gsp_jax.numerics.linalg import JITTER
 from gsp_jax.recovery.conditioning import condition
 
+# With a nugget over this, float32 moves an estimate and its deviation by under 0.2% of the latter,
+# and takes half the time.
+_SINGLE_ABOVE = 1e-3
+
 
 class Moments(NamedTuple):
     mean: np.ndarray
@@ -27,6 +31,7 @@ class _Columns(NamedTuple):
 
     rows: Int[np.ndarray, " t"]
     gaps: Int[np.ndarray, " m"]
+    F: Float[np.ndarray, "n p"]
     pulled: Float[np.ndarray, "n p"]  # HF.
     whitening: Float[np.ndarray, "p+m p+m"]  # Its square is (Z*HZ + the priors' precisions)⁻¹.
 
@@ -34,27 +39,29 @@ class _Columns(NamedTuple):
 class Kriging:
     def __init__(self, prior: FieldPrior, samples: Samples) -> None:
         self.prior, self.samples = prior, samples
-        wiener = condition(prior.covariance, samples.sites.points, prior.noise(samples.noise))
-        self.T = wiener.whitening()
+        self.wiener = condition(prior.covariance, samples.sites.points, prior.noise(samples.noise))
         self.has_gaps = bool(np.isnan(samples.readings).any())
 
     @functools.cached_property
     def H(self) -> Float[np.ndarray, "n n"]:
-        return self.T.T @ self.T
+        return self.wiener.correction()
 
-    def at(self, places: Sites, readings: Float[np.ndarray, "*sets T n"]) -> Moments:
-        """The mean, (*sets, T, P), for any readings with these gaps; and the variance, (T, P)."""
-        y = np.nan_to_num(readings)
-        white, weights = self._weights(places)
-        pulled = y @ self.T.T @ self.T
-        mean = y @ self.T.T @ white
-        unexplained = 1 - np.einsum("np,np->p", white, white)
-        variance = np.tile(unexplained.clip(0) + self.prior.nugget, (y.shape[-2], 1))
-        for own in self._columns():
-            missed = self._missed(own, places, white, weights)
-            products = np.concatenate(
-                [y[..., own.rows, :] @ own.pulled, pulled[..., own.rows, :][..., own.gaps]], -1
-            )
+    def pulled(self, readings: Float[np.ndarray, "*sets T n"]) -> Float[np.ndarray, "*sets T n"]:
+        """Hy, for any readings with these gaps."""
+        y = np.nan_to_num(readings).reshape(-1, readings.shape[-1])
+        return self.wiener.weights(self.wiener.whitened(y.T)).T.reshape(readings.shape)
+
+    def at(self, places: Sites, pulled: Float[np.ndarray, "*sets T n"]) -> Moments:
+        """The mean, (*sets, T, P), and the variance, (T, P)."""
+        dtype = np.float32 if self.prior.nugget > _SINGLE_ABOVE else float
+        rounded = self.prior.covariance.cross(self.samples.sites.points, places.points, dtype)
+        cross = rounded.astype(float, copy=False)
+        mean, white = pulled @ cross, self.wiener.whitened(cross if self.has_gaps else rounded)
+        unexplained = 1 - np.einsum("np,np->p", white, white).astype(float)
+        variance = np.tile(unexplained.clip(0) + self.prior.nugget, (pulled.shape[-2], 1))
+        for own, missed in self._missed(places, cross, white):
+            of_rows = pulled[..., own.rows, :]
+            products = np.concatenate([of_rows @ own.F, of_rows[..., own.gaps]], -1)
             mean[..., own.rows, :] += products @ own.whitening.T @ missed
             variance[own.rows] += np.einsum("cp,cp->p", missed, missed)
         return Moments(mean, variance)
@@ -63,11 +70,11 @@ class Kriging:
         self, places: Sites, nugget: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Some rows, Σ and U: at those times, the errors have the covariance Σ + U*U."""
-        white, weights = self._weights(places)
+        cross = self.prior.covariance.cross(self.samples.sites.points, places.points)
+        white = self.wiener.whitened(cross)
         shared = self.prior.covariance.cross(places.points, places.points) - white.T @ white
         shared.flat[:: len(shared) + 1] += self.prior.nugget * (1 if nugget else JITTER)
-        for own in self._columns():
-            yield own.rows, shared, self._missed(own, places, white, weights)
+        return ((own.rows, shared, U) for own, U in self._missed(places, cross, white))
 
     def held_out(
         self, holes: Int[np.ndarray, "tests k"], is_in: Bool[np.ndarray, "tests k"]
@@ -96,29 +103,25 @@ class Kriging:
             variance[own.rows] = firsts[:, 0]
         return Moments(mean, variance.clip(self.prior.nugget))
 
-    def _weights(self, places: Sites) -> tuple[np.ndarray, np.ndarray]:
-        """The whitened covariance of the stations with the places; and if needed, H times that."""
-        white = self.T @ self.prior.covariance.cross(self.samples.sites.points, places.points)
-        return white, self.T.T @ white if self.has_gaps else white
-
     def _columns(self) -> Iterator[_Columns]:
-        sites, size = self.samples.sites, len(self.T)
+        sites, size = self.samples.sites, len(self.samples.noise)
         for shared, read in self.samples.by_gaps():
             gaps = np.delete(np.arange(size), read)
             for rows in shared[:, None] if sites.varying.size else [shared]:
                 F = sites.drift(rows[0])
-                pulled, p = self.T.T @ (self.T @ F), F.shape[1]
+                pulled, p = self.pulled(F.T).T, F.shape[1]
                 information = np.zeros(2 * (p + len(gaps),))
                 information[:p, :p] = F.T @ pulled + np.diag(self.prior.drift_precisions)
                 if len(gaps):
                     information[p:] = np.hstack([pulled[gaps], self.H[gaps][:, gaps]])
                 root = np.linalg.cholesky(information)
-                yield _Columns(rows, gaps, pulled, lapack.dtrtri(root, lower=1)[0])
+                yield _Columns(rows, gaps, F, pulled, lapack.dtrtri(root, lower=1)[0])
 
     def _missed(
-        self, own: _Columns, places: Sites, white: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        """What simple kriging misses of the columns at the places, whitened."""
-        F, row = self.samples.sites.drift(own.rows[0]), own.rows[0]
-        of_drift = places.drift(row).T - (self.T @ F).T @ white
-        return own.whitening @ np.vstack([of_drift, -weights[own.gaps]])
+        self, places: Sites, cross: np.ndarray, white: np.ndarray
+    ) -> Iterator[tuple[_Columns, np.ndarray]]:
+        """What simple kriging misses of each time's columns at the places, whitened."""
+        weights = self.wiener.weights(white) if self.has_gaps else white
+        for own in self._columns():
+            of_drift = places.drift(own.rows[0]).T - own.pulled.T @ cross
+            yield own, own.whitening @ np.vstack([of_drift, -weights[own.gaps]])

@@ -40,10 +40,10 @@ class Network(NamedTuple):
         def of_tile(tile: tuple[np.ndarray, np.ndarray]) -> None:
             stations, own = tile
             kriging = Kriging(prior, samples.some(self.rows, stations))
-            y = readings[..., stations][:, self.rows]
+            pulled = kriging.pulled(readings[..., stations][:, self.rows])
 
             def at(some: np.ndarray) -> None:
-                mean[..., some], variance[:, some] = kriging.at(places.some(np.s_[:], some), y)
+                mean[..., some], variance[:, some] = kriging.at(places.some(np.s_[:], some), pulled)
 
             in_parallel(at, np.array_split(own, 1 + len(own) // _AT_ONCE))
 
@@ -75,16 +75,12 @@ def left_out_tests(networks: list[Network], of_all: bool = False) -> list[Test]:
     """Each station alone; or of very many, those of some tiles."""
     tests = []
     for network in networks:
-        tried = np.arange(len(network.points))
-        if not (of_all or network.tiling.is_exact):
-            by_place = np.lexsort(network.points.T)
-            seeds = np.random.default_rng(0).permutation(by_place)[:_TESTED_TILES]
-            tried = np.unique(
-                network.tiling.order[network.tiling.trees[0].query(network.points[seeds], 12)[1]]
-            )
-        for stations, own in network.tiles(network.points[tried]):
-            holes = np.flatnonzero(np.isin(stations, network.stations[tried[own]]))[:, None]
-            tests.append(Test(network.rows, stations, holes, holes >= 0))
+        tiles = network.tiles(network.points)
+        order = np.random.default_rng(0).permutation(len(tiles))
+        for stations, own in (tiles[k] for k in order[: None if of_all else _TESTED_TILES]):
+            holes = np.flatnonzero(np.isin(stations, network.stations[own]))[:, None]
+            if holes.size:
+                tests.append(Test(network.rows, stations, holes, holes >= 0))
     return tests
 
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
+import operator
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist, squareform
 
 from gsp_jax.graphs.neighbors import on_sphere
 from gsp_jax.priors.points import PointCovariance
@@ -72,7 +74,7 @@ class Matern(PointCovariance):
     def axes(self) -> Float[np.ndarray, "3+C 3+C"]:
         """A root of the metric, which is [[c + a, b], [b, c − a]] for a stretch a, b.
 
-        That is in the plane, with a determinant of 1. Up counts as east does, as it must on a globe.
+        That is in the plane, with a determinant of 1. Up counts as east does, as on a globe.
         """
         along, across = self.stretch
         east = np.sqrt(np.sqrt(1 + along**2 + across**2) + along)
@@ -84,23 +86,26 @@ class Matern(PointCovariance):
         """In coordinates where it is isotropic."""
         return points @ self.axes
 
-    def cross(self, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "A B"]:
-        return self.at(cdist(self.scaled(a), self.scaled(b)))
+    def cross(self, a: np.ndarray, b: np.ndarray, dtype: type = float) -> Float[np.ndarray, "A B"]:
+        if a is not b:
+            return self.at(cdist(self.scaled(a), self.scaled(b)).astype(dtype, copy=False))
+        matrix = squareform(self.at(pdist(self.scaled(a))))
+        np.fill_diagonal(matrix, 1)
+        return matrix
 
     def at(self, distances: np.ndarray) -> np.ndarray:
         parts = zip(self.smoothness, self.ranges, self.sills, strict=True)
-        first, *others = (matern(distances, *part) for part in parts)
-        return sum(others, first)
+        return functools.reduce(operator.iadd, (matern(distances, *part) for part in parts))
 
 
 def matern(distances: np.ndarray, nu: float, reach: float, sill: float) -> np.ndarray:
     """sill·e⁻ᵘ times 1, or 1 + u. It works in place, as most of a map's time is spent here."""
-    minus_u = distances * (-np.sqrt(2 * nu) / reach)
+    minus_u = distances * -float(math.sqrt(2 * nu) / reach)
     values = np.exp(minus_u)
 
     if nu > 1:
         values *= np.subtract(1, minus_u, out=minus_u)
-    values *= sill
+    values *= float(sill)
     return values
 
 

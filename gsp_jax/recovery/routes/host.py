@@ -36,9 +36,14 @@ class HostWiener:
         H = self.correction()
         return H / H.diagonal()
 
-    def whitening(self) -> Float[np.ndarray, "K K"]:
-        """The lower triangular T for which H = T*T."""
-        return scipy.linalg.lapack.dtrtri(self.root)[0].T
+    def whitened(self, columns: Float[np.ndarray, "K B"]) -> Float[np.ndarray, "K B"]:
+        """Tb, for the triangular T with H = T*T. It is in the columns' own precision."""
+        solve = scipy.linalg.get_blas_funcs("trsm", (columns,))
+        return solve(1.0, self.root, columns.T, side=1).T
+
+    def weights(self, white: Float[np.ndarray, "K B"]) -> Float[np.ndarray, "K B"]:
+        """T*w, which for w = Tb is Hb."""
+        return scipy.linalg.blas.dtrsm(1.0, self.root, white.T, side=1, trans_a=1).T
 
 
 def information_form(
