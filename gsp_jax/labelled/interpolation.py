@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from gsp_jax.labelled.records import Recipe
 
 
+_NOISE = "the stations' own noise"  # No column of the user's has this name.
+
+
 def fit_map(
     table: "Labelled | pd.Series",
     stations: "pd.DataFrame | None",
@@ -162,6 +165,8 @@ def _read(
 
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())
     crs = getattr(stations, "attrs", {}).get("crs")
+    if np.ndim(noise) and isinstance(stations, pd.DataFrame):  # type: ignore[arg-type]
+        stations, noise = _with_noise(stations, noise)
     recipe = Recipe(names, bounds, crs, noise, model).settled()
     if isinstance(table, pd.Series):
         table = table.to_frame().T.reset_index(drop=True)
@@ -176,6 +181,14 @@ def _read(
     faults = screening.screen(readings, treatment)
     notes = screening.remarks(readings, treatment, faults, as_argument)
     return recipe, readings, faults.removed_from(readings.values), notes
+
+
+def _with_noise(stations: "pd.DataFrame", noise: Any) -> tuple["pd.DataFrame", object]:
+    """Numbers that lie like a column of the stations become one."""
+    is_aligned = not hasattr(noise, "keys") or noise.keys().equals(stations.index)
+    if not is_aligned or np.shape(noise) != (len(stations),):
+        return stations, noise
+    return stations.assign(**{_NOISE: np.asarray(noise)}), _NOISE
 
 
 def _stacked(layers: list[Any], labels: "pd.Index") -> Any:

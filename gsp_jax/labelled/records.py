@@ -158,16 +158,14 @@ def _noise(
             raise ValueError(
                 f"the noise {given!r} must be a column with one number for each station"
             )
-        given = np.fmax.reduce(columns[given])
+        noise = np.fmax.reduce(columns[given]) * np.ones(len(names))
     elif isinstance(given, pd.Series | dict):
         by_key = {key(name): value for name, value in given.items()}
-        given = [by_key.get(key(name), np.nan) for name in names]
-    noise = np.asarray(0 if given is None else given, float)
-    if noise.shape not in ((), used.shape):
-        raise ValueError(
-            f"noise must be a number, or one for each station, not of shape {noise.shape}"
-        )
-    noise = np.broadcast_to(noise, used.shape)
+        noise = np.array([by_key.get(key(name), np.nan) for name in names], float)
+    elif np.ndim(given):
+        raise ValueError("noise must be a number, a Series by station, or a column of stations")
+    else:
+        noise = np.full(len(names), given or 0, float)
     if (is_bad := used & ~((noise >= 0) & (noise < np.inf))).any():
         raise ValueError(
             f"station {names[is_bad.argmax()]!r} has the noise {noise[is_bad][0]:g}: it must be a "

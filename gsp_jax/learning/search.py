@@ -110,6 +110,7 @@ def posterior_mode(
     loss: Callable[[Named], tuple[float, Named]],
     beliefs: Mapping[str, Belief],
     level: float = 1e-5,
+    size: float = 1.0,
 ) -> Named:
     """The parameters of the greatest posterior density, by SciPy's L-BFGS-B on the host.
 
@@ -118,6 +119,8 @@ def posterior_mode(
         beliefs: About each parameter, which has the shape and the type of its mean.
 
         level: It stops where no slope is over so many nats for a deviation of the prior.
+        size: About that of the first slopes. The first step is as long as they are over this, and
+            one that ends at the bounds may never leave them.
     """
     means = {name: np.asarray(belief.mean) for name, belief in beliefs.items()}
     ends = np.cumsum([mean.size for mean in means.values()])
@@ -132,10 +135,10 @@ def posterior_mode(
     def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
         value, slopes = loss(parameters(steps))
         slope = np.concatenate([np.ravel(slopes[name]) for name in means])
-        return value + steps @ steps / 2, width * slope + steps
+        return (value + steps @ steps / 2) / size, (width * slope + steps) / size
 
     bounds = scipy.optimize.Bounds(np.maximum((least - centre) / width, -_FARTHEST), _FARTHEST)
-    options = {"maxiter": _MOST_STEPS, "ftol": _SETTLED, "gtol": level}
+    options = {"maxiter": _MOST_STEPS, "ftol": _SETTLED, "gtol": level / size}
     found = scipy.optimize.minimize(
         objective, 0 * centre, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

@@ -11,6 +11,7 @@ from gsp_jax.mapping.kriging import Moments
 _NO_VARIANCE = 1e-20  # Readings that all agree leave no more.
 _USUAL_WORTH, _WORTH_RANGE = 4.0, (0.5, 50.0)
 _PARAMETERS = 4  # About so many were fitted to the very readings that are held out.
+_LEAST_FACTOR = 0.9  # On a deviation, which a few wild readings may have inflated.
 _MOST_BINS, _TESTS_A_BIN = 10, 150
 
 
@@ -59,6 +60,7 @@ class Widening(NamedTuple):
     def of(cls, readings: np.ndarray, held_out: Moments, variances: np.ndarray) -> Self:
         """From several tests of each reading, (designs, T, N)."""
         scores = (readings - held_out.mean) / np.sqrt(held_out.variance * variances)
+        scores[:, np.nanmax(readings, 1) == np.nanmin(readings, 1)] = np.nan  # As on a dry day.
         if not (is_tested := ~np.isnan(scores)).any():
             return cls(np.zeros(1), np.zeros(1))
         scores, levels, designs = (
@@ -69,7 +71,9 @@ class Widening(NamedTuple):
         bins = np.array_split(
             np.argsort(levels), np.clip(len(levels) // _TESTS_A_BIN, 1, _MOST_BINS)
         )
-        factors = np.array([2 * log_widening(scores[own], len(own) / designs) for own in bins])
+        factors = np.array(
+            [2 * log_widening(scores[own], len(own) / designs, _LEAST_FACTOR) for own in bins]
+        )
         # Akaike's final prediction error: new readings are missed by more than those of the fit.
         optimism = 2 * _PARAMETERS / max(len(scores) / designs - _PARAMETERS, 2)
         return cls(np.array([np.median(levels[own]) for own in bins]), factors + np.log1p(optimism))

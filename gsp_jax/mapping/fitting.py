@@ -3,6 +3,7 @@
 A few stations seldom tell whether a field is rough or smooth, or wants a root. So all are kept.
 """
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ _TYPICAL_PLACES = 500
 
 class _Trial(NamedTuple):
     member: Member
-    error: float  # Squared, at the stations held out: a geometric mean over the two designs.
+    # The product of the two designs' absolute errors. With squares, one bad station would decide.
+    error: float
 
 
 def fit_model(
@@ -50,12 +52,14 @@ def fit_model(
         coefficients = likelihoods[scale].coefficients(prior)
         prior = prior if record.noise.any() else prior._replace(variance=pooling.variance)
         member = Member(1.0, scale, prior, pooling, widening, coefficients)
-        return _Trial(member, np.sqrt(np.nansum((estimates - table) ** 2, (1, 2)).prod()))
+        return _Trial(member, np.nansum(abs(estimates - table), (1, 2)).prod())
 
+    by_error = operator.attrgetter("error")
     with serial_lapack():
         trials = [tried(scale, likelihoods[scale].rough_prior()) for scale in scales]
-        best = min(trials, key=lambda trial: trial.error).member.scale
-        trials.append(tried(best, likelihoods[best].smooth_prior()))
+        best = min(trials, key=by_error).member.scale
+        smooth = [tried(best, prior) for prior in likelihoods[best].smooth_priors()]
+        trials.append(min(smooth, key=by_error))
     weights = weights_by_error(np.array([trial.error for trial in trials])).tolist()
     members = [
         trial.member._replace(weight=w) for trial, w in zip(trials, weights, strict=True) if w

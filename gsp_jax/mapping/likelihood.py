@@ -24,7 +24,8 @@ from gsp_jax.priors.places import Matern, matern, matern_slope
 _MOST_ROWS, _MOST_ENTRIES = 200, 300_000  # More times are fitted until their matrices hold so many.
 _NO_ENERGY = 1e-12  # The stations of the terms may all agree.
 _LEVEL = 0.2  # Nats, for a deviation of a belief. A fit ends where no slope is steeper.
-_WORTH_A_RANGE = 1.0  # Nats.
+_SLOPE_A_READING = 0.2  # About the slope that each adds at the start.
+_WORTH_A_RANGE = 2.0  # Nats: Akaike's price for its two parameters.
 _TERMS_OVERHEAD = 100**2  # A pattern of gaps takes as long as so many more entries.
 
 
@@ -45,6 +46,11 @@ class Regression(NamedTuple):
     root: Float[np.ndarray, "T p p"]  # Of their covariance.
     energy: Float[np.ndarray, " T"]
     freedom: int
+
+
+class _Fit(NamedTuple):
+    prior: FieldPrior
+    loss: float
 
 
 def terms_of(samples: Samples) -> list[Terms]:
@@ -80,20 +86,17 @@ class Likelihood:
 
     def rough_prior(self) -> FieldPrior:
         """Exponential. A fixed covariate is a coordinate too, so its effect may bend and vary."""
-        smoothness, fixed = (0.5,), self.samples.sites.points.shape[1] - 3
-        beliefs = self._beliefs([min(self.log_spacing + 2, 0) / 2], coordinates=fixed)
-        return self._prior(self._mode(beliefs, smoothness)[0], smoothness)
+        return self._fitted((0.5,), coordinates=self.samples.sites.points.shape[1] - 3).prior
 
-    def smooth_prior(self) -> FieldPrior:
-        """With ν = 3/2, and a rough part of a second range if the readings ask for it.
+    def smooth_priors(self) -> list[FieldPrior]:
+        """With ν = 3/2; or if the readings ask for a second range, with a rough one and a smooth.
 
-        Its covariates are only slopes: as coordinates, they would overshoot beyond their range.
+        Their covariates are only slopes: as coordinates, they would overshoot beyond their range.
         """
-        both, beliefs = (1.5, 0.5), self._beliefs([0.0, self.log_spacing + 0.5], coordinates=0)
-        found, loss = self._mode(beliefs, both)
-        alone = found | {"ranges": found["ranges"][:1], "sills": np.zeros(0)}
-        is_needed = self._loss(alone, both[:1])[0] > loss + _WORTH_A_RANGE
-        return self._prior(found, both) if is_needed else self._prior(alone, both[:1])
+        one, two = self._fitted((1.5,)), self._fitted((1.5, 0.5))
+        if one.loss < two.loss + _WORTH_A_RANGE:
+            return [one.prior]
+        return [two.prior, self._fitted((1.5, 1.5)).prior]
 
     def coefficients(self, prior: FieldPrior) -> Float[np.ndarray, "2 C+D"]:
         """The covariates' mean coefficients over the times, and the standard errors of those."""
@@ -107,15 +110,17 @@ class Likelihood:
         spread = np.maximum(variances.mean(0), slopes.var(0))
         return np.array([slopes.mean(0), np.sqrt(spread / len(slopes))])
 
-    def _beliefs(self, log_ranges: list[float], coordinates: int) -> dict[str, Belief]:
+    def _beliefs(self, parts: int, coordinates: int) -> dict[str, Belief]:
         """All but the stretch are logs, in units of the stations' spread and of the total sill.
 
         The farther the stations' spacing is below their spread, the less is known of a range.
         """
         (points, varying), noise = self.samples.sites, self.samples.noise
+        between = min(self.log_spacing + 2, 0) / 2
+        log_ranges = [between] if parts == 1 else [0.0, self.log_spacing + 0.5]
         return {
             "ranges": Belief(np.array(log_ranges), max(1.5, -self.log_spacing / 3)),
-            "sills": Belief(np.full(len(log_ranges) - 1, -1.0), 2.5),
+            "sills": Belief(np.full(parts - 1, -1.0), 2.5),
             "nugget": Belief(-2.5, 2.5),
             "stretch": Belief(np.zeros(2), 0.35),
             "distances": Belief(np.full(coordinates, -2.5), 1.0),
@@ -123,12 +128,13 @@ class Likelihood:
             "variance": Belief(np.zeros(int(noise.any())), 3.0),
         }
 
-    def _mode(
-        self, beliefs: dict[str, Belief], smoothness: tuple[float, ...]
-    ) -> tuple[Named, float]:
-        """The parameters, and their loss without the beliefs'."""
-        found = posterior_mode(lambda p: self._loss(p, smoothness), beliefs, _LEVEL)
-        return found, self._loss(found, smoothness)[0]
+    def _fitted(self, smoothness: tuple[float, ...], coordinates: int = 0) -> _Fit:
+        """With a part for each smoothness, and so many covariates as coordinates."""
+        beliefs = self._beliefs(len(smoothness), coordinates)
+        readings = sum(own.is_own.sum() * own.weights.sum() for own in self.terms)
+        size = 1 + _SLOPE_A_READING * readings
+        found = posterior_mode(lambda p: self._loss(p, smoothness), beliefs, _LEVEL, size)
+        return _Fit(self._prior(found, smoothness), self._loss(found, smoothness)[0])
 
     def _loss(self, parameters: Named, smoothness: tuple[float, ...]) -> tuple[float, Named]:
         prior, is_profiled = self._prior(parameters, smoothness), not parameters["variance"].size

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 _TINY = 1e-12
+_SKEWED = 0.03  # Deviations from the median up to the mean. With less, a root changes nothing.
 
 
 class Scaling(NamedTuple):
@@ -64,4 +65,5 @@ def scales_for(table: np.ndarray, low: float) -> list[Scale]:
     middle, mean, least = np.nanmedian(table), np.nanmean(table), np.nanmin(table)
     plain = Scale(float(mean), float(np.nanstd(table) or abs(mean) or 1), False)
     floor = low if np.isfinite(low) else least - plain.unit
-    return [plain, Scale(float(floor), float(mean - floor), True)] if mean > middle else [plain]
+    is_skewed = mean - middle > _SKEWED * plain.unit
+    return [plain, Scale(float(floor), float(mean - floor), True)] if is_skewed else [plain]

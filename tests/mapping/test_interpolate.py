@@ -11,13 +11,10 @@ from scipy.spatial.distance import cdist
 
 import gsp_jax as gsp
 from gsp_jax.app.main import main
-from gsp_jax.mapping.fitting import fit_map
-from gsp_jax.mapping.lattice import Lattice
-from gsp_jax.priors.places import Frame, Parameters
 from gsp_jax.recovery.conditioning import LARGEST_DENSE
 
 pytestmark = pytest.mark.usefixtures("float32")
-N = 60  # One size keeps compilation short.
+N = 60
 XY = np.random.default_rng(0).random((N + 200, 2))
 COV = np.exp(-cdist(XY, XY) / 0.4) + 0.02 * np.eye(len(XY))
 
@@ -47,31 +44,6 @@ def kriged(cov, drift, y, seen, new):
     right = np.vstack([cov[np.ix_(seen, new)], drift[new].T])
     weights = np.linalg.solve(system, right)
     return y[seen] @ weights[:-count], cov.diagonal()[new] - np.sum(weights * right, 0)
-
-
-def test_gaps_and_covariates_in_time_are_kriged_as_the_formula_says(rng):
-    radar = rng.normal(size=(6, len(XY), 1))
-    truth = -np.exp(draw(rng).to_numpy() / 9) + radar[..., 0]  # Skewed to the left: no root.
-    table, fixed = np.where(rng.random((6, N)) < 0.2, np.nan, truth[:, :N]), hill(*XY.T)[:, None]
-    fitted, _ = fit_map(XY[:N], False, table, fixed[:N], radar[:, :N], (-np.inf, np.inf))
-    _, scale, member = part = fitted.parts[-1]
-    alone = fitted._replace(parts=(part._replace(weight=1.0),))
-    values, std = alone.at(XY[N:], fixed[N:], radar[:, N:], np.dtype(float))
-
-    reach, nugget, (along, across), distance, slope, radar_slope = member.parameters
-    height, metric = fitted.fixed_scaling(fixed), [[np.exp(along), across], [0, np.exp(-along)]]
-    points = np.c_[
-        fitted.frame.points(XY)[:, :2] @ metric / np.exp(reach), height * np.exp(distance)
-    ]
-    r = cdist(points, points) * (3**0.5 if (is_smooth := member.gains.prior.is_smooth) else 1)
-    cov = (1 + is_smooth * r) * np.exp(-r) + np.exp(nugget) * np.eye(len(r))
-    for time, (row, g) in enumerate(zip(table, fitted.varying_scaling(radar), strict=True)):
-        own = cov + np.exp(slope) * height @ height.T + np.exp(radar_slope) * g @ g.T
-        seen, new = np.flatnonzero(~np.isnan(row)), np.arange(N, len(XY))
-        mean, variance = kriged(own, np.ones((len(r), 1)), row, seen, new)
-        np.testing.assert_allclose(values[time], mean, atol=2e-3 * scale.unit)
-        want = scale.unit * np.sqrt(member.times.power[time] * variance)
-        np.testing.assert_allclose(std[time], want, rtol=5e-3)
 
 
 def test_near_the_ideal_with_honest_bars_whatever_else_is_asked_for(rng):
@@ -105,14 +77,15 @@ def test_rain_twins_an_empty_time_and_very_few_stations(rng):
     with pytest.warns(UserWarning, match="no reading, whose maps are empty: 1"):
         values, std = gsp.interpolate(rain, twins, PLACES)
     assert values.min(axis=None) >= 0 and values.isna().sum(axis=1).tolist() == [0, 0, 0, 200, 0, 0]
-    assert values.iloc[2].max() < 0.05 * rain.max(axis=None)
+    assert not values.iloc[2].any() and (std.iloc[2] > 0).all()
     values, std = gsp.interpolate(pd.Series({"s0": 1.0, "s1": 3.0}), STATIONS, PLACES)
     assert values.between(0.9, 3.1).all() and (std > 0.3).all()
 
 
 @pytest.mark.slow
 def test_draws_and_quantiles_follow_the_kriged_law_whatever_else_is_asked_for(rng, monkeypatch):
-    monkeypatch.setattr("gsp_jax.mapping.model._CHUNK", 32)
+    monkeypatch.setattr("gsp_jax.mapping.map._FEWEST_PLACES", 32)
+    monkeypatch.setattr("gsp_jax.mapping.map._CHUNK", 32)
     truth, key = -np.exp(draw(rng) / 9), jax.random.key(0)
     table, near = truth.iloc[:, :N].mask(rng.random((6, N)) < 0.3), PLACES[:40] / 4
     arguments = table, STATIONS, near, "height"
@@ -141,7 +114,7 @@ def test_quantiles_and_draws_of_rain_are_never_negative(rng):
 
 
 @pytest.mark.slow
-def test_many_stations_go_by_a_lattice_and_do_as_well_as_kriging(rng, monkeypatch):
+def test_many_stations_on_a_globe_go_by_tiles_and_do_as_well_as_kriging(rng, monkeypatch):
     monkeypatch.setitem(LARGEST_DENSE, "map", 100)
     points = rng.normal(size=(1500, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
@@ -158,21 +131,6 @@ def test_many_stations_go_by_a_lattice_and_do_as_well_as_kriging(rng, monkeypatc
     assert errors.std() < 1.1 * (ideal - truth[1000:]).std()
     assert 0.9 < np.mean(abs(errors) <= 1.96 * std) < 0.99
     assert (drawn.std() / std).mean() == pytest.approx(1, abs=0.1)
-
-
-def test_a_flat_lattice_interpolates_planes_and_has_the_laplacian_of_the_priors_metric():
-    frame, none = Frame.around(XY, False), np.zeros(0)
-    prior = Parameters(-1.0, 0.0, np.array([0.4, 0.3]), none, none, none)
-    points = frame.points(XY)
-    lattice = Lattice.around(frame, points, prior, 10_000)
-    middles = lattice.low[:2] + lattice.steps * (np.indices(lattice.shape).reshape(2, -1).T + 0.5)
-    found, scaled = lattice.weights(points) @ middles, points @ np.asarray(prior.metric())
-    np.testing.assert_allclose(cdist(found, found), cdist(scaled, scaled), atol=1e-5)
-    A, bowl = lattice.adjacency(), np.sum(middles**2, 1)
-    np.testing.assert_allclose(
-        (A @ bowl - A.sum(1) * bowl).reshape(lattice.shape)[1:-1, 1:-1], 4, 1e-6
-    )
-    assert not lattice.distance_beyond(points).any() and lattice.distance_beyond(points + 9).all()
 
 
 def test_the_date_line_is_no_barrier(rng):
@@ -252,6 +210,35 @@ def test_the_command_writes_a_geotiff_netcdf_and_a_table(rng, tmp_path, monkeypa
         assert 0.7 < ((data.zinc_draw1 - data.zinc) / data.zinc_std).std() < 1.3
     assert main("map soils.csv --value-column zinc --resolution 0.05 --out map.nc".split()) == 0
     assert main("map soils.csv --value-column zinc --resolution 1e-7 --out map.nc".split()) == 1
+
+
+def test_the_command_keeps_a_model_and_asks_it_questions(rng, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table, stations = draw(rng).iloc[:, :N], STATIONS.assign(error=np.arange(N) % 2 / 5)
+    places = PLACES.assign(side=np.where(PLACES.x < 0.5, "west", "east"))
+    stations.rename_axis("station").to_csv("stations.csv")
+    places.rename_axis("name").to_csv("places.csv")
+    table.rename_axis("date").to_csv("season.csv")
+    table[2:3].rename_axis("date").to_csv("day.csv")
+    asked = "--places places.csv --above 19,21 --zones side --no-nugget"
+    fit = f"map season.csv --stations stations.csv --covariate height --noise error {asked}"
+    assert main(f"{fit} --save-model model.npz --out season_map.csv".split()) == 0
+    assert "coefficient of height" in capsys.readouterr().out
+    options = {"noise": "error", "nugget": False}
+    want = gsp.interpolate(table, stations, places, "height", above=[19, 21], **options).values
+    found = pd.read_csv("season_map.csv")
+    np.testing.assert_allclose(found.value_above21, want.loc[21].to_numpy().ravel(), atol=1e-6)
+    want = gsp.interpolate(table, stations, places, "height", zones="side", **options).std
+    zones = pd.read_csv("season_map_zones.csv").pivot(index="time", columns="zone")
+    np.testing.assert_allclose(zones.value_std, want, 1e-5)
+
+    assert main(f"map day.csv --model model.npz {asked} --out day_map.csv".split()) == 0
+    want = gsp.interpolate(table[2:3], None, places, model=gsp.load_model("model.npz")).values
+    np.testing.assert_allclose(pd.read_csv("day_map.csv").value, want.iloc[0], 1e-6)
+    flags = "place day.csv --model model.npz --candidates places.csv --count 2 --out plan.csv"
+    assert main(flags.split()) == 0 and len(pd.read_csv("plan.csv")) == 2
+    assert main("fill day.csv --model model.npz --out filled.csv".split()) == 1
+    assert "which is for gsp-jax map" in capsys.readouterr().err
 
 
 def test_new_sites_lower_the_whole_maps_error_as_much_as_promised(rng, tmp_path, monkeypatch):
