@@ -77,6 +77,12 @@ class Grid(NamedTuple):
         east = "longitude", x, {"units": "degrees_east"}
         return cls.of(xr.Dataset(coords={"latitude": north, "longitude": east}))
 
+    @property
+    def is_in_even_degrees(self) -> bool:
+        """Whether its axes are latitude and longitude, so that its cells shrink towards a pole."""
+        x, y = self.space.x, self.space.y
+        return self.space.geographic and x is not None and y is not None and x.dims != y.dims
+
     def system(self) -> "pyproj.CRS":
         import pyproj
 
@@ -236,7 +242,9 @@ class Grid(NamedTuple):
 
 
 def _moved(way: "pyproj.Transformer | None", xy: np.ndarray, direction: str) -> np.ndarray:
-    return xy if way is None else np.stack(way.transform(*xy.T, direction=direction), 1)
+    return (
+        xy if way is None else np.stack(way.transform(xy[:, 0], xy[:, 1], direction=direction), 1)
+    )
 
 
 def _on_block(

@@ -23,7 +23,7 @@ from gsp_jax.labelled.names import (
 )
 from gsp_jax.labelled.readings import Layout, Places, Readings
 from gsp_jax.numerics import checks
-from gsp_jax.priors.places import coordinate_laplacian
+from gsp_jax.priors.places import coordinate_graph, coordinate_laplacian
 from gsp_jax.recovery.conditioning import is_dense
 
 _SELDOM = 1 / 3  # Of the longest record. Less may be one season alone.
@@ -54,7 +54,9 @@ def graph_to_fit(readings: Readings) -> Graph | None:
     """The map's prior, if a station has too few readings to show how it follows the others."""
     counts = reading_counts(readings.stacked(readings.values))
     seldom = (counts < _SELDOM * counts.max(0)).any()
-    if seldom and readings.by_distance and readings.places and is_dense("table", len(counts)):
+    if seldom and readings.by_distance and readings.places:
+        if not is_dense("table", len(counts)):
+            return laplacian(coordinate_graph(*readings.places))
         eigenvalues, U = map(checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places)))
         return FourierBasis(eigenvalues, U)
     return None if readings.adjacency is None else laplacian(readings.adjacency)

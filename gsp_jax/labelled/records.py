@@ -1,6 +1,7 @@
 """Labelled readings as the record that a map is made from, and the model of that record."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,8 @@ class Recipe(NamedTuple):
         (xy, fixed, _), labels = self.model.record.stations, self.model.labels
         axes = ["longitude", "latitude"] if self.model.standards.frame.geographic else ["x", "y"]
         columns = [*axes, *labels.covariates[: fixed.shape[1]]]
-        stations = pd.DataFrame(np.c_[xy, fixed], labels.stations, columns)
+        sites = np.vstack([np.c_[xy, fixed], labels.unread_sites])
+        stations = pd.DataFrame(sites, labels.stations + labels.unread, columns)
         stations.attrs["source"] = "the model"
         return stations
 
@@ -101,14 +103,17 @@ def taken(
     columns = _stacked(at_stations, fixed, varying, table.shape)
     table, notes = _with_covariates(table, columns, fixed + varying, readings.names)
     is_read, used = ~np.isnan(table).all(1), ~np.isnan(table).all(0)
+    unread_sites = np.c_[xy, columns[0, :, : len(fixed)]][~used]
     table, columns = table[is_read][:, used], columns[is_read][:, used]
     columns = np.where(np.isnan(columns), np.nanmean(columns, (0, 1)), columns)  # In gaps alone.
-    names = [name for name, is_used in zip(readings.names, used, strict=True) if is_used]
+
     stations = Located(xy[used], columns[0, :, : len(fixed)], columns[..., len(fixed) :])
     record = Record(stations, table, _noise(recipe.noise, readings.names, used, at_stations))
     if (model := recipe.model) is None:
         times = tuple(map(str, readings.clock.times[readings.given][is_read]))
-        labels = MapLabels(tuple(map(str, names)), times, (*fixed, *varying), str(recipe.crs or ""))
+        read, unread = (tuple(map(str, compress(readings.names, own))) for own in (used, ~used))
+        crs = str(recipe.crs or "")
+        labels = MapLabels(read, times, (*fixed, *varying), crs, unread, unread_sites)
         model = fit_model(record, geographic, _range(table, recipe.bounds), labels)
     elif model.standards.frame.geographic != geographic:
         raise ValueError("of the model's stations and these, one is in degrees and one in x and y")

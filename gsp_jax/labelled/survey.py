@@ -48,8 +48,8 @@ class Survey(NamedTuple):
         (cells, xy), (members, labels) = self.cells(), pd.factorize(self._zone_of_each(zones), True)
         if not len(labels):
             raise ValueError("zones gives no place a zone")
-        is_in_degrees = self.stations.geographic and not isinstance(self.places, pd.DataFrame)
-        areas = np.cos(np.radians(xy[:, 1])) if is_in_degrees else np.ones(len(xy))
+        is_even = isinstance(self.places, pd.DataFrame) or not self.places.is_in_even_degrees
+        areas = np.ones(len(xy)) if is_even else np.cos(np.radians(xy[:, 1]))
         groups = pd.Series(members).groupby(members).indices
         inside = (groups[number] for number in range(len(labels)))
         layers = np.dstack(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import ndtr, ndtri
 
 from gsp_jax.learning.mixture import weights_by_error
 from gsp_jax.mapping.calibration import Pooling, Widening
@@ -21,12 +22,15 @@ from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.priors.places import Frame
 
 _TYPICAL_PLACES = 500
+_SCORES = ndtri(np.linspace(0.1, 0.9, 5))[:, None, None, None]  # Of the quantiles that are judged.
 
 
 class _Trial(NamedTuple):
+    """Each loss is a product over the two designs. With squares, one bad station would decide."""
+
     member: Member
-    # The product of the two designs' absolute errors. With squares, one bad station would decide.
-    error: float
+    of_law: float  # The pinball loss of its quantiles, which is about its CRPS.
+    of_mean: float  # Its absolute error.
 
 
 def fit_model(
@@ -47,22 +51,29 @@ def fit_model(
         left_out = Moments(held.mean[0], held.variance[0])
         pooling = Pooling.of(samples.readings, left_out)
         variances = pooling.variances(samples.readings, left_out)
-        estimates = scale.moments(held.mean, held.variance * variances)[0].clip(*bounds)
+        quantiles = scale.from_latent(held.mean + _SCORES * np.sqrt(held.variance * variances))
+        misses = table - quantiles.clip(*bounds)
+        pinball = np.nansum(misses * (ndtr(_SCORES) - (misses < 0)), (0, 2, 3))
         widening = Widening.of(samples.readings, held, variances)
         coefficients = likelihoods[scale].coefficients(prior)
         prior = prior if record.noise.any() else prior._replace(variance=pooling.variance)
-        member = Member(1.0, scale, prior, pooling, widening, coefficients)
-        return _Trial(member, np.nansum(abs(estimates - table), (1, 2)).prod())
+        member = Member(1.0, 1.0, scale, prior, pooling, widening, coefficients)
+        estimates = scale.moments(held.mean, held.variance * variances)[0].clip(*bounds)
+        return _Trial(member, pinball.prod(), np.nansum(abs(table - estimates), (1, 2)).prod())
 
-    by_error = operator.attrgetter("error")
+    by_error = operator.attrgetter("of_mean")
     with serial_lapack():
         trials = [tried(scale, likelihoods[scale].rough_prior()) for scale in scales]
         best = min(trials, key=by_error).member.scale
         smooth = [tried(best, prior) for prior in likelihoods[best].smooth_priors()]
         trials.append(min(smooth, key=by_error))
-    weights = weights_by_error(np.array([trial.error for trial in trials])).tolist()
+    weights, shares = (
+        weights_by_error(own).tolist() for own in np.array([t[1:] for t in trials]).T
+    )
     members = [
-        trial.member._replace(weight=w) for trial, w in zip(trials, weights, strict=True) if w
+        trial.member._replace(weight=weight, share=share)
+        for trial, weight, share in zip(trials, weights, shares, strict=True)
+        if weight or share
     ]
     members.sort(key=lambda member: -member.weight)
     return MapModel(standards, tuple(members), bounds, record, labels)

@@ -104,7 +104,7 @@ class Map(NamedTuple):
             part.law(rows, Moments(mean[0], variance[0]))
             for part, (mean, variance) in zip(self.parts, held, strict=True)
         ]
-        mean, std = mixed(self.weights, [law.moments() for law in laws])
+        mean, std = self._moments(laws)
         return mean.clip(*self.bounds(rows)), std
 
     def at(self, places: Located, dtype: np.dtype) -> Float[np.ndarray, "layers T P"]:
@@ -128,7 +128,7 @@ class Map(NamedTuple):
             laws.append(law)
             for number, error in zip(part.draws.numbers if part.draws else (), errors, strict=True):
                 drawn[number] = law.scale.from_latent(law.mean + error).clip(low, high)
-        mean, std = mixed(self.weights, [law.moments() for law in laws])
+        mean, std = self._moments(laws)
         at_levels = [self._quantile(laws, q).clip(low, high) for q in quantiles]
         chances = [
             (1 - self._below(laws, np.array(level))).clip(level < low, level < high)
@@ -161,6 +161,13 @@ class Map(NamedTuple):
         """A time at which every reading is on the lower bound, as on a dry day, stays there."""
         low, high = self.model.bounds
         return low, np.where(np.nanmax(self.table[rows], 1, keepdims=True) == low, low, high)
+
+    def _moments(self, laws: list[Law]) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate, and the root mean square of its error under the mixture."""
+        mean, std = mixed(self.weights, [law.moments() for law in laws])
+        shares = [part.member.share for part in self.parts]
+        estimate = np.tensordot(shares, [law.estimate for law in laws], 1)
+        return estimate, np.hypot(std, estimate - mean)
 
     def _below(self, laws: list[Law], level: np.ndarray) -> np.ndarray:
         return np.tensordot(self.weights, [law.below(level) for law in laws], 1)

@@ -56,7 +56,8 @@ class Standards(NamedTuple):
 class Member(NamedTuple):
     """One prior of the mixture."""
 
-    weight: float
+    weight: float  # Its probability, in the law that quantiles and draws follow.
+    share: float  # In the estimate.
     scale: Scale
     prior: FieldPrior
     pooling: Pooling
@@ -65,10 +66,12 @@ class Member(NamedTuple):
 
 
 class MapLabels(NamedTuple):
-    stations: tuple[str, ...] = ()
-    times: tuple[str, ...] = ()
-    covariates: tuple[str, ...] = ()  # The fixed ones first.
-    crs: str = ""  # Of the stations' x and y, if it was stated.
+    stations: tuple[str, ...]
+    times: tuple[str, ...]
+    covariates: tuple[str, ...]  # The fixed ones first.
+    crs: str  # Of the stations' x and y, if it was stated.
+    unread: tuple[str, ...]  # Stations that had no reading, and may have one later;
+    unread_sites: Float[np.ndarray, "U 2+C"]  # with their coordinates and fixed covariates.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -26,7 +26,7 @@ def described(model: MapModel) -> str:
     lines[0] += f", with bounds {low:g} to {high:g}" if np.isfinite([low, high]).any() else ""
     for member in model.members:
         lines += [
-            f"prior of weight {member.weight:.2f}",
+            f"prior with {member.share:.0%} of the estimate, {member.weight:.0%} of the draws",
             *(f"  {line}" for line in _lines(model, member)),
         ]
     return "\n".join(lines)

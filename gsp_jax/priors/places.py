@@ -8,12 +8,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from gsp_jax.graphs.neighbors import on_sphere
 from gsp_jax.priors.points import PointCovariance
 
 _LONG_REACH, _SMALL_NUGGET = 3, 0.01  # A third of the one, or 8 times the other, costs under 1%.
+_NEIGHBOURS, _AT_ONCE = 12, 10_000  # Of each station in a sparse precision; and stations.
 _REGIONAL = 0.8  # The length of the mean of the stations' unit vectors: a cap of about 50°.
 
 
@@ -115,13 +118,38 @@ def matern_slope(distances: np.ndarray, nu: float, reach: float, values: np.ndar
     return values * (u if nu < 1 else u**2 / (1 + u))
 
 
+def _rough_precision(distances: Float[np.ndarray, "*sets n n"]) -> Float[np.ndarray, "*sets n n"]:
+    """Of a long exponential covariance with an unknown mean. Its rows add up to 0."""
+    noise = _SMALL_NUGGET * np.eye(distances.shape[-1])
+    precision = np.linalg.inv(matern(distances, 0.5, _LONG_REACH, 1) + noise)
+    of_mean = precision.sum(-1, keepdims=True)
+    return precision - of_mean * of_mean.mT / of_mean.sum(-2, keepdims=True)
+
+
 def coordinate_laplacian(xy: np.ndarray, geographic: bool) -> Float[np.ndarray, "N N"]:
-    """The precision of a rough prior with an unknown mean: a Laplacian that knows the distances.
+    """The precision of a map's rough prior: a Laplacian that knows the distances.
 
     It is only a start, as any graph is. A PSD on it learns the smoothness and the nugget.
     """
     points = Frame.around(xy, geographic).points(xy)
-    covariance = np.exp(-cdist(points, points) / _LONG_REACH) + _SMALL_NUGGET * np.eye(len(xy))
-    precision = np.linalg.inv(covariance)
-    of_mean = precision.sum(0)
-    return precision - np.outer(of_mean, of_mean) / of_mean.sum()
+    return _rough_precision(cdist(points, points))
+
+
+def coordinate_graph(xy: np.ndarray, geographic: bool) -> csr_array:
+    """The sparse adjacency of that Laplacian, for any number of stations.
+
+    A row of a precision holds the weights that krige its station from the others, of which only
+    the nearest few count. The negative ones are small, and are dropped.
+    """
+    points, size = Frame.around(xy, geographic).points(xy), len(xy)
+    nearest = KDTree(points).query(points, min(size, _NEIGHBOURS + 1))[1]
+    # Among coincident stations, one need not come first in its own list.
+    nearest = np.take_along_axis(nearest, np.argsort(nearest != np.c_[:size], 1, stable=True), 1)
+    nearest[:, 0], weights = np.arange(size), []
+    for some in np.array_split(points[nearest], 1 + size // _AT_ONCE):
+        distances = np.linalg.norm(some[:, None] - some[:, :, None], axis=-1)
+        weights.append((-_rough_precision(distances)[:, 0, 1:]).clip(0))
+    ends = np.broadcast_arrays(nearest[:, :1], nearest[:, 1:])
+    A = csr_array((np.ravel(np.vstack(weights)), tuple(map(np.ravel, ends))), (size, size))
+    A = A + A.T
+    return A / A.data.mean()

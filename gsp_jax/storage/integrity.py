@@ -119,9 +119,9 @@ def _rules(part: object, sizes: Sizes) -> Rules:
             counts = [len(fixed.centre), len(varying.centre), len(part.labels.covariates)]
             is_read = ~np.isnan(record.table)
             return {
-                "the weights must add up to 1": np.isclose(
-                    sum(m.weight for m in members), 1, 0, 1e-9
-                ),
+                "the weights must add up to 1": abs(np.sum([m[:2] for m in members], 0) - 1) < 1e-9,
+                "each unread station needs a site": part.labels.unread_sites.shape[1]
+                == 2 + counts[0],
                 "each covariate needs its scaling": counts
                 == [sizes["C"], sizes["D"], sum(counts[:2])],
                 "each time and station needs a reading": is_read.any(0).all()

@@ -299,7 +299,8 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
         "high": "float[count]",
     }),
     "MapMember": (maps.Member, {
-        "weight": "float, positive",
+        "weight": "float, not negative",
+        "share": "float, not negative",
         "scale": "Scale",
         "prior": "FieldPrior",
         "pooling": "Pooling",
@@ -347,6 +348,8 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
         "times": "(T) str",
         "covariates": "(COVARIATES) str",
         "crs": "str",
+        "unread": "(unread) str",
+        "unread_sites": "float[unread _], finite or NaN",
     }),
 }
 # fmt: on

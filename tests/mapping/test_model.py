@@ -69,7 +69,7 @@ def plainly(model, number):
     prior = member.prior._replace(nugget=1e-4 + 0.1 * number**2)
     widening = Widening(np.zeros(1), np.zeros(1))
     return dataclasses.replace(
-        model, members=(member._replace(weight=1.0, prior=prior, widening=widening),)
+        model, members=(member._replace(weight=1.0, share=1.0, prior=prior, widening=widening),)
     )
 
 
@@ -206,7 +206,7 @@ def test_the_printed_model_has_the_fields_own_numbers():
     root = np.linalg.cholesky(4 * (1 + u) * np.exp(-u) + 0.1 * np.eye(200))
     table = pd.DataFrame(rng.normal(size=(30, 200)) @ root.T - 0.0065 * stations.height.to_numpy())
     model = gsp.fit_map(table, stations, "height")
-    text = next(p for p in repr(model).split("prior of") if "none" in p and "smoothness 1.5" in p)
+    text = next(p for p in repr(model).split("prior with") if "none" in p and "smoothness 1.5" in p)
     pattern = (
         r"1.5, range (\S+), sill (\S+).*nugget: (\S+).*: (\S+) to 1, longest at (\d+).*: (\S+) ±"
     )
@@ -360,3 +360,30 @@ def test_a_map_compiles_nothing(caplog):
 def test_bad_questions(options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         gsp.interpolate(TABLE, STATIONS, PLACES, **options)
+
+
+@pytest.mark.slow
+def test_fill_has_the_maps_prior_for_unread_stations_of_a_large_network():
+    """On tracks, where a graph of the nearest stations falls apart."""
+    rng = np.random.default_rng(0)
+    points = np.c_[100 * rng.random(700), 10 * rng.integers(11, size=700)]
+    points[:60, 1] += 5
+    truth = np.array([waves(points, 25, seed) for seed in range(8)])
+    table = pd.DataFrame(
+        np.where(np.arange(700) < 60, np.nan, truth), pd.date_range("2024", periods=8)
+    )
+    filled = gsp.fill_labelled(table, frame(points)).values.to_numpy()[:, :60]
+    plain = gsp.fill(gsp.laplacian(gsp.knn_graph(points, sparse=True)), table.to_numpy()).values
+    assert np.std(filled - truth[:, :60]) < 0.9 * np.std((plain - truth)[:, :60])
+
+
+def test_a_zone_weighs_cells_by_their_area_and_points_alike():
+    stations = pd.DataFrame({"lon": XY[:N, 0], "lat": XY[:N, 1] * 0.8})
+    grid = xr.Dataset(coords={"lat": [10.0, 70.0], "lon": [20.0, 50.0, 80.0]})
+    model = gsp.fit_map(y := TABLE.iloc[0], stations)
+    values = gsp.interpolate(y, None, grid, model=model).values
+    want = np.average(values.mean("lon"), weights=np.cos(np.radians([10, 70])))
+    assert_close(gsp.interpolate(y, None, grid, model=model, zones=np.ones((2, 3))).values, [want])
+    points = grid.stack(cell=["lat", "lon"]).reset_index("cell")
+    found = gsp.interpolate(y, None, points, model=model, zones=np.ones(6)).values
+    assert_close(found, [values.mean()])
