@@ -24,6 +24,7 @@ HOST |= {
     "fill_labelled",
     "interpolate",
     "fit_labelled",
+    "fit_map",
     "fit_model",
     "find_suspects",
     "save_model",
