@@ -8,6 +8,7 @@ import pandas as pd
 from timing import header, numpy_megabytes, once, row
 
 from gsp_jax.app.arguments import parse
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.source import Result
 from gsp_jax.app.files.tables import TableSource
 from gsp_jax.labelled.readings import Layout, Readings
@@ -24,7 +25,7 @@ def measure(folder: Path, rows: int) -> None:
     options = parse(["fill", str(path), "--out", "unused"])
 
     def read() -> tuple[TableSource, Readings]:
-        source = TableSource(options, set(STATIONS))
+        source = TableSource(Request.of(options), set(STATIONS))
         return source, source.lay_out(Layout())
 
     ((source, readings),), reading = once(lambda: [read()])

@@ -8,6 +8,7 @@ import numpy as np
 
 from gsp_jax.app.arguments import parse
 from gsp_jax.app.files.loading import load
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.source import Result
 from gsp_jax.labelled.screening import Treatment
 
@@ -16,7 +17,7 @@ FILL = ["fill", "readings.csv", "--stations", "stations.csv", "--out", "filled.c
 
 def loaded(arguments):
     options = parse(arguments)
-    return load(options, Treatment(not options.unordered, genuine=options.genuine))
+    return load(Request.of(options), Treatment(not options.unordered, genuine=options.genuine))
 
 
 def read(arguments):

@@ -68,7 +68,7 @@ def _attached(arguments: Sequence[str]) -> list[str]:
             values = following(bool, 1)
         elif flag == "--time-column":
             values = following(bool, 1) + following(lambda word: not Path(word).exists())
-        elif flag in ("--bounds", "--quantiles", "--above", "--circular"):
+        elif flag in ("--bounds", "--quantiles", "--above", "--circular", "--extent"):
             if numbers := ",".join(following(_NUMBERS.fullmatch)):
                 values = [numbers]
             elif flag == "--circular":
@@ -123,22 +123,34 @@ def _add_map(commands: _Commands) -> None:
         "map soils.csv --value-column zinc --places dem.tif --covariate elevation --out zinc.tif",
     )
     add = chart.add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help="NetCDF, GeoTIFF or a table")
     add(
-        "--places", type=Path, metavar="FILE", help="a table of points, or a NetCDF or GeoTIFF grid"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="NetCDF, GeoTIFF, GIS points or a table",
     )
+    add("--places", type=Path, metavar="FILE", help="points, or a NetCDF or GeoTIFF grid")
     add(
         "--resolution",
         type=float,
         metavar="SIZE",
         help="of a grid around the stations, in their unit",
     )
+    add("--extent", type=_extent, metavar="W,S,E,N", help="the outer edges of that grid")
+    add("--mask", type=Path, metavar="FILE", help="polygons; places outside them stay empty")
+    add(
+        "--max-distance",
+        type=float,
+        metavar="LENGTH",
+        help="places farther from every station stay empty: in km, or in the unit of x and y",
+    )
     _places(chart)
     add("--bounds", type=_bounds, default=(None, None), metavar="LOW,HIGH", help="such as 0,100")
     add(
         "--zones",
         metavar="NAME",
-        help="a column or a variable of the places, or a raster; the means go to FILE_zones.csv",
+        help="polygons, a raster, or a column of the places; the means go to FILE_zones.csv",
     )
     add(
         "--above",
@@ -154,7 +166,6 @@ def _add_map(commands: _Commands) -> None:
     )
     add("--save-model", type=Path, metavar="FILE", help="keep what was learned")
     _extras(chart)
-    chart.set_defaults(add_times=False, all_cells=False, flag_column=None, inside=False)
     _reading(chart)
 
 
@@ -164,9 +175,13 @@ def _places(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="a column or a raster of the places, which may explain the readings; repeatable",
+        help="a column or a variable of the places, or a raster as [NAME=]FILE[:BAND]; repeatable",
     )
-    parser.add_argument("--crs", metavar="NAME", help="of the stations' x and y, such as EPSG:2056")
+    parser.add_argument(
+        "--crs",
+        metavar="NAME",
+        help="of any x and y that state none, and of --resolution, such as EPSG:2056",
+    )
     parser.add_argument(
         "--noise",
         type=_number_or_name,
@@ -208,7 +223,7 @@ def _add_place(commands: _Commands) -> None:
     )
     _places(place)
     place.add_argument("--out", type=Path, metavar="FILE", help="write the plan as a table")
-    place.set_defaults(add_times=False, all_cells=False, flag_column=None, bounds=(None, None))
+    place.set_defaults(bounds=(None, None))
     _reading(place)
 
 
@@ -381,6 +396,13 @@ def _bounds(text: str) -> tuple[float | None, float | None]:
             "must be LOW,HIGH, of which either may be left out"
         ) from None
     return low, high
+
+
+def _extent(text: str) -> list[float]:
+    edges = list(map(float, text.split(",")))
+    if len(edges) != 4 or not all(0 < b - a < math.inf for a, b in (edges[::2], edges[1::2])):
+        raise argparse.ArgumentTypeError("must be WEST,SOUTH,EAST,NORTH, with each pair in order")
+    return edges
 
 
 def _condition(text: str) -> tuple[str, str]:

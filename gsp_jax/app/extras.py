@@ -3,7 +3,9 @@
 import shlex
 from importlib import metadata
 
-_EXTRAS = {"matplotlib": "plot", "pyproj": "geo", "rioxarray": "geo"} | dict.fromkeys(
+_EXTRAS = {"matplotlib": "plot"}
+_EXTRAS |= dict.fromkeys(("geopandas", "pyproj", "rasterio", "rioxarray"), "geo")
+_EXTRAS |= dict.fromkeys(
     ("cf_xarray", "charset_normalizer", "netCDF4", "openpyxl", "pandas", "pyarrow", "xarray"),
     "data",
 )

@@ -1,8 +1,11 @@
 """Runs a command, and turns what goes wrong into one line on standard error."""
 
+import contextlib
 import importlib
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 
 from gsp_jax.app.arguments import as_flag, parse
 from gsp_jax.app.extras import install_hint
@@ -12,7 +15,8 @@ from gsp_jax.labelled.advice import Unsettled
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if arguments is None else arguments)
     try:
-        importlib.import_module(f"gsp_jax.app.commands.{options.command}").run(options)
+        with _unwinding_on_sigterm():
+            importlib.import_module(f"gsp_jax.app.commands.{options.command}").run(options)
     except ModuleNotFoundError as error:
         return _fail(install_hint(error))
     except BrokenPipeError:
@@ -28,6 +32,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     return 0
+
+
+@contextlib.contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """By default that signal ends Python at once, and would leave the drafts of its outputs."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(
+                signal.SIGTERM, lambda number, _: sys.exit(_fail("terminated", 128 + number))
+            )
+            stack.callback(signal.signal, signal.SIGTERM, before)
+        yield
 
 
 def _fail(message: str, status: int = 1) -> int:

@@ -14,12 +14,13 @@ _CROWDED = 500  # Stations. The dots of more are smaller, so that the map shows 
 
 def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
     """Of the last time that has a reading."""
-    time = np.flatnonzero(result.is_read)[-1]
+    time, times = np.flatnonzero(result.is_read)[-1], result.setting.seen.times
     tables = [np.asarray(a)[time] for a in (values, std)]
-    x, y = (a.reshape(tables[0].shape) for a in result.cells()[1].T)
+    x, y = (a.reshape(tables[0].shape) for a in result.setting.places.cells().xy.T)
+    stations = result.stations.turned_towards(np.nanmean(x)).xy
     figure = Figure((16, 5), dpi=100, layout="constrained")
     *axes, last = figure.subplots(1, 3, width_ratios=(3, 3, 2))
-    title = f"{name}, {result.times[time]}" if len(result.times) > 1 else name
+    title = f"{name}, {times[time]}" if len(times) > 1 else name
     panels = zip(axes, tables, (title, "Standard deviation"), ("viridis", "magma_r"), strict=True)
     for ax, table, heading, colours in panels:
         style: dict[str, Any] = {"cmap": colours, "norm": Normalize()}
@@ -29,7 +30,7 @@ def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
             drawn = ax.pcolormesh(x, y, table, **style)
         own = {"c": result.fitted.table[-1], **style} if table is tables[0] else {"c": "white"}
         size = 18 * min(1, _CROWDED / len(result.stations.xy))
-        ax.scatter(*result.stations.xy.T, s=size, edgecolors="black", linewidths=size / 30, **own)
+        ax.scatter(*stations.T, s=size, edgecolors="black", linewidths=size / 30, **own)
         figure.colorbar(drawn, ax=ax, shrink=0.8)
         squeeze = np.cos(np.radians(np.nanmean(y))) if result.stations.geographic else 1
         ax.set(title=heading, aspect=1 / max(squeeze, 0.1))

@@ -1,6 +1,5 @@
 """Checks where output may go before the work starts, and writes it all or none."""
 
-import argparse
 import contextlib
 import os
 import tempfile
@@ -64,8 +63,7 @@ def _writing(paths: Sequence[Path]) -> Iterator[None]:
         raise OSError(f"cannot write {paths[0]}: {error.strerror or error}") from error
 
 
-def extra_names(options: argparse.Namespace) -> list[str]:
+def extra_names(quantiles: Sequence[float], above: Sequence[float], draws: int) -> list[str]:
     """Of the tables that are written beside the values."""
-    quantiles = [f"q{q:g}" for q in options.quantiles]
-    above = [f"above{level:g}" for level in getattr(options, "above", ())]
-    return ["std", *quantiles, *above, *(f"draw{i + 1}" for i in range(options.draws))]
+    levels = [*(f"q{q:g}" for q in quantiles), *(f"above{level:g}" for level in above)]
+    return ["std", *levels, *(f"draw{i + 1}" for i in range(draws))]

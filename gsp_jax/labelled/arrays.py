@@ -4,14 +4,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gsp_jax.labelled.axes import Space, find_space, find_time, space_beside_time, station_names
+from gsp_jax.labelled.axes import (
+    Space,
+    find_space,
+    find_time,
+    space_beside_time,
+    station_names,
+    times_along,
+)
 from gsp_jax.labelled.lattice import curvilinear_lattice, regular_lattice
 from gsp_jax.labelled.names import listed, repeated
 from gsp_jax.labelled.network import known_names, lone_name
+from gsp_jax.labelled.places import Places
 from gsp_jax.labelled.ranges import RANGES, Attributes, ValidRange, valid_range
-from gsp_jax.labelled.readings import Image, Layout, Places, Readings
+from gsp_jax.labelled.readings import Image, Layout, Readings
 from gsp_jax.labelled.times.labels import compact_dates, read_text_times
 
+_NAMING = "standard_name", "long_name", "units"  # What is true of a map of the readings too.
 _LONE = "the one station"  # A dimension for a series that has only time.
 
 
@@ -47,7 +56,9 @@ def _in_space(
     time = find_time(data, space, next(iter(layout.stated.time), None), layout.ordered)
     upright = data.transpose(..., *space.dimensions)
     cube = upright.to_numpy().reshape(-1, *upright.shape[-len(space.dimensions) :])
-    given = pd.RangeIndex(1) if time is None else data[time].to_index()
+    given = pd.RangeIndex(1)
+    if time is not None:
+        given = times_along(data, time, data[time].to_index().has_duplicates)
     times = _times(given, data[time].attrs, layout) if time is not None else given
 
     xy = _positions(space, upright)
@@ -101,11 +112,12 @@ def _in_space(
     quantity = f"{data.name or 'reading'}{unit}"
     readings = Readings(values, names, clock, restore, where, clock.notes, quantity)
     readings.variables = [str(data.name)] if data.name is not None else []
-    readings.restore_deviation = lambda table: _as_deviation(restore(table))
+    readings.attributes = {name: data.attrs[name] for name in _NAMING if name in data.attrs}
+    readings.restore_deviation = lambda table: as_deviation(restore(table))
     if 2 * valid.holds(values).sum() > np.isfinite(values).sum():  # Else it is of other units.
         readings.valid = [valid]
     if xy is not None:
-        readings.places = Places(xy[measured], space.geographic)
+        readings.places = space.system(data)._replace(xy=xy[measured])
         are_needed = len(space.dimensions) == 1 and layout.stations is None
         _check_places(readings, readings.places, are_needed)
     if len(space.dimensions) == 2 and measured.any():
@@ -129,7 +141,7 @@ def axis_labels(
     return station_names(data, data.dims[-1], known), _positions(space, data), times
 
 
-def _as_deviation(data: xr.DataArray) -> xr.DataArray:
+def as_deviation(data: xr.DataArray) -> xr.DataArray:
     """Without the attributes that are true of the quantity only. Its range would mask them all."""
     attributes = {k: v for k, v in data.attrs.items() if k not in (*RANGES, "actual_range")}
     if "standard_name" in attributes:
@@ -160,7 +172,7 @@ def _positions(space: Space, upright: xr.DataArray) -> np.ndarray | None:
 
 
 def _check_places(readings: Readings, places: Places, are_needed: bool) -> None:
-    xy, geographic = places
+    xy, geographic, *_ = places
     if geographic and (wrong := abs(xy[:, 1]) > 90).any():
         raise ValueError(f"{readings.quantity} has the latitude {xy[wrong.argmax(), 1]:g}")
     if are_needed and (unplaced := np.isnan(xy).any(1)).any():

@@ -1,15 +1,19 @@
 """Which dimensions of a DataArray are space and time: by CF's rules, and failing those by name."""
 
+import re
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import cf_xarray  # noqa: F401  It adds the accessor `.cf`.
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import find_heading, key, listed, word
+from gsp_jax.labelled.places import Places, can_convert
 
 _NAMES = {  # By CF's role.
     "longitude": usual.LONGITUDE,
@@ -17,6 +21,7 @@ _NAMES = {  # By CF's role.
     "X": f"{usual.X} rlon xc",
     "Y": f"{usual.Y} rlat yc",
 }
+_KILOMETRES = r"(\d+)? ?(?:km|kilomet(?:er|re)s?)"
 _VERTICAL = "depth lev level plev height altitude z pressure"
 _VERTICAL_UNITS = "m cm km meter meters metre metres pa hpa mbar dbar"
 
@@ -27,10 +32,51 @@ class Space(NamedTuple):
     y: xr.DataArray | None
     geographic: bool
 
+    def system(self, data: xr.DataArray | xr.Dataset) -> Places:
+        """That of x and y, with no points: from CF's grid mapping, and their unit."""
+        bare, name = Places(np.zeros((0, 2)), self.geographic), grid_mapping(data)
+        if name is None or self.x is None or not can_convert():
+            return bare
+        import pyproj
 
-def find_space(data: xr.DataArray, known: set[str]) -> Space | None:
-    """`known` holds the keys of the stations that a graph names."""
-    for geographic, x_role, y_role in ((True, "longitude", "latitude"), (False, "X", "Y")):
+        mapping = dict(data[name].attrs)
+        kilometres = re.fullmatch(_KILOMETRES, str(self.x.attrs.get("units", "")).lower())
+        metres = 1000 * float(kilometres[1] or 1) if kilometres else 1
+        for origin in mapping.keys() & {"false_easting", "false_northing"}:
+            mapping[origin] = mapping[origin] * metres  # CF gives them in the unit of x and y.
+        try:
+            crs = pyproj.CRS.from_cf(mapping)
+        except (pyproj.exceptions.CRSError, KeyError):
+            if self.geographic:
+                return bare
+            raise ValueError(f"the grid mapping {name!r} describes no known CRS") from None
+        unit = metres / crs.axis_info[0].unit_conversion_factor if kilometres else 1
+        is_turned = crs.is_geographic and self.x.ndim == 1  # Whatever its axes are called.
+        bare = bare._replace(geographic=self.geographic and not is_turned, unit=unit)
+        return bare.in_crs(crs.to_wkt())
+
+
+def grid_mapping(data: xr.DataArray | xr.Dataset) -> str | None:
+    """The name of the variable that describes the CRS."""
+    variables = getattr(data, "variables", data.coords)
+    marks = {"crs_wkt", "grid_mapping_name", "spatial_ref"}
+    return next((str(name) for name, a in variables.items() if marks & set(a.attrs)), None)
+
+
+def times_along(data: xr.DataArray, dimension: Hashable, dated: bool) -> pd.Index:
+    """Its own labels; or if `dated`, those of another coordinate along it that holds dates."""
+    others = [c for c in data.coords.values() if c.dims == (dimension,) and c.name != dimension]
+    dates = (c for c in others if dated and is_time(c))
+    return next(dates, data[dimension]).to_index()
+
+
+def find_space(data: xr.DataArray, known: set[str], projected: bool = False) -> Space | None:
+    """`known` holds the keys of the stations that a graph names.
+
+    Latitude and longitude prevail over x and y, unless `projected`.
+    """
+    kinds = [(True, "longitude", "latitude"), (False, "X", "Y")]
+    for geographic, x_role, y_role in kinds[projected:]:
         x, y = _coordinate(data, x_role), _coordinate(data, y_role)
         if x is not None and y is not None:
             return Space(tuple(dict.fromkeys((*y.dims, *x.dims))), x, y, geographic)

@@ -18,6 +18,7 @@ from gsp_jax.labelled.names import (
 )
 from gsp_jax.labelled.times.columns import TimeColumns, find_time_columns
 
+ONE_TIME, EACH_LINE = "(one time)", "(each line)"  # The columns that a survey is given.
 _ROW_NUMBERS = ("", "index", "unnamed0")  # The headings that pandas gives them.
 
 
@@ -31,6 +32,7 @@ class Stated(NamedTuple):
     covariates: Sequence[Hashable] = ()  # Columns, or parameters. Other names are passed over.
     parameters: Sequence[Hashable] = ()  # Those to fill, of a long table's. With none, all.
     any_values: bool = False  # Whether all of several columns that could hold readings do.
+    for_map: bool = False  # Then the table may have no times, and must hold one quantity.
 
 
 class Columns(NamedTuple):
@@ -57,7 +59,7 @@ class Columns(NamedTuple):
         return " ".join(
             f"{role}: {listed([header[c] for c in columns])}."
             for role, columns in roles.items()
-            if columns
+            if columns and header[columns[0]] not in (ONE_TIME, EACH_LINE)
         )
 
 
@@ -71,7 +73,10 @@ def settle(cells: Cells, stated: Stated, known: Collection[str], indexed: bool) 
         indexed: Whether the table has an index, which may hold the times.
     """
     headings = keys_of(cells.header)
-    covariates = [cells.position(name) for name in stated.covariates if key(name) in headings]
+    others = headings - keys_of(
+        stated.values if stated.for_map else ()
+    )  # Radar's rain is a raster.
+    covariates = [cells.position(name) for name in stated.covariates if key(name) in others]
     ignored = [*(cells.position(name) for name in stated.ignored), *covariates]
     stated = stated._replace(ignored=[cells.header[c] for c in ignored])
     unspoken = [c for c in range(len(cells.header)) if c not in ignored]
@@ -91,7 +96,9 @@ def settle(cells: Cells, stated: Stated, known: Collection[str], indexed: bool) 
         readings = {c for c, heading in enumerate(cells.header) if key(heading) in known}
     else:
         readings = set(map(cells.position, stated.values)) or by_value  # type: ignore[assignment]
-    free = [c for c in range(len(cells.header)) if c not in taken and c not in readings]
+    placed = coordinate_headings(cells.header) if station else None
+    timeless = {*taken, *readings, *(placed.columns if placed else ())}
+    free = [c for c in range(len(cells.header)) if c not in timeless]
     if not is_long or parameter is None or not _names_variables(cells, parameter, station, stated):
         parameter = None
     series = station + ([] if parameter is None else [parameter])

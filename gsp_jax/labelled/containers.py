@@ -12,8 +12,9 @@ from gsp_jax.labelled import covariates
 from gsp_jax.labelled.arrow import from_pandas, is_arrow, to_pandas
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.frames import from_frame
-from gsp_jax.labelled.names import is_listed
+from gsp_jax.labelled.names import coordinate_headings, is_listed
 from gsp_jax.labelled.network import connect
+from gsp_jax.labelled.places import has_geometry, with_coordinates
 from gsp_jax.labelled.readings import Layout, Readings
 
 
@@ -28,8 +29,9 @@ def lay_out(
 
     The `known` stations serve if neither the layout nor the table has any.
     """
+    edges = pd.DataFrame(layout.edges) if has_geometry(layout.edges) else layout.edges
     layout = layout._replace(
-        stations=_as_frame(layout.stations, "stations"), edges=_as_frame(layout.edges, "edges")
+        stations=_as_frame(layout.stations, "stations"), edges=_as_frame(edges, "edges")
     )
     readings = _read(table, layout, "table")
     if layout.stations is None and readings.places is None:
@@ -79,16 +81,24 @@ def on_graph(readings: Readings, layout: Layout) -> Readings:
     return readings
 
 
-def as_frame_if_arrow(table: Any) -> Any:
+def as_plain_frame(table: Any, name: str) -> Any:
+    """An Arrow table or a GeoDataFrame as a DataFrame, and anything else as it is.
+
+    A GeoDataFrame's own columns of coordinates prevail, unless they only repeat its geometry.
+    """
+    if has_geometry(table):
+        table = table if isinstance(table, pd.DataFrame) else table.to_frame("geometry")
+        found = coordinate_headings(table.columns)
+        if not found or np.array_equal(table.iloc[:, found.columns[0]], table.bounds["minx"]):
+            return with_coordinates(table, name)
     return to_pandas(table) if is_arrow(table) and not isinstance(table, pd.DataFrame) else table
 
 
 def _as_frame(given: object, name: str) -> pd.DataFrame | None:
-    if given is None or isinstance(given, pd.DataFrame):
-        return given
-    if not is_arrow(given):
+    frame = as_plain_frame(given, name)
+    if not isinstance(frame, pd.DataFrame | None):
         raise TypeError(f"{name} must be a DataFrame, not a {_type_name(given)}")
-    return to_pandas(given)
+    return frame
 
 
 def _type_name(thing: object) -> str:

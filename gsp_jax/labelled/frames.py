@@ -12,7 +12,9 @@ from gsp_jax.labelled.lines import Lines, station_names
 from gsp_jax.labelled.names import coordinate_headings, key, listed
 from gsp_jax.labelled.network import known_names, places_in
 from gsp_jax.labelled.readings import Layout, Readings
+from gsp_jax.labelled.times.columns import index_is_time
 from gsp_jax.labelled.times.labels import compact_dates, read_text_times
+from gsp_jax.labelled.untimed import as_one_time
 
 _EXACT_INTEGERS = 2**53  # Beyond this, a float cannot hold every whole number.
 
@@ -68,6 +70,12 @@ def _from_levels(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readin
 
 def _from_columns(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
     cells = Cells(frame)
+    if layout.stated.for_map and not index_is_time(cells, []):
+        own = None if layout.stations is not None else coordinate_headings(cells.header)
+        survey = as_one_time(cells, layout.stated, known, list(own.columns) if own else [])
+        if survey is not None:
+            frame, layout = frame.assign(**survey.columns), layout._replace(stated=survey.stated)
+            cells = Cells(frame)
     columns = settle(cells, layout.stated, known, indexed=True)
     # The index is read and extended as a last column would be.
     timed = cells if columns.time.columns else Cells(pd.DataFrame({"index": frame.index}))

@@ -1,7 +1,7 @@
 """From stations to a map."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -24,13 +24,15 @@ if TYPE_CHECKING:
     from gsp_jax.labelled.records import Recipe
 
 
+Covariates: TypeAlias = "str | Sequence[str] | Mapping[str, xr.DataArray] | None"
+
 _NOISE = "the stations' own noise"  # No column of the user's has this name.
 
 
 def fit_map(
     table: "Labelled | pd.Series",
     stations: "pd.DataFrame | None",
-    covariates: str | Sequence[str] | None = None,
+    covariates: Covariates = None,
     *,
     bounds: Bounds = (None, None),
     value: str | None = None,
@@ -43,7 +45,8 @@ def fit_map(
     Args:
         table: The readings, as in `interpolate`.
         stations: Their names and coordinates, as in `interpolate`.
-        covariates: Their names. Each is a column of `stations`, or a variable of the table.
+        covariates: Their names. Each is a column of `stations`, or a variable of the table. Or
+            rasters by name, as in `interpolate`.
         bounds: As in `fit_model`.
         value: As in `fill_labelled`, for one variable.
         noise: As in `interpolate`.
@@ -56,12 +59,11 @@ def fit_map(
     recipe, readings, trusted, notes = _read(
         table, stations, covariates, bounds, value, noise, None
     )
-    at_stations = records.covariates_of(readings)
-    varying = [
-        n for n in recipe.covariates if n in at_stations and records.changes_in_time(at_stations[n])
-    ]
-    taken = records.taken(readings, trusted, recipe, at_stations, varying)
-    warn([*notes, *taken.notes], 2)
+    seen = records.observed(readings, trusted, recipe)
+    known = seen.covariates
+    varying = [n for n in recipe.covariates if n in known and records.changes_in_time(known[n])]
+    taken = records.taken(seen, recipe, varying)
+    warn([*notes, *seen.notes, *taken.notes], 2)
     return taken.model
 
 
@@ -69,7 +71,7 @@ def interpolate(
     table: "Labelled | pd.Series",
     stations: "pd.DataFrame | None",
     places: "pd.DataFrame | xr.Dataset | xr.DataArray | float",
-    covariates: str | Sequence[str] | None = None,
+    covariates: Covariates = None,
     *,
     bounds: Bounds = (None, None),
     value: str | None = None,
@@ -81,6 +83,8 @@ def interpolate(
     zones: "str | ArrayLike | pd.Series | xr.DataArray | None" = None,
     noise: "str | ArrayLike | pd.Series | None" = None,
     nugget: bool = True,
+    mask: "pd.DataFrame | None" = None,
+    max_distance: float | None = None,
 ) -> Filled:
     """Estimates the readings at any places, by universal kriging with a prior that it learns.
 
@@ -88,14 +92,15 @@ def interpolate(
     come from the readings. A place's result does not depend on which others are asked for.
 
     Args:
-        table: The readings, as in `fill_labelled`; or for one time, a Series by station.
+        table: The readings, as in `fill_labelled`; or for one time, a Series by station, or a
+            table with a row for each sample.
         stations: Their names with `latitude` and `longitude`, or `x` and `y`, and any covariates.
-            `attrs["crs"]` may state the CRS of x and y. With None, they are the model's, or else
-            the table holds its own.
+            `attrs["crs"]` may state the CRS of x and y. A GeoDataFrame of points serves too. With
+            None, the table holds its own, or else they are the model's.
         places: A DataFrame like `stations`; a grid, whose variables are the covariates and whose
             cells without data stay empty; or the size of the cells of a grid around the stations.
         covariates: Their names. One that only the grid has is read from it at the stations, and
-            may vary in time.
+            may vary in time. Or a mapping from names to rasters, each on its own grid and CRS.
         bounds: As in `fit_model`.
         value: As in `fill_labelled`, for one variable.
         quantiles: Probabilities. The values are then these quantiles, in place of the mean.
@@ -104,11 +109,15 @@ def interpolate(
         model: From `fit_map`. Nothing is then fitted, and it names the covariates and the bounds.
         above: Thresholds. The values are then the probabilities of exceeding each.
         zones: Each place's zone, or NaN for none: the name of a column or a variable of `places`,
-            or an array like one. The results are then for the mean over each zone.
+            or an array like one. Or a GeoDataFrame of polygons, which may overlap. The results are
+            then for the mean over each zone.
         noise: The standard deviation of each station's own error, in the readings' unit, where it
             is known: a number, a Series by station, or the name of a column of `stations`.
         nugget: Whether the deviations, quantiles, probabilities and draws are of a new reading,
             which holds the nugget. If not, they are of the field itself. The mean is the same.
+        mask: A GeoDataFrame of polygons. Places outside them stay empty.
+        max_distance: Places farther than this from every station stay empty. It is in kilometres
+            if the stations are in degrees, and else in the unit of their x and y.
 
     Returns:
         The values, and the deviations of their errors: DataFrames of times × places or of times ×
@@ -118,8 +127,10 @@ def interpolate(
     """
     import pandas as pd
 
-    from gsp_jax.labelled.containers import as_frame_if_arrow
-    from gsp_jax.labelled.survey import survey
+    from gsp_jax.labelled.containers import as_plain_frame
+    from gsp_jax.labelled.places import has_geometry
+    from gsp_jax.labelled.regions import Polygons, Region
+    from gsp_jax.labelled.survey import setting_of, survey
 
     checks.probabilities(quantiles, "quantiles")
     checks.finite(checks.numbers(above, "above", real=True), "above")
@@ -139,9 +150,15 @@ def interpolate(
     recipe, readings, trusted, notes = _read(
         table, stations, covariates, bounds, value, noise, model
     )
-    result = survey(readings, trusted, as_frame_if_arrow(places), recipe, questions)
-    warn([*notes, *result.notes], 2)
-    layers = result.layers() if zones is None else result.zone_layers(zones)
+    region = Region(
+        None if mask is None else Polygons.of(mask, "mask"),
+        max_distance,
+        zones=Polygons.of(zones, "zones") if has_geometry(zones) else zones,
+    )
+    setting = setting_of(readings, trusted, as_plain_frame(places, "places"), recipe, region)
+    result = survey(setting, recipe, questions)
+    warn([*notes, *setting.far, *result.notes], 2)
+    layers = result.layers() if zones is None else result.zone_layers()
     values, std, *extras = map(_only_time, layers) if isinstance(table, pd.Series) else layers
     return Filled(_stacked(extras, labels[0]) if extras else values, std)
 
@@ -149,7 +166,7 @@ def interpolate(
 def _read(
     table: Any,
     stations: "pd.DataFrame | None",
-    covariates: str | Sequence[str] | None,
+    covariates: Covariates,
     bounds: Bounds,
     value: str | None,
     noise: object,
@@ -160,23 +177,34 @@ def _read(
 
     from gsp_jax.labelled import containers, screening
     from gsp_jax.labelled.columns import Stated
+    from gsp_jax.labelled.places import has_geometry
     from gsp_jax.labelled.readings import Layout
     from gsp_jax.labelled.records import Recipe
 
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())
-    crs = getattr(stations, "attrs", {}).get("crs")
+    rasters = {}
+    if isinstance(covariates, Mapping):
+        from gsp_jax.labelled.grids import Grid  # A DataFrame needs no xarray.
+
+        rasters = {name: Grid.of(raster.rename(name)) for name, raster in covariates.items()}
     if np.ndim(noise) and isinstance(stations, pd.DataFrame):  # type: ignore[arg-type]
         stations, noise = _with_noise(stations, noise)
-    recipe = Recipe(names, bounds, crs, noise, model).settled()
+    recipe = Recipe(names, bounds, "", noise, model, rasters).settled()
+    name = table.name if isinstance(table, pd.Series) else None
     if isinstance(table, pd.Series):
         table = table.to_frame().T.reset_index(drop=True)
-    stated = Stated(values=[] if value is None else [value], covariates=recipe.columns)
+    elif stations is None and has_geometry(table):
+        table = containers.as_plain_frame(table, "the table")
+    beside = [column for column in recipe.columns if column != value]
+    stated = Stated(values=[] if value is None else [value], covariates=beside, for_map=True)
     readings = containers.lay_out(
         table,
         Layout(stations, stated=stated),
         may_lack=recipe.columns,
         known=recipe.known_stations(),
     )
+    if isinstance(name, str) and name not in names:
+        readings.variables = [name]
     treatment = screening.Treatment(bounds=bounds)
     faults = screening.screen(readings, treatment)
     notes = screening.remarks(readings, treatment, faults, as_argument)

@@ -42,7 +42,7 @@ class Lines:
         width = len(self.names) * max(len(parameters), len(columns.values) * self.is_long)
         self.clock = layout.clock(times, width, self.owners if self.is_long else None)
         self._refuse_repeats(times)
-        self.notes = self._one_quantity()
+        self.notes = self._one_quantity(kinds if layout.stated.for_map else self.owners)
 
         # A wide table is a long one with a single station, which has many values.
         shape = len(self.clock.times), self.stations.max() + 1, len(parameters)
@@ -72,6 +72,9 @@ class Lines:
         readings.quantity = self.variables[0] if self.is_long else "reading"
         readings.doubts, readings.headed = self.notes, not self.is_long
         readings.variables, readings.covariates = self.variables, self.covariates
+        unit = self.cells.headed(self.columns.carried, usual.UNIT)
+        if unit is not None and len(units := self.cells.distinct(unit)) == 1:
+            readings.attributes["units"] = units[0]
         if self.columns.parameter is not None:
             readings.absent = ~self.exists.reshape(len(self.names), -1)[:, self.chosen].ravel()
         return readings
@@ -142,8 +145,8 @@ class Lines:
             raise ValueError(f"{self.layout.where(int(blank.argmax()))}: the station has no name")
         return _merged(station_names(cells, station))
 
-    def _one_quantity(self) -> list[str]:
-        """Refuses a quantity or unit that changes at a station, and notes one that differs."""
+    def _one_quantity(self, alike: np.ndarray) -> list[str]:
+        """Refuses a quantity or unit that changes within these groups; notes one that differs."""
         cells, notes = self.cells, []
         for column in sorted(set(self.columns.carried) - set(self.columns.ignored)):
             if word(heading := cells.header[column]) not in usual.QUANTITY.split():
@@ -152,7 +155,7 @@ class Lines:
             if len(spellings) < 2:
                 continue
             cause = f"the column {heading!r} holds {listed(sorted(spellings.values()))}"
-            if not cells.is_constant(column, self.owners):
+            if not cells.is_constant(column, alike):
                 ways = [Option("where", [heading, cell]) for cell in sorted(spellings.values())]
                 same = Option("ignore", [heading], "if they are one quantity in one unit")
                 raise Unsettled(f"{cells.source}: {cause}, which do not mix", *ways[:4], same)
@@ -191,8 +194,8 @@ class Lines:
         if self.columns.time.is_refined_by(cells, column):
             finer = [cells.header[c] for c in (*self.columns.time.columns, column)]
             ways.append(Option("time", finer, "if it is part of the time"))
-        if not self.is_long and len(self.columns.values) < len(values):
-            ways.append(Option("station", [heading], "if these are the stations"))
+        if not self.columns.station:
+            ways.insert(0, Option("station", [heading], "if these are the stations"))
         raise Unsettled(f"{cause}, and the column {heading!r} tells such lines apart", *ways)
 
     def _donors(self) -> np.ndarray:

@@ -80,6 +80,8 @@ def listed(names: Sequence[object], most: int = 8) -> str:
 
 # The usual headings, as `word` leaves them.
 TIME = "datetime timestamp date time datum fecha data zeit tijd day month year"
+YEAR = "year yr yyyy yy jahr annee an ano anno jaar"
+TOTALS = "total totals sum summe mean average avg mittel mittelwert moyenne promedio"
 STATION = "station stationid stationname sensor sensorid site siteid numersta node id name"
 NAME = "station stationid id code name stationname sensor site numero nom"
 VALUE = "value reading valeur wert valor"
@@ -94,10 +96,11 @@ PARAMETER = (
     "quantity pollutant airpollutant component species measurand measure metric datatype "
     "characteristicname messgrosse parametre polluant parametro grootheid"
 )
-QUANTITY = (
-    f"{PARAMETER} unit units unitname uom unitofmeasure unitsofmeasure unitofmeasurement einheit "
-    "unite unidad unita eenheid"
+UNIT = (
+    "unit units unitname uom unitofmeasure unitsofmeasure unitofmeasurement einheit unite unidad "
+    "unita eenheid"
 )
+QUANTITY = f"{PARAMETER} {UNIT}"
 
 # What a word of a heading may say of a column. The first prevails.
 QUALITY = re.compile(

@@ -21,7 +21,8 @@ from gsp_jax.labelled.names import (
     listed,
     positions,
 )
-from gsp_jax.labelled.readings import Layout, Places, Readings
+from gsp_jax.labelled.places import Places, places_of
+from gsp_jax.labelled.readings import Layout, Readings
 from gsp_jax.numerics import checks
 from gsp_jax.priors.places import coordinate_graph, coordinate_laplacian
 from gsp_jax.recovery.conditioning import is_dense
@@ -40,7 +41,7 @@ def connect(readings: Readings, layout: Layout) -> None:
     if layout.edges is not None:
         readings.adjacency = _from_edges(layout.edges, readings)
     elif readings.places is not None and readings.adjacency is None:
-        (xy, geographic), size = readings.places, len(readings.names)
+        (xy, geographic, *_), size = readings.places, len(readings.names)
         readings.by_distance = size > 1
         if size == 1:
             readings.adjacency = scipy.sparse.csr_array((1, 1))
@@ -56,8 +57,10 @@ def graph_to_fit(readings: Readings) -> Graph | None:
     seldom = (counts < _SELDOM * counts.max(0)).any()
     if seldom and readings.by_distance and readings.places:
         if not is_dense("table", len(counts)):
-            return laplacian(coordinate_graph(*readings.places))
-        eigenvalues, U = map(checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places)))
+            return laplacian(coordinate_graph(*readings.places[:2]))
+        eigenvalues, U = map(
+            checks.host, np.linalg.eigh(coordinate_laplacian(*readings.places[:2]))
+        )
         return FourierBasis(eigenvalues, U)
     return None if readings.adjacency is None else laplacian(readings.adjacency)
 
@@ -108,36 +111,25 @@ def named(stations: pd.DataFrame, wanted: set[str], source: str) -> pd.DataFrame
 
 def places_in(stations: pd.DataFrame, readings: Readings, source: str) -> Places:
     """From a table indexed by name, in which a station may come again at the same place."""
-    if (coordinates := coordinate_headings(stations.columns)) is None:
-        raise ValueError(
-            f"{source} needs columns latitude and longitude, or x and y, not "
-            f"{listed(stations.columns)}"
-        )
-    pairs = stations.iloc[:, list(coordinates.columns)]
-    spellings = pairs[
-        ~pairs.set_axis(["x", "y"], axis=1).reset_index(names="name").duplicated().to_numpy()
-    ]
-    keys = pd.Index(list(map(key, spellings.index)), dtype=object)
-    _match(list(spellings.index[~keys.duplicated()]), source, readings)
-
+    spellings = stations.index.unique()
+    _match(list({key(name): name for name in spellings[::-1]}.values()), source, readings)
+    keys = stations.index.map(dict(zip(spellings, map(key, spellings), strict=True)))
     wanted = list(map(key, readings.names))
-    used = keys.isin(wanted)
-    found = pd.DataFrame(spellings[used].to_numpy(float, na_value=np.nan), keys[used]).dropna(
-        how="all"
-    )
-    found = found[~found.reset_index().duplicated().to_numpy()]
+    places = places_of(stations[keys.isin(wanted)], source)
+    found = pd.DataFrame(places.xy, keys[keys.isin(wanted)]).dropna(how="all")
+    found = found[~found.reset_index(names="name").duplicated().to_numpy()]
     if found.index.has_duplicates:
         name = readings.names[wanted.index(found.index[found.index.duplicated()][0])]
         raise ValueError(f"{source}: duplicate station {name!r}, at another place")
     xy = found.reindex(wanted).to_numpy()
-    limits = (360, 90) if coordinates.geographic else (_FARTHEST, _FARTHEST)
+    limits = (360, 90) if places.geographic else (_FARTHEST, _FARTHEST)
     if len(bad := np.argwhere(~(abs(xy) <= limits))):
         row, axis = bad[0]
         raise ValueError(
-            f"{source}: station {readings.names[row]!r} has the {pairs.columns[axis]} "
+            f"{source}: station {readings.names[row]!r} has the {places.axes[axis]} "
             f"{xy[row, axis]:g}"
         )
-    return Places(xy, coordinates.geographic)
+    return places._replace(xy=xy)
 
 
 def _ends(edges: pd.DataFrame) -> list[int]:

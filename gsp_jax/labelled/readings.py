@@ -10,6 +10,7 @@ import scipy.sparse
 
 from gsp_jax.filling.model.model import Labels, Steps
 from gsp_jax.labelled.columns import Stated
+from gsp_jax.labelled.places import Places
 from gsp_jax.labelled.ranges import ValidRange
 from gsp_jax.labelled.times.clock import Clock, lay_out_times, unordered_clock
 
@@ -55,11 +56,6 @@ class Layout(NamedTuple):
         return clock
 
 
-class Places(NamedTuple):
-    xy: np.ndarray  # (N, 2): longitude and latitude, or projected.
-    geographic: bool
-
-
 class Image(NamedTuple):
     """The grid that the stations are cells of."""
 
@@ -88,6 +84,7 @@ class Readings(Generic[Labelled]):
     image: Image | None = None
     variables: Sequence[str] = ()  # Their names, if the table tells them.
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # Each (T, N).
+    attributes: dict[str, object] = dataclasses.field(default_factory=dict)  # CF's, as `units`.
     absent: np.ndarray | None = None  # (N·V,): the columns that the table does not have.
 
     def stacked(self, table: np.ndarray) -> np.ndarray:

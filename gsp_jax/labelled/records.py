@@ -1,19 +1,26 @@
 """Labelled readings as the record that a map is made from, and the model of that record."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gsp_jax.filling.fitting.transform import assumed_floor
 from gsp_jax.filling.history.quantities import Bounds, declared_range
+from gsp_jax.labelled import plausibility
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.names import key, listed
-from gsp_jax.labelled.readings import Places, Readings
+from gsp_jax.labelled.names import is_listed, key, listed
+from gsp_jax.labelled.places import Places
+from gsp_jax.labelled.readings import Readings
 from gsp_jax.mapping.fitting import fit_model
 from gsp_jax.mapping.model import Located, MapLabels, MapModel, Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from gsp_jax.labelled.grids import Grid
 
 
 class Recipe(NamedTuple):
@@ -21,19 +28,20 @@ class Recipe(NamedTuple):
 
     covariates: Sequence[str] = ()
     bounds: Bounds = (None, None)
-    crs: object = None  # Of the stations' x and y.
+    crs: str = ""  # Of any x and y that state none.
     noise: Any = None
     model: MapModel | None = None
+    rasters: Mapping[str, "Grid"] = {}  # The covariates that have a grid of their own.
 
     def settled(self) -> "Recipe":
-        """A model knows its covariates, its bounds and its CRS."""
+        """A model knows its covariates and its bounds."""
         if (model := self.model) is None:
             return self
         if not isinstance(model, MapModel):
             raise TypeError(
                 f"a map's model must come from fit_map, not be a {type(model).__name__}"
             )
-        covariates, crs = model.labels.covariates, model.labels.crs
+        covariates = model.labels.covariates
         if self.covariates and set(self.covariates) != set(covariates):
             wanted = f"the covariates {listed(covariates)}" if covariates else "no covariates"
             raise ValueError(
@@ -41,9 +49,7 @@ class Recipe(NamedTuple):
             )
         if tuple(self.bounds) != (None, None):
             raise ValueError("a fitted model has its own bounds: give them when fitting")
-        if self.crs and crs and str(self.crs).upper() != crs.upper():
-            raise ValueError(f"the model's stations were in {crs}, and these are in {self.crs}")
-        return self._replace(covariates=covariates, crs=self.crs or crs or None)
+        return self._replace(covariates=covariates)
 
     @property
     def columns(self) -> list[str]:
@@ -55,12 +61,36 @@ class Recipe(NamedTuple):
         if self.model is None:
             return None
         (xy, fixed, _), labels = self.model.record.stations, self.model.labels
-        axes = ["longitude", "latitude"] if self.model.standards.frame.geographic else ["x", "y"]
-        columns = [*axes, *labels.covariates[: fixed.shape[1]]]
+        columns = [*_system(self.model).axes, *labels.covariates[: fixed.shape[1]]]
         sites = np.vstack([np.c_[xy, fixed], labels.unread_sites])
         stations = pd.DataFrame(sites, labels.stations + labels.unread, columns)
-        stations.attrs["source"] = "the model"
+        stations.attrs = {"source": "the model", "crs": labels.crs}
         return stations
+
+
+def _system(model: MapModel) -> Places:
+    return Places(model.record.stations.xy, model.standards.frame.geographic, model.labels.crs)
+
+
+class Observed(NamedTuple):
+    """One variable at its stations, and at the times that were given."""
+
+    table: np.ndarray  # (T, N), in float64.
+    names: Sequence[str]
+    times: pd.Index
+    stations: Places
+    covariates: dict[str, np.ndarray]  # Each is (T, N) or (1, N).
+    name: str | None
+    attributes: dict[str, object]
+    dtype: np.dtype
+    notes: list[str]
+
+    def read_from(self, grid: "Grid", raster: "xr.DataArray", name: str) -> list[str]:
+        """Takes a covariate from its raster; or if the stations have their own, compares them."""
+        if name in self.covariates and (raster.chunks or len(grid.dimensions) < 2):
+            return []
+        there = np.atleast_2d(grid.at_stations(raster, self.stations))
+        return plausibility.disagreement(name, self.covariates.setdefault(name, there), there)
 
 
 class Taken(NamedTuple):
@@ -72,51 +102,72 @@ class Taken(NamedTuple):
     notes: list[str]
 
 
-def stations_of(readings: Readings) -> Places:
+def observed(readings: Readings, trusted: np.ndarray, recipe: Recipe) -> Observed:
+    """With the stations in a fitted model's system, and the recipe's rasters read at them."""
     if readings.variable_count > 1:
         ways = [Option("value", [name]) for name in readings.variables]
         raise Unsettled("a map is of one variable, and the readings hold several", *ways)
     if readings.places is None:
         raise ValueError("a map needs the stations' coordinates")
-    return readings.places
-
-
-def covariates_of(readings: Readings) -> dict[str, np.ndarray]:
-    """At the stations and the times that were given: each is (T, N) or (1, N)."""
-    return {name: a[readings.given] if len(a) > 1 else a for name, a in readings.covariates.items()}
+    stations, table = readings.places.in_crs(recipe.crs), trusted[readings.given].astype(float)
+    notes = []
+    if (is_unplaced := plausibility.unplaced(stations) & ~np.isnan(table).all(0)).any():
+        table[:, is_unplaced] = np.nan
+        notes.append(
+            "Stations at (0, 0), far from all others, which are left out as having no position: "
+            f"{listed(list(compress(readings.names, is_unplaced)))}."
+        )
+    if recipe.model is not None:
+        stations = stations.seen_as(_system(recipe.model).in_crs(stations.crs))
+    elif stations.unit != 1:  # A model keeps its CRS, and no unit.
+        stations = stations.seen_as(stations._replace(unit=1))
+    covariates = {
+        name: a[readings.given] if len(a) > 1 else a
+        for name, a in readings.covariates.items()
+        if not is_listed(name, readings.variables)  # The readings never explain themselves.
+    }
+    times, name = readings.clock.times[readings.given], next(iter(readings.variables), None)
+    seen = Observed(
+        table,
+        readings.names,
+        times,
+        stations,
+        covariates,
+        name,
+        readings.attributes,
+        readings.values.dtype,
+        notes,
+    )
+    for covariate, grid in recipe.rasters.items():
+        notes += seen.read_from(grid, grid.covariate(covariate, times), covariate)
+    return seen
 
 
 def changes_in_time(table: np.ndarray) -> bool:
     return bool(np.any(np.fmax.reduce(table) > np.fmin.reduce(table)))
 
 
-def taken(
-    readings: Readings,
-    trusted: np.ndarray,
-    recipe: Recipe,
-    at_stations: dict[str, np.ndarray],
-    varying: list[str],
-) -> Taken:
+def taken(seen: Observed, recipe: Recipe, varying: list[str]) -> Taken:
     """It fits a model, unless the recipe has one. `varying` names the covariates that change."""
-    (xy, geographic), table = stations_of(readings), trusted[readings.given].astype(float)
+    (xy, geographic, crs, _), table, at_stations = seen.stations, seen.table, seen.covariates
+    if seen.name in set(recipe.covariates) - set(at_stations):
+        raise ValueError(f"the covariate {seen.name!r} is the readings' own name: rename one")
     fixed = [name for name in recipe.covariates if name not in varying]
     columns = _stacked(at_stations, fixed, varying, table.shape)
-    table, notes = _with_covariates(table, columns, fixed + varying, readings.names)
+    table, notes = _with_covariates(table, columns, fixed + varying, seen.names)
     is_read, used = ~np.isnan(table).all(1), ~np.isnan(table).all(0)
     unread_sites = np.c_[xy, columns[0, :, : len(fixed)]][~used]
     table, columns = table[is_read][:, used], columns[is_read][:, used]
     columns = np.where(np.isnan(columns), np.nanmean(columns, (0, 1)), columns)  # In gaps alone.
 
     stations = Located(xy[used], columns[0, :, : len(fixed)], columns[..., len(fixed) :])
-    record = Record(stations, table, _noise(recipe.noise, readings.names, used, at_stations))
+    record = Record(stations, table, _noise(recipe.noise, seen.names, used, at_stations))
+    notes += plausibility.thinly_read(seen.stations._replace(xy=xy[used]), table)
     if (model := recipe.model) is None:
-        times = tuple(map(str, readings.clock.times[readings.given][is_read]))
-        read, unread = (tuple(map(str, compress(readings.names, own))) for own in (used, ~used))
-        crs = str(recipe.crs or "")
+        times = tuple(map(str, seen.times[is_read]))
+        read, unread = (tuple(map(str, compress(seen.names, own))) for own in (used, ~used))
         labels = MapLabels(read, times, (*fixed, *varying), crs, unread, unread_sites)
         model = fit_model(record, geographic, _range(table, recipe.bounds), labels)
-    elif model.standards.frame.geographic != geographic:
-        raise ValueError("of the model's stations and these, one is in degrees and one in x and y")
     elif np.nanmin(table) < model.bounds[0] or np.nanmax(table) > model.bounds[1]:
         raise ValueError(
             f"the readings run from {np.nanmin(table):g} to {np.nanmax(table):g}, and the model's "

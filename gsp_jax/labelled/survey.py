@@ -1,16 +1,21 @@
 """The one path from labelled readings and places to a map, for Python and for the command."""
 
+import functools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from gsp_jax.labelled.names import coordinate_headings, listed
-from gsp_jax.labelled.readings import Places, Readings
-from gsp_jax.labelled.records import Recipe, covariates_of, stations_of, taken
+from gsp_jax.labelled import plausibility
+from gsp_jax.labelled.names import listed
+from gsp_jax.labelled.places import Places, places_of
+from gsp_jax.labelled.points import Points
+from gsp_jax.labelled.readings import Readings
+from gsp_jax.labelled.records import Observed, Recipe, observed, taken
+from gsp_jax.labelled.regions import Polygons, Region
 from gsp_jax.mapping.joint import zone_layers
 from gsp_jax.mapping.map import Map, Questions
 from gsp_jax.mapping.model import Located, MapModel
@@ -18,60 +23,72 @@ from gsp_jax.mapping.model import Located, MapModel
 if TYPE_CHECKING:
     from gsp_jax.labelled.grids import Grid
 
-_FAR_OUTSIDE = 0.5  # Of a covariate's range at the stations.
 _WEIGHED_STATIONS = 200  # The nearest, by inverse distance.
+
+
+class Setting(NamedTuple):
+    """Readings and places that have been checked against each other. Nothing is fitted yet."""
+
+    seen: Observed
+    places: "Points | Grid"
+    at_places: dict[str, Any]  # The covariates: arrays, or rasters whose time comes first.
+    region: Region
+    zones: dict[Any, np.ndarray]  # The positions of each one's places.
+    far: list[str]  # Said if the stations are nowhere near the places.
+    notes: list[str]
 
 
 class Survey(NamedTuple):
     """A map that is ready to be read at its places."""
 
     fitted: Map
+    setting: Setting
     stations: Places  # Those that were used, in the places' coordinates.
-    places: "pd.DataFrame | Grid"
-    covariates: list[Any]  # At the places, in the model's order: arrays, or for a grid rasters.
-    times: pd.Index
-    is_read: np.ndarray  # For each of those.
-    dtype: np.dtype
+    locate: Callable[[np.ndarray], np.ndarray]  # From those to the model's; NaN if it stays empty.
+    covariates: list[Any]  # At the places, in the model's order.
+    is_read: np.ndarray  # For each of the readings' times.
     notes: list[str]
 
     def layers(self) -> list[Any]:
         """The map's, as DataFrames of times × places or as DataArrays."""
-        if isinstance(self.places, pd.DataFrame):
-            return self._frames(self.fitted.at(self.cells()[0], self.dtype), self.places.index)
-        rows, every = np.flatnonzero(self.is_read), range(len(self.times))
-        arrays = self.places.mapped(self.fitted, self.covariates, self.dtype)
-        arrays = [a.assign_coords(time=rows).reindex(time=every) for a in arrays]
-        return [a.assign_coords(time=self.times.rename("time")) for a in arrays]
+        seen, places = self.setting.seen, self.setting.places
+        if isinstance(places, Points):
+            return self._frames(self.fitted.at(self.cells(), seen.dtype), places.table.index)
+        from gsp_jax.labelled.arrays import as_deviation
 
-    def zone_layers(self, zones: Any) -> list[pd.DataFrame]:
-        """The same for the mean over each zone. A cell of a grid in degrees counts by its area."""
-        (cells, xy), (members, labels) = self.cells(), pd.factorize(self._zone_of_each(zones), True)
-        if not len(labels):
-            raise ValueError("zones gives no place a zone")
-        is_even = isinstance(self.places, pd.DataFrame) or not self.places.is_in_even_degrees
-        areas = np.ones(len(xy)) if is_even else np.cos(np.radians(xy[:, 1]))
-        groups = pd.Series(members).groupby(members).indices
-        inside = (groups[number] for number in range(len(labels)))
-        layers = np.dstack(
-            [zone_layers(self.fitted, cells.some(own), areas[own]) for own in inside]
+        rows, every = np.flatnonzero(self.is_read), range(len(seen.times))
+        values, std, *extras = (
+            a.assign_coords(time=rows)
+            .reindex(time=every)
+            .assign_coords(time=seen.times.rename("time"))
+            .rename(seen.name)
+            .assign_attrs(seen.attributes)
+            for a in places.mapped(self.fitted, self.locate, self.covariates, seen.dtype)
         )
-        return self._frames(layers.astype(self.dtype), pd.Index(labels, name="zone"))
+        asked = self.fitted.questions
+        for chance in extras[len(asked.quantiles) :][: len(asked.above)]:
+            chance.attrs = {"units": "1"}
+        return [values, as_deviation(std), *extras]
 
-    def cells(self) -> tuple[Located, np.ndarray]:
-        """All the places in one list; and their coordinates as they were given."""
-        if isinstance(self.places, pd.DataFrame):
-            xy = given = _coordinates(self.places, self.stations)
-            columns = self.covariates
-        else:
-            (xy, given), columns = (
-                self.places.cells(),
-                list(map(self.places.flattened, self.covariates)),
-            )
+    def zone_layers(self) -> list[pd.DataFrame]:
+        """The same for the mean over each zone. A cell of a grid in degrees counts by its area."""
+        cells, places, zones = self.cells(), self.setting.places, self.setting.zones
+        areas = np.ones(len(cells.xy))
+        if not isinstance(places, Points) and places.system.geographic and places.is_regular:
+            areas = np.cos(np.radians(places.cells().xy[:, 1]))
+        layers = [zone_layers(self.fitted, cells.some(own), areas[own]) for own in zones.values()]
+        means = np.dstack(layers).astype(self.setting.seen.dtype)
+        return self._frames(means, pd.Index(list(zones), name="zone"))
+
+    def cells(self) -> Located:
+        """All the places in one list."""
+        places = self.setting.places
+        is_wanted = np.reshape(places.flattened(places.wanted()), (-1, 1))  # type: ignore[arg-type]
+        xy = self.locate(np.where(is_wanted, places.cells().xy, np.nan))
+        columns = list(map(places.flattened, self.covariates))
         count, shape = len(self.fitted.model.standards.fixed.centre), (self.is_read.sum(), len(xy))
         varying = [np.zeros((*shape, 0)), *(np.broadcast_to(a, shape) for a in columns[count:])]
-        return Located(
-            xy, np.reshape(columns[:count], (count, len(xy))).T, np.dstack(varying)
-        ), given
+        return Located(xy, np.reshape(columns[:count], (count, len(xy))).T, np.dstack(varying))
 
     def by_inverse_distance(self, is_tried: np.ndarray) -> np.ndarray:
         """Those readings from the other stations nearby, weighted by 1/distance²."""
@@ -87,58 +104,59 @@ class Survey(NamedTuple):
         return estimates
 
     def _frames(self, layers: np.ndarray, columns: pd.Index) -> list[pd.DataFrame]:
-        rows, every = np.flatnonzero(self.is_read), range(len(self.times))
-        return [pd.DataFrame(a, rows, columns).reindex(every).set_axis(self.times) for a in layers]
-
-    def _zone_of_each(self, zones: Any) -> np.ndarray:
-        if not isinstance(self.places, pd.DataFrame):
-            return self.places.labels_of(zones)
-        if isinstance(zones, str) and zones not in self.places:
-            raise ValueError(f"the places have no column {zones!r} of zones")
-        if isinstance(zones, pd.Series) and not zones.index.equals(self.places.index):
-            zones = zones.reindex(self.places.index)
-        labels = np.asarray(self.places[zones] if isinstance(zones, str) else zones)
-        if labels.shape != (len(self.places),):
-            raise ValueError(
-                f"zones must have a label for each place, not the shape {labels.shape}"
-            )
-        return labels
+        rows, times = np.flatnonzero(self.is_read), self.setting.seen.times
+        every = range(len(times))
+        return [pd.DataFrame(a, rows, columns).reindex(every).set_axis(times) for a in layers]
 
 
-def survey(
-    readings: Readings, trusted: np.ndarray, places: Any, recipe: Recipe, questions: Questions
-) -> Survey:
-    """`places` is a DataFrame, a grid or a resolution. The recipe must be settled."""
-    stations, at_stations = stations_of(readings), covariates_of(readings)
-    times, names, crs = readings.clock.times[readings.given], recipe.covariates, recipe.crs
-    if isinstance(places, pd.DataFrame):
-        at_places = _columns(places, stations, names, crs)
-    else:
-        places = _as_grid(places, stations).seen_from(stations, crs)
-        stations, at_places = (
-            places.in_own_system(stations),
-            {n: places.raster(n, times) for n in names},
-        )
-        for name in set(names) - set(at_stations):
-            at_stations[name] = np.atleast_2d(places.at_stations(at_places[name], stations))
-    varying = [name for name in names if "time" in getattr(at_places[name], "dims", ())]
+def setting_of(
+    readings: Readings, trusted: np.ndarray, given: Any, recipe: Recipe, region: Region
+) -> Setting:
+    """`given` is a DataFrame of places, a grid or a resolution. The recipe must be settled."""
+    seen = observed(readings, trusted, recipe)
+    read = seen.stations._replace(xy=seen.stations.xy[~np.isnan(seen.table).all(0)])
+    places = _places(given, read, recipe.crs, region)
+    far = plausibility.far_from(read.seen_as(places.system), places.box())
+
+    at_places: dict[str, Any] = {}
+    notes = []
+    for name in recipe.covariates:
+        if (grid := recipe.rasters.get(name)) is not None:
+            raster = grid.covariate(name, seen.times)
+            at_places[name] = grid.resampled(raster, places.cells(), places.sizes)
+            continue
+        at_places[name] = places.covariate(name, seen.times)
+        if not isinstance(places, Points):
+            notes += seen.read_from(places, at_places[name], name)
+    if region.max_distance is not None and not region.max_distance > 0:
+        raise ValueError(f"the largest distance must be positive, not {region.max_distance:g}")
+    if region.mask is not None and not any(map(len, region.mask.members(places.cells()))):
+        raise ValueError("no place lies inside the mask: check its CRS")
+    zones = {} if region.zones is None else _members(places, region.zones, notes)
+    return Setting(seen, places, at_places, region, zones, far, [*seen.notes, *notes])
+
+
+def survey(setting: Setting, recipe: Recipe, questions: Questions) -> Survey:
+    """Fits a model, unless the recipe has one."""
+    seen, places, at_places = setting.seen, setting.places, setting.at_places
+    varying = [name for name, a in at_places.items() if "time" in getattr(a, "dims", ())]
     if recipe.model is not None:
-        varying = _varying_in(recipe.model, varying, len(times))
+        varying = _varying_in(recipe.model, varying, len(seen.times))
 
-    record, model, is_read, notes = taken(readings, trusted, recipe, at_stations, varying)
+    record, model, is_read, notes = taken(seen, recipe, varying)
     if not is_read.all():
         notes.append(f"Times with no reading, whose maps are empty: {np.sum(~is_read):,}.")
-    notes += _beyond_the_stations(model, at_places)
     covariates = [at_places[name] for name in model.labels.covariates]
+    notes += plausibility.beyond_the_stations(model, covariates)
     for place in (model.labels.covariates.index(name) for name in varying):
         if "time" in getattr(raster := covariates[place], "dims", ()):
             covariates[place] = raster[is_read]
         elif hasattr(raster, "dims"):
             covariates[place] = raster.expand_dims("time")
-    used = stations._replace(xy=record.stations.xy)
-    used = used if isinstance(places, pd.DataFrame) else places.in_own_system(used)
-    fitted = Map.of(model, record, questions)
-    return Survey(fitted, used, places, covariates, times, is_read, readings.values.dtype, notes)
+    used = seen.stations._replace(xy=record.stations.xy)
+    locate = functools.partial(setting.region._replace(zones=None).locate, used, places.system)
+    fitted, notes = Map.of(model, record, questions), [*setting.notes, *notes]
+    return Survey(fitted, setting, used.seen_as(places.system), locate, covariates, is_read, notes)
 
 
 def _varying_in(model: MapModel, at_places: list[str], times: int) -> list[str]:
@@ -155,56 +173,44 @@ def _varying_in(model: MapModel, at_places: list[str], times: int) -> list[str]:
     return varying
 
 
-def _as_grid(places: Any, stations: Places) -> "Grid":
-    if not (isinstance(places, numbers.Real) or hasattr(places, "coords")):
-        kind = type(places).__name__
+def _places(given: Any, stations: Places, crs: str, region: Region) -> "Points | Grid":
+    """An x and y that state no CRS are in `crs`, or else in the stations'."""
+    crs = crs or stations.crs * (not stations.geographic)
+    if isinstance(given, pd.DataFrame):
+        return Points(given, places_of(given, "places")).in_crs(crs)
+    if not (isinstance(given, numbers.Real) or hasattr(given, "coords")):
+        kind = type(given).__name__
         raise TypeError(f"places must be a DataFrame, an xarray grid or a resolution, not a {kind}")
     from gsp_jax.labelled.grids import Grid  # A DataFrame needs no xarray.
 
-    return (
-        Grid.around(stations, float(places))
-        if isinstance(places, numbers.Real)
-        else Grid.of(places)
-    )
+    if not isinstance(given, numbers.Real):
+        return Grid.of(given).in_crs(crs)
+    covered = stations.seen_as(Places(stations.xy, False).in_crs(crs)) if crs else stations
+    parts = [covered] if region.mask is None else region.mask.outlines(covered)
+    parts += region.zones.outlines(covered) if isinstance(region.zones, Polygons) else []
+    covered = covered._replace(xy=np.vstack([part.xy for part in parts]))
+    return Grid.around(covered, float(given), region.extent)
 
 
-def _coordinates(places: pd.DataFrame, stations: Places) -> np.ndarray:
-    found = coordinate_headings(places.columns)
-    if found is None or found.geographic != stations.geographic:
-        wanted = "latitude and longitude" if stations.geographic else "x and y"
-        raise ValueError(
-            f"places needs columns {wanted}, as the stations have, not {listed(places.columns)}"
-        )
-    return places.iloc[:, list(found.columns)].to_numpy(float, na_value=np.nan)
-
-
-def _columns(
-    places: pd.DataFrame, stations: Places, covariates: Sequence[str], crs: object
-) -> dict[str, Any]:
-    """The covariates of a table of places, which is checked before any fit."""
-    _coordinates(places, stations)
-    if crs and str(places.attrs.get("crs", crs)).upper() != str(crs).upper():
-        raise ValueError(
-            f"the stations are in {crs}, and the places in {places.attrs['crs']}: convert one"
-        )
-    if lacking := [name for name in covariates if name not in places.columns]:
-        raise ValueError(f"the places have no column {listed(lacking)}, which is a covariate")
-    return {name: places[name].to_numpy(float, na_value=np.nan) for name in covariates}
-
-
-def _beyond_the_stations(model: MapModel, at_places: dict[str, Any]) -> list[str]:
-    scalings, names, notes = model.standards[1:], model.labels.covariates, []
-    lows, highs = (np.hstack([getattr(a, end) for a in scalings]) for end in ("low", "high"))
-    for name, low, high in zip(names, lows, highs, strict=True):
-        if getattr(values := at_places[name], "chunks", None):
-            continue  # Looking would load it.
-        values = np.asarray(values)
-        beyond = np.nan_to_num(np.fmax(low - values, values - high))
-        if high > low and (far := beyond > _FAR_OUTSIDE * (high - low)).any():
-            worst = np.unravel_index(beyond.argmax(), beyond.shape)
-            position = ", ".join(map(str, worst))
-            notes.append(
-                f"Places whose {name!r} is far outside the stations' {low:g} to {high:g}: "
-                f"{far.sum():,}, such as {values[worst]:g} at position {position}."
-            )
-    return notes
+def _members(places: "Points | Grid", zones: Any, notes: list[str]) -> dict[Any, np.ndarray]:
+    """The positions of each zone's places. Polygons of one name are one zone."""
+    if not isinstance(zones, Polygons):
+        labels = pd.Series(places.labels_of(zones))
+        members = labels.groupby(labels).indices
+    else:
+        found = pd.Series(zones.members(places.cells()), zones.shapes.index)
+        members = {name: np.unique(np.hstack(list(own))) for name, own in found.groupby(level=0)}
+        if empty := [name for name, own in members.items() if not len(own)]:
+            notes.append(f"Zones that hold no place, and are left out: {listed(empty)}.")
+            members = {name: own for name, own in members.items() if len(own)}
+        if not isinstance(places, Points):
+            box, shape = places.box(), np.array(list(places.sizes.values()))
+            slack = np.ptp(box, axis=0) / np.maximum(shape[::-1] - 1, 1)  # A cell.
+            middle, reach = box.mean(0), np.ptp(box, axis=0) / 2 + slack
+            outlines = (own.turned_towards(middle[0]) for own in zones.outlines(places.system))
+            beyond = [(abs(own.xy - middle) > reach).any() for own in outlines]
+            if cut := [name for name in found.index[beyond].unique() if name in members]:
+                notes.append(f"Zones that go beyond the grid, and count within it: {listed(cut)}.")
+    if not members:
+        raise ValueError("zones gives no place a zone")
+    return members

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from gsp_jax.mapping.map import Map, Questions
 from gsp_jax.mapping.model import MapModel, Member
 
-_EARTH_RADIUS = 6371.0  # Kilometres.
+EARTH_RADIUS = 6371.0  # Kilometres.
 _LAGS, _PAIRED_STATIONS, _PAIRED_TIMES = 15, 1000, 20
 _LONGEST_LAG = 1.5  # In spreads of the stations: about half of their region's width.
 
@@ -17,7 +17,7 @@ _LONGEST_LAG = 1.5  # In spreads of the stations: about half of their region's w
 def _length_unit(model: MapModel) -> tuple[float, str]:
     """Of the frame."""
     frame = model.standards.frame
-    return (frame.spread * _EARTH_RADIUS, " km") if frame.geographic else (frame.spread, "")
+    return (frame.spread * EARTH_RADIUS, " km") if frame.geographic else (frame.spread, "")
 
 
 def described(model: MapModel) -> str:

@@ -34,7 +34,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def around(cls, xy: np.ndarray, geographic: bool) -> Self:
-        points = _embedded(xy, geographic)
+        points = embedded(xy, geographic)
         centre, axes = points.mean(0), np.eye(3)
         if geographic:
             longitude = np.arctan2(centre[1], centre[0])
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
         return cls(geographic, centre, axes, float(np.sqrt(points.var(0).sum())) or 1.0)
 
     def points(self, xy: Float[np.ndarray, "P 2"]) -> Float[np.ndarray, "P 3"]:
-        return (_embedded(xy, self.geographic) - self.centre) @ self.axes / self.spread
+        return (embedded(xy, self.geographic) - self.centre) @ self.axes / self.spread
 
     def on_surface(self, points: Float[np.ndarray, "P 3"]) -> Float[np.ndarray, "P 3"]:
         """Points within the sphere, moved out to it."""
@@ -56,7 +56,7 @@ class Frame(NamedTuple):
         return middle + (points - middle) / (radii * self.spread + np.finfo(float).tiny)
 
 
-def _embedded(xy: np.ndarray, geographic: bool) -> np.ndarray:
+def embedded(xy: np.ndarray, geographic: bool) -> np.ndarray:
     return on_sphere(xy[:, ::-1]) if geographic else np.c_[xy, np.zeros(len(xy))]
 
 

@@ -4,11 +4,13 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from gsp_jax.app.commands.map import recipe_of, surveyed
-from gsp_jax.app.files import maps
-from gsp_jax.labelled.readings import Places
+from gsp_jax.app.commands.map import prepare
+from gsp_jax.app.files.loading import print_notes
+from gsp_jax.labelled.places import Places
+from gsp_jax.labelled.points import Points
+from gsp_jax.labelled.regions import Region
+from gsp_jax.labelled.survey import survey
 from gsp_jax.mapping.joint import MOST_CANDIDATES, choose_sites
 from gsp_jax.mapping.map import Questions
 
@@ -23,10 +25,10 @@ def plan(options: argparse.Namespace) -> Plan:
     for flag in ("keep", "exclude", "budget", "plot"):
         if getattr(options, flag):
             raise ValueError(f"--{flag} is for a choice among stations, and not for --candidates")
-    recipe = recipe_of(options)
-    places = maps.read_places(options.candidates, options, recipe.covariates)
-    result, _ = surveyed(options, places, recipe, Questions())
-    cells, xy = result.cells()
+    setting, recipe = prepare(options, options.candidates, Region())
+    result, places = survey(setting, recipe, Questions()), setting.places
+    print_notes(result.notes)
+    cells, xy = result.cells(), places.cells().xy
     if cells.varying.shape[2]:
         raise ValueError("new sites are chosen with covariates that do not change in time")
     usable = np.flatnonzero(np.isfinite(np.c_[cells.xy, cells.fixed]).all(1))
@@ -39,8 +41,9 @@ def plan(options: argparse.Namespace) -> Plan:
     print(f"With the stations that there are, the map's expected RMSE is {rmse[0]:.4g}.")
     chosen = usable[picks]
     names = ["{1:.7g}/{0:.7g}".format(*place) for place in xy[chosen]]
-    if isinstance(places, pd.DataFrame):
+    if isinstance(places, Points):
         names = [
-            str(given) or name for given, name in zip(places.index[chosen], names, strict=True)
+            str(given) or name
+            for given, name in zip(places.table.index[chosen], names, strict=True)
         ]
-    return Plan(names, Places(xy[chosen], result.stations.geographic), rmse[1:])
+    return Plan(names, places.system._replace(xy=xy[chosen]), rmse[1:])

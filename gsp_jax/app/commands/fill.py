@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from gsp_jax.app import progress
-from gsp_jax.app.files.loading import inputs, load, print_notes
+from gsp_jax.app.files.loading import load, print_notes
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.source import Result
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts, extra_names, scratch
 from gsp_jax.filling.model.model import Model, submodel_of
@@ -24,8 +25,9 @@ _MOST_EXTRA_VALUES = 4 * MOST_CELLS
 
 
 def run(options: argparse.Namespace) -> None:
+    request = Request.of(options)
     others = [path for path in (options.plot, options.save_model) if path]
-    check_outputs([options.out, *others], inputs(options))
+    check_outputs([options.out, *others], request.inputs())
     check_picture(options.plot)
     model = load_model(options.model) if options.model else None
     if not isinstance(model, Model | None):
@@ -39,11 +41,11 @@ def run(options: argparse.Namespace) -> None:
         options.genuine,
         options.inside,
     ).under(model)
-    source, readings, faults, _ = load(options, treatment, model)
+    source, readings, faults, _ = load(request, treatment, model)
 
     extras = _extra_tables(options, readings)
     tables = source.outputs(options.out, extras)
-    check_outputs([*tables, *others], inputs(options))
+    check_outputs([*tables, *others], request.inputs())
     wanted = screening.wanted(readings, treatment, faults)
     with scratch(options.out) as path:
         source.rehearse(path, _stand_in(readings, wanted))
@@ -97,7 +99,7 @@ def _first_variable(
 
 
 def _extra_tables(options: argparse.Namespace, readings: Readings) -> list[str]:
-    names = extra_names(options)
+    names = extra_names(options.quantiles, (), options.draws)
     if len(names) * readings.values.size > _MOST_EXTRA_VALUES:
         raise ValueError(
             f"--draws and --quantiles ask for over {_MOST_EXTRA_VALUES:,} values: ask for fewer"

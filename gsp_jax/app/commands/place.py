@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.app import progress
-from gsp_jax.app.files.formats import write_new_table
-from gsp_jax.app.files.loading import inputs, load
+from gsp_jax.app.files.formats import format_for, write_new_table
+from gsp_jax.app.files.loading import load
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.app.files.stations import costs_of
 from gsp_jax.app.outputs import check_outputs, check_picture, drafts
@@ -18,7 +19,7 @@ from gsp_jax.filling.fitting.prior import learn_prior
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.names import key, positions
-from gsp_jax.labelled.readings import Places
+from gsp_jax.labelled.places import Places
 from gsp_jax.labelled.screening import Treatment
 
 MOST_CANDIDATES = 200_000
@@ -27,7 +28,10 @@ _PLAN_FORMAT = 1
 
 def run(options: argparse.Namespace) -> None:
     _check_limits(options)
-    check_outputs([options.plot, options.out], [*inputs(options), options.candidates])
+    request = Request.of(options)
+    check_outputs([options.plot, options.out], [*request.inputs(), options.candidates])
+    if options.out:
+        format_for(options.out)
     check_picture(options.plot)
     if options.candidates:
         _new_sites(options)
@@ -35,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
     if options.model or options.noise is not None:
         raise ValueError("--model and --noise are a map's, and go with --candidates")
     _, readings, faults, sheet = load(
-        options, Treatment(not options.unordered, genuine=options.genuine)
+        request, Treatment(not options.unordered, genuine=options.genuine)
     )
     if readings.variable_count > 1:
         ways = [Option("variable", [name]) for name in readings.variables]
@@ -117,7 +121,9 @@ def _costs(
     if sheet is None:
         raise ValueError("--cost-column needs --stations, in a file apart from the readings")
     costs = np.zeros(len(names))
-    costs[free] = costs_of(sheet, [names[i] for i in free], options)
+    costs[free] = costs_of(
+        sheet, [names[i] for i in free], options.cost_column, Request.of(options)
+    )
     return costs
 
 
@@ -151,8 +157,7 @@ def _write_plan(
         "station": [names[i] for i in chosen],
     }
     if places is not None:
-        axes = ("longitude", "latitude") if places.geographic else ("x", "y")
-        plan |= dict(zip(axes, places.xy[chosen].T, strict=True))
+        plan |= dict(zip(places.axes, places.xy[chosen].T, strict=True))
     plan |= {"expected_rmse": [float(f"{e:.4g}") for e in rmse], "gsp_jax_format": _PLAN_FORMAT}
     write_new_table(path, pd.DataFrame(plan))
 

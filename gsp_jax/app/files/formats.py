@@ -2,6 +2,7 @@
 
 import enum
 import importlib
+import re
 import zipfile
 from pathlib import Path
 from typing import Protocol, cast
@@ -15,6 +16,15 @@ from gsp_jax.app.files.sheet import Page, Rows, Sheet
 _UNPACK = "an archive or an old .xls workbook: unpack it, or save it as .xlsx"
 _CONVERT = "which is not read: convert it to NetCDF, as gdal_translate -of netCDF does"
 _TIFF = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+_HEAD = 4096  # Bytes, within which GeoJSON and KML name themselves.
+# A shapefile, a GeoPackage, FlatGeobuf, GeoJSON or KML.
+_GIS = rb"\0\0'\n|SQLite format|fgb\x03"
+_GIS += rb"|(\xef\xbb\xbf)?\s*(\{.*\"(Feature|features|coordinates)|<.*<kml)"
+# A table of text under one of these endings would pass for what it is not.
+_NO_TABLES = (
+    ".nc .nc4 .cdf .h5 .hdf .hdf5 .zarr .grib .grb .tif .tiff .img .grd .vrt .png .jpg .jpeg .pdf "
+    ".geojson .json .gpkg .shp .fgb .kml .kmz .gml .xml .xls .ods .feather .npy .npz .gz .zip"
+)
 _FOREIGN = {  # By how a file begins.
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): _UNPACK,
     _TIFF: f"a TIFF or GeoTIFF image, {_CONVERT}",
@@ -35,6 +45,7 @@ class Handler(Protocol):
 
 class Format(enum.Enum):
     TEXT, EXCEL, PARQUET, NETCDF = "text", "excel", "parquet", "netcdf"
+    GIS = "gis"  # It is only read by this protocol.
 
     @property
     def module(self) -> Handler:
@@ -45,8 +56,10 @@ class Format(enum.Enum):
 def format_of(path: Path) -> Format:
     """By what a file holds."""
     with path.open("rb") as file:
-        start = file.read(4)
-    if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+        head = file.read(_HEAD)
+    if re.match(_GIS, head, re.DOTALL):
+        return Format.GIS
+    if (start := head[:4]) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
         return Format.NETCDF
     if start == b"PAR1":
         return Format.PARQUET
@@ -54,6 +67,8 @@ def format_of(path: Path) -> Format:
         with zipfile.ZipFile(path) as archive:
             if "xl/workbook.xml" in archive.namelist():
                 return Format.EXCEL
+            if any(name.lower().endswith((".shp", ".kml")) for name in archive.namelist()):
+                return Format.GIS
     for starts, what in _FOREIGN.items():
         if start.startswith(starts):
             raise ValueError(f"{path} is {what}")
@@ -67,7 +82,8 @@ def is_tiff(path: Path) -> bool:
 
 def format_for(path: Path) -> Format:
     """Of a table to write, by its name's ending."""
-    ending = path.suffix.lower()
+    if (ending := path.suffix.lower()) in _NO_TABLES.split():
+        raise ValueError(f"a table is written as text, .xlsx or .parquet, not as {path.suffix}")
     endings = {".xlsx": Format.EXCEL, ".parquet": Format.PARQUET, ".pq": Format.PARQUET}
     return endings.get(ending, Format.TEXT)
 

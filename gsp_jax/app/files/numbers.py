@@ -1,5 +1,6 @@
 """Numbers as people write them: decimal marks, words for nothing, and degrees."""
 
+import contextlib
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.app.files.sheet import Sheet
-from gsp_jax.filling.screening.fill_codes import is_among
+from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.cells import NOTHING, NUMBERS, plain
+from gsp_jax.labelled.cells import NOTHING, NUMBERS, SAMPLED_ROWS, plain
 
 _EITHER_MARK = Option("decimal", ["."]), Option("decimal", [","])
 _PART = r"([0-9]+(?:\.[0-9]*)?)"
@@ -87,6 +88,40 @@ def without_declared(
         if not found.any() and plain(declared) not in words:
             notes.append(f"--missing {declared} matches nothing.")
     return values
+
+
+def refuse_codes(
+    values: np.ndarray, genuine: Sequence[float], where: str | Callable[..., str]
+) -> None:
+    """A fill value would pass for a reading, so the user must say what it is.
+
+    `where` names the values, or gives the name of one from its position.
+    """
+    for code in [*values[np.isinf(values)][:1], *find_fill_codes(values)]:
+        if np.isinf(code) or not is_among(np.array(code), genuine):
+            text = str(values.dtype.type(code)).removesuffix(".0")
+            ways = [Option("missing", [text], "if it is one")]
+            ways += [Option("genuine", [text], "if it was measured")] * bool(np.isfinite(code))
+            named = where if isinstance(where, str) else where(*np.argwhere(values == code)[0])
+            raise Unsettled(f"{named}: {text} looks like a fill value", *ways)
+
+
+def parse_beside(
+    sheet: Sheet, columns: Sequence[int], missing: Sequence[str], decimal: str | None
+) -> np.ndarray:
+    """Coordinates or covariates, which may be in another file than the readings and their mark.
+
+    That mark, or a decimal comma elsewhere in the file, settles a number such as 152.340 if all
+    the numbers agree with it.
+    """
+    sample = sheet.originals[:SAMPLED_ROWS].ravel()
+    has_commas = any(re.fullmatch(r"-?\d+,\d+", cell) for cell in sample)
+    mark, values = decimal or "," * has_commas, None
+    if mark and mark != sheet.dialect.separator:
+        with contextlib.suppress(ValueError):
+            values = parse_numbers(sheet, columns, missing, mark).values
+    values = parse_numbers(sheet, columns, missing).values if values is None else values
+    return without_declared(values, missing, [])
 
 
 def parse_degrees(text: str, role: str) -> float:

@@ -127,6 +127,8 @@ def find_outline(rows: Rows, hints: Hints, path: Path) -> Outline:
         )
 
     def is_closing(row: list[str]) -> bool:
+        if hints.timed and not bulk.is_dated and word(row[0]) in usual.TOTALS.split():
+            return True
         return not bulk.is_data(row) and (bulk.time is not None or _filled(row) == 1)
 
     start, end = header + hints.headed, len(cells)

@@ -54,7 +54,7 @@ def read_sheets(paths: Sequence[Path], hints: Hints) -> Sheet:
 def read_sheet(path: Path, hints: Hints) -> Sheet:
     form = format_of(path)
     rows = form.module.read(path, hints)
-    if form is Format.PARQUET:
+    if form in (Format.PARQUET, Format.GIS):
         return _table(path, rows, Outline(0, 1, len(rows.cells)), [])
     is_comment = [row[0].startswith("#") and not any(map(str.strip, row[1:])) for row in rows.cells]
     kept = [i for i, comment in enumerate(is_comment) if not comment]
@@ -110,7 +110,8 @@ def _table(path: Path, rows: Rows, outline: Outline, notes: list[str]) -> Sheet:
             f"from line {short[0]}."
         )
     heads = [(row + [""] * width)[:width] for row in (header, *rows.cells[top + 1 : start])]
-    table = _without_unheaded(np.array([*heads, *body], object), rows.dialect.aligned, path)
+    table, blanks = _without_unheaded(np.array([*heads, *body], object), rows.dialect.aligned, path)
+    dialect = rows.dialect._replace(blanks=blanks)
     header = table[0].tolist()
     if start > top and len(set(header)) < len(header):  # MM and mm may differ.
         twice = next(name for column, name in enumerate(header) if name in header[:column])
@@ -118,13 +119,19 @@ def _table(path: Path, rows: Rows, outline: Outline, notes: list[str]) -> Sheet:
     origins = np.stack([np.zeros(len(body), int), lines], 1)
     units = table[1 : len(heads)].tolist()
     return Sheet(
-        header, table[len(heads) :], [path], origins, rows.dialect, units, [*notes, *rows.notes]
+        header, table[len(heads) :], [path], origins, dialect, units, [*notes, *rows.notes]
     )
 
 
-def _without_unheaded(table: np.ndarray, aligned: bool, path: Path) -> np.ndarray:
-    """Drops empty columns. In aligned text, one without a heading is the rest of the one before."""
+def _without_unheaded(
+    table: np.ndarray, aligned: bool, path: Path
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Drops empty columns, and says where they stood among the others.
+
+    In aligned text, one without a heading is the rest of the one before.
+    """
     used: list[int] = []
+    blanks = []
     for column, heading in enumerate(table[0]):
         if heading or (any(map(str.strip, table[:, column])) and not used):
             used.append(column)
@@ -132,4 +139,6 @@ def _without_unheaded(table: np.ndarray, aligned: bool, path: Path) -> np.ndarra
             table[:, used[-1]] = [f"{a} {b}".strip() for a, b in table[:, [used[-1], column]]]
         elif any(map(str.strip, table[:, column])):
             raise ValueError(f"{path}: column {column + 1} has values and no heading")
-    return table if len(used) == table.shape[1] else table[:, used]
+        elif not aligned:
+            blanks.append(len(used))
+    return table if len(used) == table.shape[1] else table[:, used], tuple(blanks)

@@ -16,6 +16,12 @@ class Dialect(NamedTuple):
     encoding: str = "utf-8"
     decimal_mark: str = "."
     aligned: bool = False  # Whether cells were told apart by their places in the line.
+    blanks: tuple[int, ...] = ()  # For each empty column, how many others come before it.
+    crs: str = ""  # Of a GIS file's coordinates.
+
+    def with_blanks(self, rows: "np.ndarray | list[list[str]]") -> np.ndarray:
+        """Rows of cells with the empty columns put back."""
+        return np.insert(np.asarray(rows, object), np.array(self.blanks, int), "", axis=1)
 
 
 class Rows(NamedTuple):

@@ -1,16 +1,16 @@
 """The files of a graph, stations or edges, as the DataFrames that `fill_labelled` takes."""
 
-import argparse
 from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
 
-from gsp_jax.app.files.numbers import parse_degrees, parse_numbers
+from gsp_jax.app.files.numbers import parse_beside, parse_degrees, parse_numbers
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.sheet import Sheet
 from gsp_jax.labelled import names as usual
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.cells import Cells
+from gsp_jax.labelled.cells import Cells, combined
 from gsp_jax.labelled.names import (
     coordinate_headings,
     find_heading,
@@ -19,57 +19,56 @@ from gsp_jax.labelled.names import (
     listed,
 )
 from gsp_jax.labelled.network import named
+from gsp_jax.labelled.places import whole_angle
 
 _LIMITS = {"latitude": 90, "longitude": 360}
 _DEGREES = {"latitude": usual.LATITUDE, "longitude": usual.LONGITUDE}
 _METRES = {"x": usual.X, "y": usual.Y}
 
 
-def possible_names(sheet: Sheet, options: argparse.Namespace) -> pd.DataFrame:
+def possible_names(sheet: Sheet, request: Request) -> pd.DataFrame:
     """The columns that might hold the stations' names."""
     cells = sheet.cells()
-    if options.name_column:
-        columns = [cells.position(options.name_column)]
+    if request.name_column:
+        columns = [cells.position(request.name_column)]
     else:
-        taken = _coordinate_columns(cells, options).values()
+        taken = coordinate_columns(cells, request).values()
         columns = [column for column in range(len(sheet.header)) if column not in taken]
     frame = cells.frame.iloc[:, columns]
     frame.attrs["unindexed"] = True
     return frame
 
 
-def stations_frame(sheet: Sheet, wanted: set[str], options: argparse.Namespace) -> pd.DataFrame:
-    return placed(sheet, _names(sheet, wanted, options), wanted, options)
+def stations_frame(sheet: Sheet, wanted: set[str], request: Request) -> pd.DataFrame:
+    return placed(sheet, _names(sheet, wanted, request), wanted, request)
 
 
-def _names(sheet: Sheet, wanted: set[str], options: argparse.Namespace) -> pd.Index:
+def _names(sheet: Sheet, wanted: set[str], request: Request) -> pd.Index:
     """Each row's, from the column that holds most of the `wanted` keys."""
-    return named(possible_names(sheet, options), wanted, str(sheet.paths[0])).index
+    return named(possible_names(sheet, request), wanted, str(sheet.paths[0])).index
 
 
-def has_coordinates(sheet: Sheet, options: argparse.Namespace) -> bool:
-    is_stated = any(getattr(options, f"{role}_column") for role in _DEGREES | _METRES)
+def has_coordinates(sheet: Sheet, request: Request) -> bool:
+    is_stated = any(getattr(request, f"{role}_column") for role in _DEGREES | _METRES)
     return is_stated or coordinate_headings(sheet.header) is not None
 
 
-def placed(
-    sheet: Sheet, names: pd.Index, wanted: set[str], options: argparse.Namespace
-) -> pd.DataFrame:
+def placed(sheet: Sheet, names: pd.Index, wanted: set[str], request: Request) -> pd.DataFrame:
     """The coordinates on each row that names a wanted station. Only those need to be sound."""
     cells = sheet.cells()
-    roles = _coordinate_columns(cells, options)
-    text = pd.DataFrame({"name": names, **{role: cells.text(c) for role, c in roles.items()}})
-    text = text.drop_duplicates()
-    frame = pd.DataFrame(np.nan, pd.Index(text["name"], dtype=object), list(roles))
-    frame.attrs["source"] = cells.source
+    roles = coordinate_columns(cells, request)
+    lines = combined(names.factorize()[0], cells.groups(list(roles.values())))
+    first = np.sort(np.unique(lines, return_index=True)[1])
+    frame = pd.DataFrame(np.nan, pd.Index(names[first], dtype=object), list(roles))
+    frame.attrs = {"source": cells.source, "crs": sheet.dialect.crs}
     used = np.array([key(name) in wanted for name in frame.index])
-    rows = text.index[used].to_numpy()
+    rows = first[used]
+    if "x" in roles:
+        frame[used] = parse_beside(sheet.only(rows), list(roles.values()), (), request.decimal)
+        return frame
     for role, column in roles.items():
-        if role in _METRES:
-            frame.loc[used, role] = parse_numbers(sheet.only(rows), [column]).values[:, 0]
-            continue
-        given = text[role].to_numpy()[used]
-        frame.loc[used, role] = degrees = np.array([parse_degrees(cell, role) for cell in given])
+        given = cells.text(column)[rows]
+        degrees = np.array([parse_degrees(cell, role) for cell in given])
         if (bad := ~(abs(degrees) <= _LIMITS[role]) & (given != "")).any():
             row, (y, x) = rows[bad.argmax()], (sheet.header[c] for c in roles.values())
             raise Unsettled(
@@ -78,24 +77,26 @@ def placed(
                 *[Option("projected", [x, y], "if these are metres")]
                 * bool(np.isfinite(degrees[bad][0])),
             )
+        frame.loc[used, role] = whole_angle(cells.frame.iloc[rows], column, role, degrees)
     return frame
 
 
 def columns_of(
-    sheet: Sheet, headings: Sequence[str], wanted: set[str], options: argparse.Namespace
+    sheet: Sheet, headings: Sequence[str], wanted: set[str], request: Request
 ) -> pd.DataFrame:
     """The numbers under those of the headings that it has, for the wanted stations."""
-    names = _names(sheet, wanted, options)
+    names = _names(sheet, wanted, request)
     rows, cells = np.flatnonzero(names.map(key).isin(wanted)), sheet.cells()
     found = [heading for heading in headings if is_listed(heading, sheet.header)]
-    numbers = {h: parse_numbers(sheet.only(rows), [cells.position(h)]).values[:, 0] for h in found}
+    own, marks = sheet.only(rows), (request.missing, request.decimal)
+    numbers = {h: parse_beside(own, [cells.position(h)], *marks)[:, 0] for h in found}
     return pd.DataFrame(numbers, names[rows].astype(object))
 
 
-def costs_of(sheet: Sheet, wanted: Sequence[str], options: argparse.Namespace) -> np.ndarray:
+def costs_of(sheet: Sheet, wanted: Sequence[str], heading: str, request: Request) -> np.ndarray:
     """From `--cost-column`. Only the wanted stations' need to be sound."""
-    keys, column = [key(name) for name in wanted], sheet.cells().position(options.cost_column)
-    names = _names(sheet, set(keys), options)
+    keys, column = [key(name) for name in wanted], sheet.cells().position(heading)
+    names = _names(sheet, set(keys), request)
     rows = np.flatnonzero(names.map(key).isin(keys))
     values = parse_numbers(sheet.only(rows), [column]).values[:, 0]
     costs: dict[str, float] = {}
@@ -123,11 +124,11 @@ def edges_frame(sheet: Sheet, wanted: Container[str]) -> pd.DataFrame:
     return frame
 
 
-def _coordinate_columns(cells: Cells, options: argparse.Namespace) -> dict[str, int]:
+def coordinate_columns(cells: Cells, request: Request) -> dict[str, int]:
     """Degrees, unless the file has only x and y."""
 
     def found(roles: dict[str, str]) -> dict[str, int | None]:
-        stated = {role: getattr(options, f"{role}_column") for role in roles}
+        stated = {role: getattr(request, f"{role}_column") for role in roles}
         return {
             role: cells.position(stated[role])
             if stated[role]
@@ -137,7 +138,7 @@ def _coordinate_columns(cells: Cells, options: argparse.Namespace) -> dict[str, 
 
     degrees, metres = found(_DEGREES), found(_METRES)
     has_only_metres = None in degrees.values() and None not in metres.values()
-    columns = metres if options.x_column or options.y_column or has_only_metres else degrees
+    columns = metres if request.x_column or request.y_column or has_only_metres else degrees
     if absent := [role for role, column in columns.items() if column is None]:
         flags = " and ".join(f"--{role}-column" for role in absent)
         raise ValueError(

@@ -1,6 +1,5 @@
 """Wide and long tables in files."""
 
-import argparse
 import itertools
 import math
 import re
@@ -11,53 +10,73 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.app.files import stations
-from gsp_jax.app.files.formats import format_for
+from gsp_jax.app.files.formats import Format, format_for, format_of
 from gsp_jax.app.files.numbers import parse_numbers, without_declared
 from gsp_jax.app.files.outline import Hints
 from gsp_jax.app.files.reading import read_sheets
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.sheet import Page, Sheet
 from gsp_jax.app.files.source import Result
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.columns import Stated, settle, station_columns
+from gsp_jax.labelled.columns import ONE_TIME, Stated, settle, station_columns
 from gsp_jax.labelled.lines import Lines, station_names
 from gsp_jax.labelled.names import coordinate_headings, is_listed, key, keys_of, listed
 from gsp_jax.labelled.readings import Layout, Readings
 from gsp_jax.labelled.times.labels import in_zone
+from gsp_jax.labelled.untimed import as_one_time
 
 FILLED = "filled"  # What --flag-column writes beside an estimate.
 _DIGITS = 3  # Of its deviation, to which an estimate is rounded.
 
 
 class TableSource:
-    """A `Source`. `known` holds the key of every name that the graph or the model might use."""
+    """A `Source`.
 
-    def __init__(self, options: argparse.Namespace, known: Collection[str]) -> None:
-        self.options = options
+    `known` holds the key of every name that the graph or the model might use, and `is_placed` says
+    whether another file has the stations' coordinates.
+    """
+
+    def __init__(self, request: Request, known: Collection[str], is_placed: bool = False) -> None:
+        self.request = request
         hints = Hints(
-            options.encoding, options.sheet, options.header_line, known, timed=not options.unordered
+            request.encoding, request.sheet, request.header_line, known, timed=not request.unordered
         )
         stated = Stated(
-            options.time_column,
-            options.station_column,
-            options.value_column,
-            options.ignore_column,
-            options.covariate,
-            options.variable,
-            any_values=getattr(options, "any_values", False),
+            request.time_column,
+            request.station_column,
+            request.value_column,
+            request.ignore_column,
+            request.covariate,
+            request.variable,
+            request.any_values,
+            request.for_map,
         )
-        sheet = _selected(read_sheets(options.readings, hints), options.where)
+        sheet = _selected(read_sheets(request.readings, hints), request.where)
         cells = sheet.cells()
         is_headed = any(key(heading) in known for heading in sheet.header)
-        if not is_headed and not station_columns(
+        own = []
+        if request.for_map and not is_placed and stations.has_coordinates(sheet, request):
+            own = list(stations.coordinate_columns(cells, request).values())
+        if format_of(sheet.paths[0]) is not Format.EXCEL:
+            sheet.notes += request.unused("sheet", "the readings are no workbook")
+        if survey := as_one_time(cells, stated, known, own):
+            for heading, column in survey.columns.items():
+                sheet = sheet.with_column(heading, column)
+            stated = survey.stated
+            sheet.notes += [
+                survey.note,
+                *request.unused("time_format timezone", "there are no times"),
+            ]
+        elif not is_headed and not station_columns(
             cells, stated, known, by_content=len(sheet.paths) == 1
         ):
             sheet = _named_by_files(sheet, known)
-        if options.flag_column is not None and not is_listed(options.flag_column, sheet.header):
-            sheet = sheet.with_column(options.flag_column, np.full(len(cells), "", object))
+        if request.flag_column is not None and not is_listed(request.flag_column, sheet.header):
+            sheet = sheet.with_column(request.flag_column, np.full(len(cells), "", object))
         self.sheet, self.notes = sheet, sheet.notes
         self.cells = cells if len(sheet.header) == len(cells.header) else sheet.cells()
         self.flag = (
-            None if options.flag_column is None else self.cells.position(options.flag_column)
+            None if request.flag_column is None else self.cells.position(request.flag_column)
         )
         if self.flag is not None:
             stated = stated._replace(ignored=[*stated.ignored, sheet.header[self.flag]])
@@ -90,35 +109,39 @@ class TableSource:
             sheet = Sheet(
                 list(heads[0]), heads[columns.values], sheet.paths, origins, sheet.dialect
             )
-        if not stations.has_coordinates(sheet, self.options):
+        if not stations.has_coordinates(sheet, self.request):
             return None
-        return stations.placed(sheet, pd.Index(names, dtype=object), self.names(), self.options)
+        return stations.placed(sheet, pd.Index(names, dtype=object), self.names(), self.request)
 
     def lay_out(self, layout: Layout) -> Readings[np.ndarray]:
-        sheet, columns, options = self.sheet, self.columns, self.options
+        sheet, columns, request = self.sheet, self.columns, self.request
         layout = layout._replace(
             where=sheet.where,
             stated=self.stated,
-            selected=[sheet.header[self.cells.position(name)] for name, _ in options.where],
+            selected=[sheet.header[self.cells.position(name)] for name, _ in request.where],
         )
-        times = columns.time.read(self.cells, layout.ordered, options.time_format, sheet.where)
-        if options.timezone and isinstance(times, pd.DatetimeIndex) and times.tz is None:
+        form = request.time_format if sheet.header[columns.time.columns[0]] != ONE_TIME else None
+        times = columns.time.read(self.cells, layout.ordered, form, sheet.where)
+        if request.timezone and isinstance(times, pd.DatetimeIndex) and times.tz is None:
             times = in_zone(
-                times, options.timezone, self.cells.groups(columns.station), sheet.where
+                times, request.timezone, self.cells.groups(columns.station), sheet.where
             )
         numeric = columns.values + columns.covariates
-        numbers, mark = parse_numbers(sheet, numeric, options.missing, options.decimal)
+        numbers, mark = parse_numbers(sheet, numeric, request.missing, request.decimal)
         numbers = without_declared(
-            numbers, options.missing, self.notes, sheet.originals[:, numeric]
+            numbers, request.missing, self.notes, sheet.originals[:, numeric]
         )
         sheet.numbers = dict(zip(columns.values, numbers.T, strict=False))
         sheet.dialect = sheet.dialect._replace(decimal_mark=mark)
         self.times, self.lines = times, Lines(self.cells, columns, times, numbers, layout)
-        return self.lines.readings(self.lines.by_line)
+        readings = self.lines.readings(self.lines.by_line)
+        units = {row[c].strip("[]() ") for row in sheet.unit_rows[:1] for c in columns.values}
+        if len(units) == 1 and re.search(r"[\w%]", unit := units.pop()):
+            readings.attributes["units"] = unit
+        return readings
 
     def outputs(self, out: Path, extras: list[str]) -> list[Path]:
-        if out.suffix.lower() in (".nc", ".xls"):
-            raise ValueError(f"a table is written as text, .xlsx or .parquet, not as {out.suffix}")
+        format_for(out)
         return [out, *(out.with_name(f"{out.stem}_{extra}{out.suffix}") for extra in extras)]
 
     def rehearse(self, path: Path, result: Result) -> None:

@@ -16,7 +16,7 @@ from gsp_jax.app.files.limits import check_bytes, check_cells
 from gsp_jax.app.files.outline import Hints, find_outline
 from gsp_jax.app.files.sheet import Dialect, Page, Rows, Sheet
 from gsp_jax.labelled.advice import Option, Unsettled
-from gsp_jax.labelled.cells import SAMPLED_ROWS, spread
+from gsp_jax.labelled.cells import SAMPLED_ROWS, Kind, kind_of, spread
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -64,12 +64,13 @@ def write(path: Path, page: Page) -> None:
         # The writer quotes a carriage return only if it ends lines with one.
         end = "\r\n" if any("\r" in cell for cell in pd.unique(body.ravel())) else "\n"
         writer = csv.writer(file, delimiter=dialect.separator, lineterminator=end)
-        writer.writerows(heads)
-        writer.writerows(body)
+        writer.writerows(dialect.with_blanks(heads))
+        writer.writerows(dialect.with_blanks(body))
 
 
 def differences(path: Path, page: Page) -> np.ndarray:
-    stored, dialect = _stored(page.sheet), page.sheet.dialect
+    dialect = page.sheet.dialect
+    stored = dialect.with_blanks(_stored(page.sheet))
     with path.open(encoding=dialect.encoding, newline="") as file:
         rows = itertools.islice(
             csv.reader(file, delimiter=dialect.separator), 1 + len(page.sheet.unit_rows), None
@@ -80,7 +81,7 @@ def differences(path: Path, page: Page) -> np.ndarray:
                 differ[number] = given != found and [
                     a != b for a, b in zip(given, found, strict=True)
                 ]
-    return differ
+    return np.delete(differ, np.arange(len(dialect.blanks)) + np.array(dialect.blanks, int), 1)
 
 
 def _stored(sheet: Sheet) -> np.ndarray:
@@ -181,7 +182,24 @@ def _rows(text: str, dialect: Dialect, path: Path) -> Rows:
         ) from None
     if not rows:
         raise ValueError(f"{path} is empty")
+    _split_commented_header(rows)
     return Rows(rows, lines, dialect)
+
+
+def _split_commented_header(rows: list[list[str]]) -> None:
+    """A comment just above the data is their header if it has a word for each column.
+
+    `numpy.savetxt` writes it so, whatever separates the numbers.
+    """
+    first = next((i for i, row in enumerate(rows) if not row[0].startswith("#")), 0)
+    if not 0 < first < len(rows) - 1 or len(rows[first - 1]) == len(rows[first]):
+        return
+    headings = re.findall(
+        r"(?:[^,;\s(\[]|\s*[(\[].*?[)\]])+", " ".join(rows[first - 1]).lstrip("#")
+    )
+    kinds, below = (list(map(kind_of, row)) for row in rows[first : first + 2])
+    if len(headings) == len(kinds) and kinds == below and Kind.NUMBER in kinds:
+        rows[first - 1] = headings
 
 
 def _aligned(text: str, split: Rows) -> Rows | None:

@@ -17,7 +17,7 @@ from gsp_jax.labelled.times.labels import Where, parse_times
 from gsp_jax.labelled.times.spelling import Speller
 
 _HEADINGS = {
-    "year": "year yr yyyy yy jahr annee an ano anno jaar",
+    "year": usual.YEAR,
     "month": "month mm mo mon monat mois mes mese maand",
     "day": "day dd dy tag jour dia giorno dag",
     "day of year": "doy dayofyear jday julianday yday",
@@ -47,6 +47,7 @@ _RANGES = {
 }
 _PATTERNS = {"clock": r"\d\d?:\d\d.*", "decimal hour": r"\d\d?([.,]\d+)?"}
 _MIDNIGHT = r"[ T]00:00:00$"  # A date that was stored as a time ends so.
+_NOON = 12
 _DAY = pd.Timedelta(days=1)
 
 
@@ -149,7 +150,7 @@ def find_time_columns(
         roles = {"year": stated[0]}
     elif len(stated) == 1:
         roles = {"date": stated[0]}
-    elif not stated and indexed and _index_is_time(cells, free):
+    elif not stated and indexed and index_is_time(cells, free):
         return TimeColumns({})
     elif not (roles := _first_roles(cells, free, station)):
         return _last_resort(cells, free, station, indexed and not stated)
@@ -177,7 +178,7 @@ def _stated(cells: Cells, names: Sequence[Hashable]) -> list[int]:
     return [cells.position(part) for parts in split for part in parts]
 
 
-def _index_is_time(cells: Cells, free: list[int]) -> bool:
+def index_is_time(cells: Cells, free: list[int]) -> bool:
     """An index of whole numbers may only count the rows."""
     index = cells.frame.index
     if index.dtype.kind not in "iu" or find_heading([index.name], usual.TIME) is not None:
@@ -255,7 +256,20 @@ def _refinement(
     unheaded = [r for r in _FINER[last] if r != "week" and (stated or r != "decimal hour")]
     fitting = [role for role in unheaded if _fits(cells, beside, role)]
     idle = last != "date" and not cells.codes(beside).any()
+    if fitting and not (stated or idle) and _may_number_stations(cells, beside, fitting[0]):
+        return None
     return (fitting[0], beside) if fitting and (stated or needed or idle) else None
+
+
+def _may_number_stations(cells: Cells, column: int, role: str) -> bool:
+    """Hours go round the clock. Numbers such as 1, 2, 3 or 101, 102 are more likely names."""
+    if role not in ("hour", "hhmm"):
+        return False
+    numbers = np.unique(np.array(cells.distinct(column), int))
+    hours, minutes = np.divmod(numbers, 100) if role == "hhmm" else (numbers, 0 * numbers)
+    is_count = numbers[0] <= 1 and np.ptp(numbers) == len(numbers) - 1 < _RANGES["hour"][1] - 1
+    is_odd = (minutes % 5).any() and len(numbers) < 60  # Unless they are all the minutes.
+    return bool(is_count or is_odd or hours.max() < _NOON)
 
 
 def _is_whole(cells: Cells, date: int, wants_more: bool) -> bool:

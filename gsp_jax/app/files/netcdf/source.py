@@ -1,6 +1,5 @@
 """A variable of NetCDF files as readings."""
 
-import argparse
 import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,8 +13,15 @@ from gsp_jax.app.files.netcdf.packing import is_packed
 from gsp_jax.app.files.netcdf.scenes import scene_times
 from gsp_jax.app.files.netcdf.variables import Loaded, choose_variable, load_variable
 from gsp_jax.app.files.numbers import without_declared
+from gsp_jax.app.files.request import Request
 from gsp_jax.app.files.source import Result
-from gsp_jax.labelled.axes import find_space, find_time, space_beside_time, station_names
+from gsp_jax.labelled.axes import (
+    find_space,
+    find_time,
+    space_beside_time,
+    station_names,
+    times_along,
+)
 from gsp_jax.labelled.columns import Stated
 from gsp_jax.labelled.datasets import joined
 from gsp_jax.labelled.names import keys_of, listed
@@ -23,22 +29,25 @@ from gsp_jax.labelled.readings import MOST_CELLS, Layout, Readings
 
 # A small file can declare a vast empty variable, and all of it would have to be read.
 _MOST_CARRIED_BYTES, _BEST_COMPRESSION = 10**10, 100
+_OF_TABLES = (
+    "value_column station_column ignore_column sheet header_line time_format timezone decimal"
+)
 
 
 class NetcdfSource:
     """A `Source`: one file, or several along time."""
 
-    def __init__(self, options: argparse.Namespace, known: set[str]) -> None:
+    def __init__(self, request: Request, known: set[str]) -> None:
         for flag in ("add_times", "where", "flag_column"):
-            if getattr(options, flag):
+            if getattr(request, flag):
                 raise ValueError(f"--{flag.replace('_', '-')} is for tables, and not for NetCDF")
-        self.paths, self.known = list(options.readings), known
-        self.notes: list[str] = []
-        self.stated_time = options.time_column[:1]
+        self.paths, self.known = list(request.readings), known
+        self.notes = request.unused(_OF_TABLES, "the readings are NetCDF")
+        self.stated_time = request.time_column[:1]
         self.scenes = False
         self.new_times: np.ndarray | None = None
         with _opened(self.paths) as files:
-            chosen = options.variable or [None]
+            chosen: Sequence[str | None] = [*request.variable] or [None]
             self.variables = [
                 choose_variable(files[0], name, known, self.paths[0]) for name in chosen
             ]
@@ -51,15 +60,16 @@ class NetcdfSource:
             assert space is not None  # Or it would not have been chosen.
             self.space = space
             self.time = find_time(
-                first, self.space, next(iter(self.stated_time), None), not options.unordered
+                first, self.space, next(iter(self.stated_time), None), not request.unordered
             )
             present = copying.variables_of(files[0])
-            beside = [name for name in options.covariate if name.lstrip("/") in present]
+            beside = [name for name in request.covariate if name.lstrip("/") in present]
+            beside = [n for n in beside if not (request.for_map and n in self.variables)]
             if len(files) > 1:
                 self._order(files)
         with _opened(self.paths) as files:
-            self.tables = [self._loaded(files, name, options.missing) for name in self.variables]
-            self.covariates = [self._loaded(files, name, options.missing, False) for name in beside]
+            self.tables = [self._loaded(files, name, request.missing) for name in self.variables]
+            self.covariates = [self._loaded(files, name, request.missing, False) for name in beside]
         self.table = self.tables[0]
         where = (
             f"space along {listed(self.space.dimensions)}"
@@ -70,7 +80,7 @@ class NetcdfSource:
         self.notes.insert(0, f"Readings: {listed(self.variables)}, with {time} and {where}.")
 
     def _loaded(
-        self, files: list[netCDF4.Dataset], name: str, missing: list[str], is_filled: bool = True
+        self, files: list[netCDF4.Dataset], name: str, missing: Sequence[str], is_filled: bool = True
     ) -> xr.DataArray:
         parts = [load_variable(file[name], name) for file in files]
         if is_filled:
@@ -211,7 +221,8 @@ class NetcdfSource:
                     raise ValueError(
                         f"{path} has no dimension of times, along which to join the files"
                     )
-            firsts = [data.indexes[self.time].min() for data in arrays]
+            is_tied = len({data.indexes[self.time].min() for data in arrays}) < len(arrays)
+            firsts = [times_along(data, self.time, is_tied).min() for data in arrays]
         self.paths = [self.paths[i] for i in sorted(range(len(files)), key=firsts.__getitem__)]
 
     def _joined(self, arrays: list[xr.DataArray]) -> xr.DataArray:
