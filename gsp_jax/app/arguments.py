@@ -137,6 +137,8 @@ def _add_map(commands: _Commands) -> None:
         metavar="SIZE",
         help="of a grid around the stations, in their unit",
     )
+    add("--name", help="of the map in its files (default: that of the readings)")
+    add("--units", help="of the readings, such as mm, for NetCDF and GeoTIFF")
     add("--extent", type=_extent, metavar="W,S,E,N", help="the outer edges of that grid")
     add("--mask", type=Path, metavar="FILE", help="polygons; places outside them stay empty")
     add(

@@ -13,14 +13,15 @@ _CROWDED = 500  # Stations. The dots of more are smaller, so that the map shows 
 
 
 def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
-    """Of the last time that has a reading."""
-    time, times = np.flatnonzero(result.is_read)[-1], result.setting.seen.times
+    """Of the time at which the readings differ most."""
+    row = np.nanstd(result.fitted.table, 1).argmax()
+    time, times = np.flatnonzero(result.is_read)[row], result.setting.seen.times
     tables = [np.asarray(a)[time] for a in (values, std)]
     x, y = (a.reshape(tables[0].shape) for a in result.setting.places.cells().xy.T)
     stations = result.stations.turned_towards(np.nanmean(x)).xy
     figure = Figure((16, 5), dpi=100, layout="constrained")
     *axes, last = figure.subplots(1, 3, width_ratios=(3, 3, 2))
-    title = f"{name}, {times[time]}" if len(times) > 1 else name
+    title = f"{name}, {times.astype(str)[time]}" if len(times) > 1 else name
     panels = zip(axes, tables, (title, "Standard deviation"), ("viridis", "magma_r"), strict=True)
     for ax, table, heading, colours in panels:
         style: dict[str, Any] = {"cmap": colours, "norm": Normalize()}
@@ -28,7 +29,7 @@ def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
             drawn = ax.scatter(x, y, c=table, marker="s", **style)
         else:
             drawn = ax.pcolormesh(x, y, table, **style)
-        own = {"c": result.fitted.table[-1], **style} if table is tables[0] else {"c": "white"}
+        own = {"c": result.fitted.table[row], **style} if table is tables[0] else {"c": "white"}
         size = 18 * min(1, _CROWDED / len(result.stations.xy))
         ax.scatter(*stations.T, s=size, edgecolors="black", linewidths=size / 30, **own)
         figure.colorbar(drawn, ax=ax, shrink=0.8)

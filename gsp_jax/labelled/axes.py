@@ -106,7 +106,8 @@ def find_time(
     if len(varying) > 1:
         raise ValueError(f"{data.name} varies along {listed(varying)}; keep only time")
     if not varying:
-        return next((d for d in others if is_time(data[d])), None)
+        dated = {c.dims for c in data.coords.values() if c.ndim == 1 and is_time(c)}
+        return next((d for d in others if (d,) in dated), None)
     if ordered and stated is None and _is_vertical(axis := data[varying[0]]):
         raise Unsettled(
             f"{data.name} varies along {axis.name!r} ({axis.attrs.get('units', 'no unit')}), which "

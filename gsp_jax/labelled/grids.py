@@ -1,5 +1,6 @@
 """An xarray grid: a map's places, or a raster that is read at any points."""
 
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -251,7 +252,8 @@ class Grid(NamedTuple):
         if self.system.crs and can_convert():
             crs = system(self.system.crs)
             if grid_mapping(self.data) is None:
-                found["spatial_ref"] = xr.Variable((), np.int32(0), crs.to_cf())
+                with warnings.catch_warnings(action="ignore"):  # What CF loses is in the WKT.
+                    found["spatial_ref"] = xr.Variable((), np.int32(0), crs.to_cf())
             if crs.is_projected:
                 described = sorted(crs.cs_to_cf(), key=lambda attributes: attributes["axis"])
         for axis, attributes in zip((self.x, self.y), described, strict=False):

@@ -76,7 +76,7 @@ def disagreement(name: str, column: np.ndarray, raster: np.ndarray) -> list[str]
         f"and the raster, which has {raster.min():g} to {raster.max():g} at their places"
     )
     line = np.polynomial.Polynomial.fit(column, raster, 1)
-    if np.std(raster - line(column)) < _CLOSE_FIT * min(difference, raster.std()):
+    if np.std(raster - line(column)) < min(_CLOSE_FIT * difference, raster.std() / 2):
         raise ValueError(f"{cause}: give both in one unit, or leave it out of the stations")
     return [f"The covariate {cause}, so the map may be worse than its error bars say."]
 

@@ -197,6 +197,31 @@ def test_a_wrong_format_gets_advice_too(form, long, capsys):
     assert firsts == list(pd.to_datetime(["2021-03-03 23:00Z", "2021-04-02 23:00Z"]))
 
 
+@pytest.mark.parametrize("clock", [" %H:%M", "T%H:%M:%S%z", " %I:%M %p", " %H:%M:%S.%f %Z"])
+def test_the_advised_format_is_whole(clock, long, capsys):
+    save(relabelled(long, f"%d/%m/%Y{clock}"))
+    assert main(FILL) == 1
+    assert advice(capsys.readouterr().err)[0] == ["--time-format", f"%d/%m/%Y{clock}"]
+
+
+@pytest.mark.parametrize("names", [[1, 2, 3, 4], [101, 102, 103, 104], list("wxyz")])
+def test_stations_under_a_strange_heading_are_not_hours(names, long, capsys):
+    save(long.assign(station=np.repeat(names, 40)).set_axis(["date", "well", "value"], axis=1))
+    line = ["fill", "readings.csv", "--out", "filled.csv"]
+    assert main(line) == 1
+    assert read([*line, *advice(capsys.readouterr().err)[0]]).names == list(map(str, names))
+
+
+def test_a_blank_column_stays_where_it_is(wide):
+    table = wide.reset_index()
+    table.insert(2, "", "")
+    save(table)
+    write_ones(*loaded(FILL)[:2], "out.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("out.csv"), pd.read_csv("readings.csv").fillna(dict.fromkeys(NAMES, 1))
+    )
+
+
 def test_where_takes_one_quantity_and_says_what_it_leaves(wide, long, capsys):
     both = interleaved(long, "suure")
     save(pd.concat([both.assign(height=2), both.assign(height=10, value=0)]))

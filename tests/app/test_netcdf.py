@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from command import read
 
 import gsp_jax as gsp
@@ -172,3 +173,18 @@ def test_an_output_of_format_1_can_be_filled_again(truth):
         assert set(file.variables) == {"time", "lat", "lon", "t", "t_std"}
         assert np.argwhere(file["t_std"][:] != std).tolist() == [[row, 0, 0]]
         np.testing.assert_allclose(file["t"][:], values, atol=0.5)
+
+
+def test_files_whose_dates_are_in_a_second_coordinate(cube):
+    for day in range(3):
+        dated = "time_counter", [np.datetime64(f"2020-01-0{day + 1}", "ns")]
+        axes = {
+            "time_counter": [0.0],
+            "lat": np.arange(cube.shape[1]),
+            "lon": np.arange(cube.shape[2]),
+        }
+        data = xr.DataArray(cube[[day]], axes, name="t").assign_coords(time_centered=dated)
+        data.to_netcdf(f"{day}.nc")
+    readings = read(["fill", "2.nc", "0.nc", "1.nc", "--out", "out.nc", "--all-cells"])
+    assert readings.clock.times.day.tolist() == [1, 2, 3]
+    np.testing.assert_allclose(readings.values, cube[:3].reshape(3, -1))

@@ -132,7 +132,7 @@ def test_inside(wide):
                     "%d/%m/%Y %H:%M"
                 )
             ),
-            "time_format='%d/%m/%Y'",
+            "time_format='%d/%m/%Y %H:%M'",
             {"time_format": "%d/%m/%Y"},
         ),
     ],

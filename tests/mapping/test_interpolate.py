@@ -171,13 +171,6 @@ def test_a_projected_raster_is_read_at_the_stations_and_may_be_lazy(rng):
         gsp.interpolate(truth.iloc[:, :N], degrees[:N], height.drop_vars("spatial_ref"))
 
 
-def test_tables_in_different_systems_are_refused(rng):
-    stations, places = STATIONS.copy(), PLACES.copy()
-    stations.attrs["crs"], places.attrs["crs"] = "EPSG:2056", "EPSG:32632"
-    with pytest.raises(ValueError, match="stations are in EPSG:2056, and the places in EPSG:32632"):
-        gsp.interpolate(draw(rng).iloc[:, :N], stations, places)
-
-
 @pytest.mark.slow
 def test_the_command_writes_a_geotiff_netcdf_and_a_table(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -52,7 +52,8 @@ def test_what_is_written_is_format_2_as_it_was_released(name, want, tmp_path):
 
 
 def test_the_stored_files_pin_every_kind_of_part():
-    layouts = json.dumps([contents(path)[0] for path in STORED.glob("*-2.npz")])
+    paths = [*STORED.glob("*-2.npz"), Path(__file__).parents[1] / "mapping/stored/map-3.npz"]
+    layouts = json.dumps([contents(path)[0] for path in paths])
     assert set(re.findall(r'"kind": "(\w+)"', layouts)) == set(KINDS)
 
 

@@ -58,7 +58,8 @@ def run(options: argparse.Namespace) -> None:
     questions = Questions(
         options.quantiles, options.above, options.draws, seed, not options.no_nugget
     )
-    result, name = survey(setting, recipe, questions), setting.seen.name or "value"
+    setting.seen.attributes.update({"units": options.units} if options.units else {})
+    result, name = survey(setting, recipe, questions), options.name or setting.seen.name or "value"
     suffixes = ["", *(f"_{extra}" for extra in extras)]
     layers = dict(zip(suffixes, result.layers(), strict=True))
     if np.isnan(np.asarray(layers[""])).all():

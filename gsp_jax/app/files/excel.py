@@ -2,6 +2,8 @@
 
 import contextlib
 import datetime
+import errno
+import os
 import re
 import warnings
 import zipfile
@@ -97,6 +99,10 @@ def write(path: Path, page: Page) -> None:
         raise ValueError(
             "a workbook cannot hold control characters: write CSV or Parquet"
         ) from None
+    except Exception as error:  # With lxml, a failed write is its own error, such as IO_ENOSPC.
+        if code := getattr(errno, str(error).removeprefix("IO_"), None):
+            raise OSError(code, os.strerror(code)) from error
+        raise
     finally:
         with contextlib.suppress(Exception):  # Left open, it would fail again when it is collected.
             tab.close()

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,16 @@ _SUMMER_TIME = (  # A zone for each hour and day at which many clocks go back.
     "Europe/Berlin Europe/London Europe/Helsinki America/New_York Australia/Sydney Pacific/Auckland"
 )
 _ORDER = str.maketrans("bB", "mm")  # From a format's directives to an order, as in dates.py.
+_DIRECTIVES = (  # From a clock to its format, in this order.
+    (r"Z$|[+-]\d\d:?\d\d$", "%z"),
+    (r"(UTC|GMT)$", "%Z"),
+    (r"\d+(?=.*[AP]M)", "%I"),
+    (r"[AP]M", "%p"),
+    (r"^([^%\d]*)\d\d?", r"\1%H"),
+    (r"\d\d", "%M"),
+    (r"\d\d", "%S"),
+    (r"\d+", "%f"),
+)
 _REWRITES = {  # Into a date, and then a clock.
     r"\b([AP])\.M\.?": r"\1M",
     r"^(.*) (\d\d:[\d:]+(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",  # As C's asctime writes.
@@ -121,7 +131,7 @@ def _as_stated(text: pd.Series, labels: np.ndarray, form: str, where: Where) -> 
         return ways[order]
     first = int(whole.isna().argmax())
     cause = f"{where(first)}: {labels[first]!r} does not fit the time format {form!r}"
-    raise Unsettled(cause, *_formats(dates[first], ways))
+    raise Unsettled(cause, *_formats(labels, first, ways))
 
 
 def _by_format(labels: np.ndarray, form: str) -> pd.DatetimeIndex:
@@ -256,18 +266,30 @@ def _only_way(
     first, *others = ways.values()
     if differing := [other for other in others if not other.equals(first)]:
         odd = int(np.argmax(differing[0] != first))
-        date = _split(pd.Series([" ".join(labels[odd].upper().split())], dtype=object))[0][0]
         cause = f"{where(odd)}: the date {labels[odd]!r} is ambiguous"
-        raise Unsettled(cause, *_formats(date, ways))
+        raise Unsettled(cause, *_formats(labels, odd, ways))
     return first
 
 
-def _formats(date: str, orders: Iterable[str]) -> list[Option]:
-    """A format for a date like this in each order. The time of day needs none."""
+def _formats(labels: np.ndarray, example: int, ways: dict[str, pd.DatetimeIndex]) -> list[Option]:
+    """A format for each order, with the time of day and the zone.
+
+    Each is tried on the labels. Where strptime cannot read their clock, the date's format is
+    given alone, which serves too.
+    """
+    label = " ".join(labels[example].upper().split())
+    date = _split(pd.Series([label], dtype=object))[0][0]
     joint = match[0] if (match := re.search(r"(?<=\w)[-/. ](?=\w)", date)) else " "
     month = "b" if re.search("[A-Z]{3}", date) and len(re.findall(r"\d+", date)) < 3 else "m"
-    forms = (joint.join(f"%{field}" for field in order.replace("m", month)) for order in orders)
-    return [Option("time_format", [form]) for form in forms if re.fullmatch(r"(%[dmbyY].?)+", form)]
+    clock, options = label.removeprefix(date), []
+    for pattern, directive in _DIRECTIVES:
+        clock = re.sub(pattern, directive, clock, count=1)
+    for order, times in ways.items():
+        form = joint.join(f"%{field}" for field in order.replace("m", month))
+        if re.fullmatch(r"(%[dmbyY].?)+", form):
+            is_whole = _by_format(labels, form + clock).equals(times)
+            options.append(Option("time_format", [form + clock * is_whole]))
+    return options
 
 
 def zones_that_repeat(times: pd.Index) -> list[str]:

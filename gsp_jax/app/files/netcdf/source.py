@@ -80,7 +80,11 @@ class NetcdfSource:
         self.notes.insert(0, f"Readings: {listed(self.variables)}, with {time} and {where}.")
 
     def _loaded(
-        self, files: list[netCDF4.Dataset], name: str, missing: Sequence[str], is_filled: bool = True
+        self,
+        files: list[netCDF4.Dataset],
+        name: str,
+        missing: Sequence[str],
+        is_filled: bool = True,
     ) -> xr.DataArray:
         parts = [load_variable(file[name], name) for file in files]
         if is_filled:
