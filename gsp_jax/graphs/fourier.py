@@ -17,6 +17,8 @@ from gsp_jax.numerics.linalg import adjoint
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
+NOT_A_LAPLACIAN = "L has negative eigenvalues: if it is an adjacency matrix, pass gsp.laplacian(L)"
+
 G = TypeVar("G", bound=Basis | SparseLaplacian)
 
 
@@ -69,9 +71,8 @@ def fourier_basis(L: Graph) -> Basis:
     L = L.todense() if isinstance(L, SparseLaplacian) else checked_laplacian(L)
     parts = decompose(L)
     spectrum = checks.host(parts[0])
-    message = "L has negative eigenvalues: if it is an adjacency matrix, pass gsp.laplacian(L)"
     eigenvalues, eigenvectors = (
-        checks.screen(a, spectrum[0] >= -NEGATIVE * spectrum[-1], message) for a in parts
+        checks.screen(a, spectrum[0] >= -NEGATIVE * spectrum[-1], NOT_A_LAPLACIAN) for a in parts
     )
     return FourierBasis(eigenvalues, eigenvectors, jnp.asarray(L))
 

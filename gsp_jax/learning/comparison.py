@@ -18,8 +18,17 @@ def is_better(
     """
     gains, chance = np.asarray(gains), 0.0
     if outages is not None:
-        chance = sure * np.sqrt(gains.var() * design_effect(gains, outages) / gains.size)
+        chance = sure * _standard_error(gains, outages)
     return bool(gains.mean() > max(least, chance))
+
+
+def credence(gains: np.ndarray, least: float, outages: Table) -> float:
+    """A graded `is_better`: 0 for no gain, and rising to 1 where that test would pass."""
+    return float(np.clip(gains.mean() / max(least, 2 * _standard_error(gains, outages)), 0, 1))
+
+
+def _standard_error(gains: np.ndarray, outages: Table) -> float:
+    return np.sqrt(gains.var() * design_effect(gains, outages) / gains.size)
 
 
 def design_effect(values: np.ndarray, outages: Table) -> float:

@@ -1,4 +1,4 @@
-"""The searches that every fit uses: by gradient, along a ladder of values, and over batches."""
+"""The searches that every fit uses: by gradient, and along a ladder of values."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -9,10 +9,9 @@ import numpy as np
 import optax
 import scipy.optimize
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.tracing import nan_unless
 
 T = TypeVar("T")
@@ -92,20 +91,6 @@ class Belief(NamedTuple):
     least: float = -np.inf
 
 
-def most_probable(
-    loss: Callable[..., Table], beliefs: Mapping[str, Belief], *data: PyTree
-) -> dict[str, np.ndarray]:
-    """`posterior_mode` for a loss that JAX differentiates.
-
-    Args:
-        loss: Minus the log-likelihood, of a dict of the parameters and then of the data. It is
-            compiled once for data of one shape, so it must not be a new closure in each call.
-        beliefs: About each parameter.
-        *data: Arrays.
-    """
-    return posterior_mode(lambda p: jax.device_get(_value_and_grad(loss, p, data)), beliefs)
-
-
 def posterior_mode(
     loss: Callable[[Named], tuple[float, Named]],
     beliefs: Mapping[str, Belief],
@@ -145,11 +130,6 @@ def posterior_mode(
     return parameters(found.x)
 
 
-@compiled("loss", optimised_above=RUN_ONCE)
-def _value_and_grad(loss: Callable[..., Table], parameters: PyTree, data: PyTree) -> PyTree:
-    return jax.value_and_grad(loss)(parameters, *data)
-
-
 def climb(
     best: T, steps: Iterable[Step], move: Callable[[T, Step], T], is_better: Callable[[T, T], bool]
 ) -> T:
@@ -172,25 +152,3 @@ def climb_ladder(
     place = rungs.index(here)
     higher = climb(best, rungs[place + 1 :], move, is_better)
     return climb(best, rungs[:place][::-1], move, is_better) if higher is best else higher
-
-
-def train(
-    loss: Callable[[T, Array], Table],
-    checked_loss: Callable[[T], Table],
-    optimiser: optax.GradientTransformation,
-    start: T,
-    batches: Table,
-) -> T:
-    """Descends through rounds of batches, with early stopping at the least `checked_loss`."""
-
-    def step(carry: tuple[T, optax.OptState], batch: Array) -> tuple[PyTree, None]:
-        weights, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(weights, batch), state, weights)
-        return (optax.apply_updates(weights, updates), state), None
-
-    def a_round(carry: PyTree, batches: PyTree) -> tuple[PyTree, tuple[T, Table]]:
-        carry, _ = lax.scan(step, carry, batches)
-        return carry, (carry[0], checked_loss(carry[0]))
-
-    history, losses = lax.scan(a_round, (start, optimiser.init(start)), batches)[1]
-    return jax.tree.map(lambda a: a[jnp.nanargmin(losses)], history)

@@ -23,7 +23,6 @@ T = TypeVar("T")
 RUN_ONCE, RUN_OFTEN = 2**19, 2**13
 """The array sizes at which optimising pays, for one pass and for thousands of a solver's steps."""
 
-_IN_NUMPY = 300_000  # At this size, a fit in NumPy takes as long as compiling and running.
 _LITTLE_WORK = 2**25  # Unoptimised code writes this many numbers in about 20 ms.
 _tools = core if hasattr(core, "jaxprs_in_params") else jax.core  # Where older JAX keeps them.
 
@@ -37,8 +36,8 @@ def compiled(
         static: The arguments for each of whose values it is compiled anew.
         optimised_above: The size of array that makes a call large. Without it the program's work is
             counted, which takes time, and fails on a solver's loop.
-        or_numpy: Whether the function is written for NumPy's arrays too. Given only those, and none
-            large, it then runs as it stands.
+        or_numpy: Whether the function is written for NumPy's arrays too. Given only those, it
+            then runs as it stands, and compiles nothing.
     """
 
     def decorator(function: Callable[P, T]) -> Callable[P, T]:
@@ -69,7 +68,7 @@ def compiled(
                 return own_settings(optimised)(*args, **kwargs)
             largest = max((getattr(leaf, "size", 1) for leaf in leaves), default=0)
             on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
-            if or_numpy and on_host and largest <= _IN_NUMPY:
+            if or_numpy and on_host:
                 with np.errstate(all="ignore"):  # As in JAX, NaN is a value like any other.
                     return function(*args, **kwargs)
             return run(largest, *args, **kwargs)

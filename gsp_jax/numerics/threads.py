@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 In = TypeVar("In")
 Out = TypeVar("Out")
 
+LARGE = 40_000  # Entries of an array, on which NumPy leaves Python's lock free most of the time.
 _MOST_THREADS = 8  # More would only wait for Python's lock.
 
 # The limit is the whole process's. The first holder sets it, and the last one lifts it.
@@ -45,10 +46,28 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def in_parallel(function: Callable[[In], Out], items: Sequence[In]) -> list[Out]:
-    """For work in NumPy, which releases Python's lock. Each thread has a serial BLAS."""
+def in_parallel(
+    function: Callable[[In], Out], items: Sequence[In], worth_it: bool = True
+) -> list[Out]:
+    """For work in NumPy, which releases Python's lock. Each thread has a serial BLAS.
+
+    JAX's settings are each thread's own, so the function must not compute with JAX unless
+    `worth_it` is False.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with serial_lapack():
-        if len(items) < 2:
+        if not worth_it or min(len(items), cores or 1) < 2:
             return list(map(function, items))
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        with ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
             return list(pool.map(function, items))
+
+
+def side_by_side(
+    here: Callable[[], In], there: Callable[[], Out], worth_it: bool = True
+) -> tuple[In, Out]:
+    """Runs the first in this thread, and the second in another, as `in_parallel` would."""
+    if not worth_it:
+        return here(), there()
+    with serial_lapack(), ThreadPoolExecutor(1) as pool:
+        other = pool.submit(there)
+        return here(), other.result()

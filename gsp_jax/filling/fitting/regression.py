@@ -2,11 +2,8 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array
+import scipy.sparse
 
 from gsp_jax.filling.fitting.cycles import candidate_periods, cyclic_share
 from gsp_jax.filling.fitting.held_out import stretches_of
@@ -22,10 +19,8 @@ from gsp_jax.filling.model.regression import (
     standardised,
 )
 from gsp_jax.learning.comparison import is_better
-from gsp_jax.learning.search import train
+from gsp_jax.learning.networks import Arrays, Hidden, train
 from gsp_jax.numerics import progress
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 
 FEWEST_EXAMPLES = 100
 _NETWORKS, _HIDDEN = 8, (48, 24)
@@ -103,7 +98,7 @@ def _trained_on(
     checked = [_some(rng, mask, min(_CHECKED, len(row))) for mask in unseen]
     start = _untrained(rng, inputs.shape[1], size, z.shape[-1], dtype)
     examples = inputs, station, z[row, station]
-    weights = jax.device_get(_trained(start, examples, np.stack(batches, 2), np.stack(checked)))
+    weights = _trained(start, examples, np.stack(batches, 2), np.stack(checked))
     level, spread = (np.broadcast_to(a, z.shape[1:]).copy() for a in (level, spread))
     return Regressor(
         scaling,
@@ -162,20 +157,38 @@ def _untrained(
     )
 
 
-@compiled(optimised_above=RUN_OFTEN)
 def _trained(
-    start: Weights, examples: tuple[Table, ...], batches: Table, checked: Table
+    start: Weights, examples: tuple[np.ndarray, ...], batches: np.ndarray, checked: np.ndarray
 ) -> Weights:
-    """As they were when they did best on the examples that each had not seen."""
-    schedule = optax.cosine_decay_schedule(_RATE, batches.shape[0] * batches.shape[1])
-    optimiser = optax.adamw(schedule, weight_decay=_DECAY)
+    """As they were when they did best on the examples that each had not seen.
 
-    def loss(weights: Weights, chosen: Table) -> Array:
-        def of_one(weights: Weights, chosen: Table) -> Array:
-            inputs, station, truth = (a[chosen] for a in examples)
-            errors = weights(inputs, station) - jnp.nan_to_num(truth)
-            return jnp.mean(~jnp.isnan(truth) * errors**2)
+    All the networks are trained at once, along a leading axis, for the least squared error.
+    """
+    inputs, stations, truth = examples
+    networks, size = np.arange(_NETWORKS)[:, None], start.own_bias.shape[1]
 
-        return jax.vmap(of_one)(weights, chosen).sum()
+    def forward(weights: Weights, chosen: np.ndarray) -> tuple[Hidden, np.ndarray, np.ndarray]:
+        own = networks, stations[chosen]
+        layers = weights.first, weights.own_bias[own], weights.second, weights.bias
+        hidden, last = (
+            Hidden.of(inputs[chosen], layers),
+            weights.own_last[own] + weights.last[:, None],
+        )
+        errors = np.einsum("neg,negt->net", hidden.second, last) - truth[chosen]
+        return hidden, last, np.where(np.isnan(errors), 0, errors)
 
-    return train(loss, lambda weights: loss(weights, checked), optimiser, start, batches)
+    def gradients(parameters: Arrays, batch: np.ndarray) -> Arrays:
+        hidden, last, errors = forward(Weights(*parameters), batch)
+        errors /= errors[0].size
+        first, own_bias, second, bias = hidden.gradients(np.einsum("net,negt->neg", errors, last))
+        own_last = (hidden.second[..., None] * errors[:, :, None]).reshape(batch.size, -1)
+        owners = (networks * size + stations[batch]).ravel()
+        ones = np.ones(batch.size, errors.dtype), owners, np.arange(batch.size + 1)
+        by_station = scipy.sparse.csc_array(ones, (_NETWORKS * size, batch.size))
+        own_bias = by_station @ own_bias.reshape(batch.size, -1)
+        return first, own_bias, second, bias, hidden.second.mT @ errors, by_station @ own_last
+
+    def loss(parameters: Arrays) -> float:
+        return float(np.sum(forward(Weights(*parameters), checked)[2] ** 2))
+
+    return Weights(*train(gradients, loss, start, batches, _RATE, _DECAY))

@@ -14,14 +14,21 @@ from gsp_jax.filling.fitting.series import Series, units_of
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Trial, learned_trial, matern_trial
 from gsp_jax.filling.fitting.stations.roles import among, constant_stations, never_changes
 from gsp_jax.filling.fitting.transform import Latent, working_type
-from gsp_jax.filling.history.neighbours import strongest_neighbours
+from gsp_jax.filling.history.neighbours import strongest_neighbours, without_outliers
 from gsp_jax.filling.history.quantities import Bounds
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.units import Units
-from gsp_jax.graphs.fourier import Graph, fourier_basis
+from gsp_jax.graphs.fourier import (
+    NEGATIVE,
+    NOT_A_LAPLACIAN,
+    Basis,
+    Graph,
+    checked_laplacian,
+)
 from gsp_jax.graphs.sparse import SparseLaplacian, host_matrix
 from gsp_jax.learning import kriging
 from gsp_jax.learning.shrinkage import Columns
+from gsp_jax.numerics import checks
 from gsp_jax.recovery.conditioning import is_dense
 
 
@@ -105,9 +112,20 @@ def select_field(
 
 
 def host_graph(L: Graph) -> kriging.Graph:
-    basis = fourier_basis(L)
-    if np.iscomplexobj(basis.eigenvectors):
+    """Its Fourier basis in float64, once any edge of outlying strength is capped.
+
+    Two stations at one site would otherwise set the scale of all frequencies.
+    """
+    if isinstance(L, Basis):
+        U, eigenvalues = np.asarray(L.eigenvectors), np.asarray(L.eigenvalues)
+        matrix = (U * eigenvalues.astype(np.float64)) @ U.T
+    else:
+        matrix = np.asarray(L.todense() if isinstance(L, SparseLaplacian) else checked_laplacian(L))
+    if np.iscomplexobj(matrix):
         raise TypeError("L must be real to learn from readings")
-    return kriging.Graph(
-        *(np.asarray(a, np.float64) for a in (basis.eigenvalues, basis.eigenvectors))
-    )
+    eigenvalues, U = np.linalg.eigh(matrix := matrix.astype(np.float64))
+    checks.screen(eigenvalues, eigenvalues[0] >= -NEGATIVE * eigenvalues[-1], NOT_A_LAPLACIAN)
+    weights = np.diag(matrix.diagonal()) - matrix
+    if (capped := without_outliers(weights, weights.max(1))) is not weights:
+        eigenvalues, U = np.linalg.eigh(np.diag(capped.sum(1)) - capped)
+    return kriging.Graph(eigenvalues, U)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gsp_jax.filling.fitting.calibration import Examples, calibrate, features_at, usual_calibration
+from gsp_jax.filling.fitting.calibration import calibrate, features_at, usual_calibration
+from gsp_jax.filling.fitting.examples import Examples
 from gsp_jax.filling.fitting.held_out import Split
 from gsp_jax.filling.fitting.selection import Selected
 from gsp_jax.filling.fitting.stations.em import standardised
@@ -15,16 +16,17 @@ from gsp_jax.filling.fitting.transform import Latent, working_type
 from gsp_jax.filling.model.calibration import Calibration
 from gsp_jax.filling.model.features import Evidence, roughness
 from gsp_jax.filling.model.inference import gather_evidence
+from gsp_jax.filling.model.law import Marginals
 from gsp_jax.filling.model.model import Core, Member, StoredPrior, Submodel
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics import progress
-from gsp_jax.numerics.arrays import Table
-from gsp_jax.numerics.compiling import RUN_ONCE, compiled
+from gsp_jax.numerics.threads import LARGE, side_by_side
 from gsp_jax.priors.tables.field import Field
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 from gsp_jax.recovery.conditioning import condition
 
-_TOLERANCE = 0.01  # Of a solve that starts near its end; one from 0 takes the square.
+_TOLERANCE = 0.01  # Of a solve that starts near its end.
+_TRIED = 2e-3  # Of a solve from 0, whose errors at held-out readings are all that counts.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
 _MOST_WEIGHT = 4  # Of a large station's reading in the network's loss, over a typical one's.
 
@@ -47,10 +49,12 @@ def fit_submodel(selected: Selected, guesses: int) -> tuple[Submodel, list[Trial
     if (trial := selected.trial) is not None:
         tried.held[:, selected.stations] = selected.split.held
         progress.report("trying the model on held-out readings", progress.TRIED)
-        calibrations = _calibrated(selected, trial, tried)
+        threads = table.size >= LARGE and not isinstance(trial.fitted.members[0].prior, Field)
+        calibrations, fitted = side_by_side(
+            lambda: _calibrated(selected, trial, tried), trial.plan.refit, threads
+        )
         if guesses:
             gains = _gains(selected, trial, selected.ends[-guesses - 1])
-        fitted = trial.plan.refit()
         core = _core(selected, trial, fitted, np.isnan(table), calibrations)
         familiar[:, selected.stations] = _familiar(selected.units.of(selected.stations), fitted)
     value = np.where(selected.constant, np.fmin.reduce(table), 0).astype(np.float64)
@@ -67,7 +71,7 @@ def _gains(selected: Selected, trial: Trial, first_guess: int) -> list[float]:
     held, prior = selected.split.held[selected.rows], leader.prior.over(len(z))
 
     def squared_errors(gaps: np.ndarray) -> np.ndarray:
-        mean = condition(prior, gaps).estimate(np.where(gaps, 0, z), _TOLERANCE**2).table
+        mean = condition(prior, gaps).estimate(np.where(gaps, 0, z), _TRIED).table
         latent = trial.fitted.completion._replace(mean=np.asarray(mean)).latent
         errors = np.where(held, units.unit * (units.from_latent(latent) - centred), 0)
         return np.add.reduceat(np.sum(errors**2, 0), [0, *selected.ends[:-1]])
@@ -130,7 +134,7 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
-    evidence = gather_evidence(selected.units, core, selected.units.centre(training), 0)
+    evidence = gather_evidence(selected.units, core, selected.units.centre(training), 0, _TRIED)
     return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 
 
@@ -161,19 +165,9 @@ def _of_series(
     calibrations = calibrate(len(core.members), examples, split)
 
     if len(scored := np.flatnonzero(split.scored[row, column])):
-        padded = np.resize(scored, 1 << len(scored).bit_length())  # Like tables share a program.
-        scale = units.of(padded), level[padded], spread[padded]
-        moments = _moments(calibrations.tried, examples.take(padded), *scale)
-        mean, std = (np.asarray(a, table.dtype)[: len(scored)] for a in moments)
         entries, units = (row[scored], selected.stations[column[scored]]), units.of(scored)
+        location, scale, tail = calibrations.tried(examples.take(scored).features)
+        latent = Marginals(level[scored] + spread[scored] * location, spread[scored] * scale, tail)
+        mean, std = (a.astype(table.dtype) for a in latent.moments(units))
         tried.mean[entries], tried.std[entries] = units.restore(mean), units.unit * std
     return calibrations.final
-
-
-@compiled(optimised_above=RUN_ONCE, or_numpy=True)
-def _moments(
-    calibration: Calibration, examples: Examples, units: Units, level: Table, spread: Table
-) -> tuple[Table, Table]:
-    law = calibration(examples.features)
-    latent = law._replace(location=level + spread * law.location, scale=spread * law.scale)
-    return latent.moments(units)

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from gsp_jax.filling.model.features import LAYOUT_INPUTS, Features
 from gsp_jax.filling.model.law import Marginals
+from gsp_jax.learning.networks import squareplus
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.tracing import pytree, static
@@ -35,10 +36,13 @@ class Network:
     stays_within: bool = static(default=False)  # Whether it may go no farther than some guess.
 
     def __call__(self, inputs: Float[Table, "inputs E"]) -> Float[Table, "outputs E"]:
-        x = (inputs.clip(self.low, self.high) - self.centre) / self.spread
+        x = self.standardised(inputs)
         for layer in self.layers[:-1]:
-            x = soft_ramp(layer.weights @ x + layer.bias)
+            x = squareplus(layer.weights @ x + layer.bias)
         return self.layers[-1].weights @ x + self.layers[-1].bias
+
+    def standardised(self, inputs: Float[Table, "inputs E"]) -> Float[Table, "inputs E"]:
+        return (inputs.clip(self.low, self.high) - self.centre) / self.spread
 
     def familiarity(self, inputs: Float[Table, "inputs E"]) -> Float[Table, " E"]:
         """1 at gaps like those it was trained on, and near 0 at others, such as a long forecast."""
@@ -82,7 +86,7 @@ class Calibration:
         to_others = features.moves[: len(adjust.shares)]
         shares = adjust.shares[:, None] + adjust.depth_shares[:, None] * xp.tanh(depth)
         location = features.mean + (shares * to_others).sum(0)
-        location += features.at_bound * features.deviation * adjust.bound_push
+        location = location + features.at_bound * features.deviation * adjust.bound_push
 
         log_factor = xp.log(features.volatility) * adjust.volatility_power + adjust.log_factor
         log_factor += xp.log(features.surprise) * adjust.surprise_power
@@ -102,8 +106,3 @@ class Calibration:
                 location = location.clip(features.mean + reach.min(0), features.mean + reach.max(0))
             scale *= xp.exp(weight * outputs[0])
         return Marginals(location, scale, self.tail)
-
-
-def soft_ramp(x: Table) -> Table:
-    """Squareplus: a smooth ReLU that needs no exponential."""
-    return (x + namespace(x).sqrt(x**2 + 1)) / 2

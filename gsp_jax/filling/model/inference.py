@@ -29,9 +29,11 @@ from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, RUN_ONCE, compiled
 from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.loops import stacked_map
+from gsp_jax.numerics.threads import in_parallel
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.priors.tables.noise import Gaussian
 from gsp_jax.recovery.conditioning import condition
+from gsp_jax.recovery.routes.table import Solution
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
@@ -94,20 +96,24 @@ def _draw_count(core: Core, length: int) -> int:
     return core.gaussian_draws or min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
 
 
-def gather_evidence(units: Units, core: Core, centred: Table, start: ArrayLike) -> Evidence:
-    """Conditions each member on the readings."""
+def gather_evidence(
+    units: Units, core: Core, centred: Table, start: ArrayLike, tolerance: float | None = None
+) -> Evidence:
+    """Conditions each member on the readings. By default, the means are as exact as their type."""
     scales = tuple(Scale(member.levels, member.is_linear) for member in core.members)
     standard = _standard(
         units, scales, core.usual_step, core.stations, centred, start, core.ordered
     )
-    length, tolerance = len(centred), _TOLERANCES[standard.weights.dtype.name]
-    solutions = [
-        condition(member.prior.over(length), standard.gaps).estimate(z, tolerance, standard.weights)
-        for member, z in zip(core.members, standard.tables, strict=True)
-    ]
-    variance = condition(core.errors_over(length), standard.gaps).variance(
-        _draw_count(core, length), core.gaussian_draws > 0
-    )
+    length, residual = len(centred), tolerance or _TOLERANCES[standard.weights.dtype.name]
+    errors = condition(core.errors_over(length), standard.gaps)
+
+    def solve(number: int) -> Solution:
+        wiener = condition(core.members[number].prior.over(length), standard.gaps)
+        return wiener.estimate(standard.tables[number], residual, standard.weights)
+
+    threads = errors.gains_by_threads and not is_traced(standard)
+    solutions = in_parallel(solve, range(len(core.members)), threads)
+    variance = errors.variance(_draw_count(core, length), core.gaussian_draws > 0)
     energy = None if core.usual_energy is None else solutions[0].energy / core.usual_energy
     conditioned = Conditioned(tuple(solution.table for solution in solutions), variance, energy)
     return _evidence(

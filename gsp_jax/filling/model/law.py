@@ -45,6 +45,18 @@ class Marginals(NamedTuple):
         beyond = erfc(side * u / 2**0.5) / 2
         return xp.where(side == 0, density, xp.log(beyond + np.finfo(x.dtype).eps))
 
+    def scores(self, x: Table, side: Table | None) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of `log_likelihood` in the location and in the log of the scale, in NumPy."""
+        width = self.scale / _stretch(self.tail)
+        far = (x - self.location) / width
+        u, root = np.arcsinh(far) / self.tail, np.hypot(1, far)
+        pull, of_density = u / (self.tail * root) + far / root**2, 1
+        if side is not None:  # On a bound, the inverse Mills ratio takes the place of u.
+            beyond = scipy.special.erfc(side * u / 2**0.5) / 2 + np.finfo(x.dtype).eps
+            mills = side * np.exp(-(u**2) / 2) / (2 * np.pi) ** 0.5 / beyond
+            pull, of_density = np.where(side, mills / (self.tail * root), pull), side == 0
+        return pull / width, pull * far - of_density
+
     def moments(self, units: Units) -> tuple[Table, Table]:
         """The mean and the standard deviation, as centred readings."""
         median = units.from_latent(self.location)

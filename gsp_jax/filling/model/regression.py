@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from gsp_jax.filling.model.brackets import brackets
-from gsp_jax.filling.model.calibration import soft_ramp
 from gsp_jax.filling.model.features import shifted, squashed, station_groups
+from gsp_jax.learning.networks import squareplus
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.exporting import serialisable
@@ -37,8 +37,8 @@ class Weights(NamedTuple):
     own_last: Float[Table, "*nets N G targets"]
 
     def __call__(self, x: Float[Table, "E inputs"], station: Int[Table, " E"]) -> Table:
-        hidden = soft_ramp(
-            soft_ramp(x @ self.first + self.own_bias[station]) @ self.second + self.bias
+        hidden = squareplus(
+            squareplus(x @ self.first + self.own_bias[station]) @ self.second + self.bias
         )
         return hidden @ self.last + (hidden[:, :, None] * self.own_last[station]).sum(1)
 

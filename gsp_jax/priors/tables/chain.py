@@ -4,7 +4,7 @@ Each station has one. So have a few broad patterns, which move freely where few 
 """
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
@@ -56,16 +56,9 @@ class Chain:
         xp, size = namespace(gaps), gaps.shape[1]
         row = xp.arange(len(gaps))[:, None]
         sides = (row.clip(max=1) + row[::-1].clip(max=1)).astype(self.linear.dtype)
-        diagonal = self.constant + sides * self.linear
+        own, shared = xp.split(self.constant + sides * self.linear, [size], 1)
         # A reading cuts its station's chain, and pins each pattern as far as it is part of it.
-        pins = (~gaps * diagonal[:, :size]) @ self.patterns.T**2
-        joined = xp.hstack([gaps[1:] & gaps[:-1], xp.ones_like(pins[1:], bool)])
-        inverse = tridiagonal_inverse(
-            diagonal + xp.pad(pins, ((0, 0), (size, 0))), -self.linear * joined
-        )
-
-        def apply(r: Array) -> Array:
-            heights = xp.asarray(inverse(xp.hstack([r, r @ self.patterns.T])))
-            return heights[:, :size] + heights[:, size:] @ self.patterns
-
-        return apply
+        at_stations = tridiagonal_inverse(own, -self.linear[:size] * (gaps[1:] & gaps[:-1]), gaps)
+        pins = (~gaps * own) @ self.patterns.T**2
+        in_patterns = tridiagonal_inverse(shared + pins, -self.linear[size:])
+        return lambda r: at_stations(r) + in_patterns(r @ self.patterns.T) @ self.patterns

@@ -12,6 +12,7 @@ import itertools
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jaxtyping import Bool, Float
@@ -149,9 +150,10 @@ def _in_time(by_frequency: Float[Table, "T N"]) -> Float[Table, "T N"]:
 
 
 def _cosines(z: Table, inverse: bool = False) -> Table:
-    """The Fourier transform on the path of rows."""
+    """The Fourier transform on the path of rows, the DCT-II. The inverse may overwrite z."""
     if isinstance(z, np.ndarray):
-        return (scipy.fft.idct if inverse else scipy.fft.dct)(z, axis=0, norm="ortho")
+        transform = scipy.fft.idct if inverse else scipy.fft.dct
+        return transform(z, axis=0, norm="ortho", overwrite_x=inverse)
     basis = path_basis(len(z))
     return (basis._backward if inverse else basis._forward)(z.T).T.astype(z.dtype)
 
@@ -177,8 +179,8 @@ class CosinePrior(TablePrior):
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
         """It is stationary in time, so the weights are not used."""
-        waves, bands = _cosines(z), _by_band(self.edges, self.whiteners)
-        white = self.gain * namespace(z).vstack([waves[k] @ W for k, W in bands])
+        white = self._by_bands(_cosines(z), self.whiteners)
+        white *= self.gain
         return self._transposed(white)
 
     def perturbation(self, noise: Noise, length: int) -> Float[Table, "T N"]:
@@ -191,5 +193,15 @@ class CosinePrior(TablePrior):
         return self.chain.inverse_on(gaps)
 
     def _transposed(self, white: Table) -> Table:
-        white, bands = self.gain * white, _by_band(self.edges, self.whiteners)
-        return _cosines(namespace(white).vstack([white[k] @ W.T for k, W in bands]), inverse=True)
+        white *= self.gain
+        return _cosines(self._by_bands(white, self.whiteners.swapaxes(1, 2)), inverse=True)
+
+    def _by_bands(self, waves: Table, matrices: Table) -> Table:
+        """Each band's rows times its matrix."""
+        bands = _by_band(self.edges, matrices)
+        if namespace(waves, matrices) is not np:
+            return jnp.vstack([waves[k] @ W for k, W in bands])
+        product = np.empty_like(waves)
+        for k, W in bands:
+            np.matmul(waves[k], W, out=product[k])
+        return product

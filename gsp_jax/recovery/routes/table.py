@@ -4,7 +4,6 @@ A reading is exact, so that only the gaps are unknown; or if the prior has a nug
 sample with that noise.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 from gsp_jax.numerics.conjugate_gradients import Operator, conjugate_gradients
+from gsp_jax.numerics.threads import LARGE, in_parallel
 from gsp_jax.numerics.tracing import is_traced, nan_unless
 from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.noise import Gaussian, Noise, Signs
@@ -44,6 +44,12 @@ class TableWiener:
     def __init__(self, prior: TablePrior, gaps: Bool[Table, "T N"]) -> None:
         self.prior, self.gaps = prior, gaps if prior.runs_in_numpy else jax.numpy.asarray(gaps)
 
+    @property
+    def gains_by_threads(self) -> bool:
+        """Whether its solves run in NumPy, on tables so large that Python's lock is mostly free."""
+        leaves = jax.tree.leaves((self.prior, self.gaps))
+        return namespace(*leaves) is np and self.gaps.size >= LARGE
+
     def estimate(self, z: Table, tolerance: float, weights: Table | None = None) -> Solution:
         """z with the posterior mean in its gaps. What they hold now is the solver's start."""
         zeros = np.zeros((len(z) + self.prior.margin, z.shape[1]), z.dtype)
@@ -71,7 +77,8 @@ class TableWiener:
         seeds = np.array([[0, number] for number in range(draws)], np.uint32)
         if is_traced((self.prior, self.gaps)):
             return jax.lax.map(estimate, seeds).mean(0)
-        return functools.reduce(np.add, (np.asarray(estimate(seed)) for seed in seeds)) / draws
+        threads = self.gains_by_threads and not gaussian
+        return sum(in_parallel(lambda a: np.asarray(estimate(a)), list(seeds), threads)) / draws
 
 
 @compiled("rows_alike", optimised_above=RUN_OFTEN, or_numpy=True)

@@ -1,10 +1,10 @@
 """Stochastic EM for a prior: a loop on the host over compiled solves."""
 
+import dataclasses
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from gsp_jax.filling.fitting.cycles import cycle_profile
@@ -12,12 +12,14 @@ from gsp_jax.filling.model.model import StoredPrior
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.learning.comparison import is_better
 from gsp_jax.numerics import checks, progress
+from gsp_jax.numerics.threads import side_by_side
 from gsp_jax.priors.tables.noise import Signs
 from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
 _FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
 _TOLERANCE = 0.05  # Of what the last step's mean leaves unsolved.
+_LOOSE_DRAW = 1 / 3  # Its strictness. A second moment over all gaps needs less than each variance.
 _FIRST_STREAM = 1000  # Of noise. A variance from the streams that made the prior would be too low.
 _PATIENCE, _CLEAR_GAIN = 2, 0.003  # EM stops when so many steps have not gained this share.
 
@@ -42,9 +44,20 @@ class Completion(NamedTuple):
         return Completion(levels, standardised(self.latent, levels), error)
 
 
-class Step(NamedTuple):
+@dataclasses.dataclass
+class Step:
+    """An M-step's prior. Its E-step is taken only if something needs it."""
+
     prior: StoredPrior
-    completion: Completion  # By that prior.
+    start: Completion
+    gaps: np.ndarray
+    seed: int
+    _completed: Completion | None = None
+
+    @property
+    def completion(self) -> Completion:
+        self._completed = self._completed or complete(self.prior, self.start, self.gaps, self.seed)
+        return self._completed
 
 
 Estimator = Callable[[np.ndarray, float], StoredPrior]
@@ -78,13 +91,12 @@ def path(
     keep_levels: bool,
 ) -> Iterator[Step]:
     """One step for each shrinkage."""
-    completion, period = start, len(start.levels.profile)
+    step, period = None, len(start.levels.profile)
     for seed, shrinkage in enumerate(shrinkages):
         progress.report("learning the covariance", progress.TRIED * seed / _MOST_STEPS)
-        completion = recentred(completion, period, keep_levels)
-        prior = estimate(_with_unread_pinned(completion.tables, gaps), shrinkage)
-        completion = complete(prior, completion, gaps, seed)
-        yield Step(prior, completion)
+        last = recentred(step.completion if step else start, period, keep_levels)
+        prior = estimate(_with_unread_pinned(last.tables, gaps), shrinkage)
+        yield (step := Step(prior, last, gaps, seed))
 
 
 def _with_unread_pinned(tables: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -105,11 +117,13 @@ def last_step(steps: Iterable[Step]) -> Step:
 
 
 def complete(prior: StoredPrior, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
-    """The E-step."""
-    wiener = condition(prior.over(len(gaps)), gaps)
-    mean = wiener.estimate(start.mean, _TOLERANCE).table
-    error = wiener.draw(Signs.numbered(_FIRST_STREAM + seed)).table
-    mean, error = jax.device_get((mean, error))
+    """The E-step: the posterior mean, and one draw of its error."""
+    wiener, noise = condition(prior.over(len(gaps)), gaps), Signs.numbered(_FIRST_STREAM + seed)
+    error, mean = side_by_side(
+        lambda: np.asarray(wiener.draw(noise, strictness=_LOOSE_DRAW).table),
+        lambda: np.asarray(wiener.estimate(start.mean, _TOLERANCE).table),
+        wiener.gains_by_threads,
+    )
     checks.screen(mean, np.isfinite(mean + error), NOT_CONVERGED)
     return Completion(start.levels, mean, error)
 

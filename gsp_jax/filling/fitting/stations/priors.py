@@ -216,9 +216,9 @@ def learned_trial(
 def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
     (view, levels, leader), *linear = strands
     members = [Member(leader.prior, leader.completion.levels)]
-    members += [Member(step.prior, step.completion.levels, is_linear=True) for *_, step in linear]
+    members += [Member(step.prior, step.start.levels, is_linear=True) for *_, step in linear]
     if lagged is not None:
-        members.append(Member(lagged.prior, lagged.completion.levels))
+        members.append(Member(lagged.prior, lagged.start.levels))
     z = leader.completion.mean
     time = np.arange(len(z), dtype=z.dtype) - (len(z) - 1) / 2
     trend = time @ z / (time @ time or 1)
