@@ -1,7 +1,6 @@
 """Fits the `Calibration` to held-out readings, by their likelihood."""
 
 import dataclasses
-import operator
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -45,11 +44,12 @@ def features_at(held: np.ndarray, evidence: Evidence, core: Core, part: range) -
     groups = part.start + station_groups(len(held), len(part))
     parts = []
     for stations in groups:
-        features = features_of(stations, evidence, neighbours, core.ordered, core.periods)
         is_new = stations >= stations[0]  # The last group wraps around.
         column, row = np.nonzero((held[:, stations] & is_new).T)
-        at_held = operator.itemgetter((..., row * len(stations) + column))
-        parts.append(jax.tree.map(at_held, jax.device_get(features)))
+        entries = row * len(stations) + column
+        parts.append(
+            features_of(stations, evidence, neighbours, core.ordered, core.periods, entries)
+        )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)
 
 

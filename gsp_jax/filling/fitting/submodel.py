@@ -25,8 +25,9 @@ from gsp_jax.priors.tables.field import Field
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 from gsp_jax.recovery.conditioning import condition
 
-_TOLERANCE = 0.01  # Of a solve that starts near its end.
-_TRIED = 2e-3  # Of a solve from 0, whose errors at held-out readings are all that counts.
+_NEARLY = 0.3  # The tolerance of a solve that starts near its end. An energy errs by the square.
+_LEAST_ENERGY = 0.01
+_TRIED = 5e-3  # Of a solve from 0, whose errors at held-out readings are all that counts.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
 _MOST_WEIGHT = 4  # Of a large station's reading in the network's loss, over a typical one's.
 
@@ -101,8 +102,8 @@ def _usual_energy(prior: StoredPrior, z: np.ndarray, gaps: np.ndarray) -> np.nda
     """It would be 1 under the true prior. A fitted one finds its own history less surprising."""
     if not isinstance(prior, JointSpectrum):
         return None
-    solution = condition(prior.over(len(z)), gaps).estimate(z, _TOLERANCE)
-    return np.asarray(max(np.sum(solution.energy) / np.sum(~gaps), _TOLERANCE), z.dtype)
+    solution = condition(prior.over(len(z)), gaps).estimate(z, _NEARLY)
+    return np.asarray(max(np.sum(solution.energy) / np.sum(~gaps), _LEAST_ENERGY), z.dtype)
 
 
 def _core(
@@ -134,7 +135,7 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
-    evidence = gather_evidence(selected.units, core, selected.units.centre(training), 0, _TRIED)
+    evidence = gather_evidence(selected.units, core, selected.units.centre(training), 0, rough=True)
     return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 
 

@@ -5,7 +5,6 @@ All is on the standard scale, so that one network serves every station.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.ndimage
 from jax import lax
@@ -107,9 +106,19 @@ def features_of(
     neighbours: Neighbours | None,
     ordered: bool,
     periods: tuple[int, ...],
+    entries: Int[Table, " E"] | None = None,
 ) -> Features:
-    """Of some stations' entries, row by row. With no `neighbours`, a network gets no inputs."""
+    """Of some stations' entries, row by row; or of those `entries` of them alone.
+
+    With no `neighbours`, a network gets no inputs.
+    """
     xp, mean = namespace(evidence.gaps), evidence.means[0][:, stations]
+
+    def stacked(tables: list[Table]) -> Float[Table, "tables E"]:
+        return xp.stack(
+            [table.ravel() if entries is None else table.take(entries) for table in tables]
+        )
+
     others = [other[:, stations] for other in evidence.means[1:]] or [mean]
     gaps, level = evidence.gaps[:, stations], evidence.level[:, stations]
     deviation = xp.sqrt(xp.where(gaps, evidence.variance[:, stations], 1))
@@ -120,10 +129,10 @@ def features_of(
     height = squashed((latent - evidence.middle[stations]) / spread)
     room = (latent - evidence.bounds[:, None, stations]) / (_NEAR_A_BOUND * spread * deviation)
     floor, ceiling = xp.exp(-xp.square(room))
-    at_bound = ceiling - floor
+    plain = stacked([mean, deviation, volatility, surprise, height, ceiling - floor])
+    features = Features._make((*plain, stacked(others) - plain[0], None))
     if neighbours is None:
-        moves = xp.stack(others) - mean
-        return _flat(Features(mean, deviation, volatility, surprise, height, at_bound, moves, None))
+        return features
 
     around = neighbours.mean(evidence.means[0], stations)
     guesses: list[Table] = [*others, around, xp.zeros_like(mean)]
@@ -142,15 +151,10 @@ def features_of(
         sizes += [xp.broadcast_to(_running(evidence.volatility, _SEASON)[:, None], mean.shape)]
     for period in periods:
         guesses += [(shifted(mean, period) + shifted(mean, -period)) / 2]
-    moves = xp.stack(guesses) - mean
-    logs = xp.log(xp.stack([deviation, *distances, *sizes]))
-    inputs = xp.concatenate([logs, latent[None], squashed(moves / deviation)])
-    moves = xp.vstack([moves, deviation[None]])  # The last one shifts by the deviation itself.
-    return _flat(Features(mean, deviation, volatility, surprise, height, at_bound, moves, inputs))
-
-
-def _flat(features: Features) -> Features:
-    return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), features)
+    moves, logs = stacked(guesses) - features.mean, xp.log(stacked([deviation, *distances, *sizes]))
+    inputs = xp.vstack([logs, stacked([latent]), squashed(moves / features.deviation)])
+    # The last move shifts by the deviation itself.
+    return features._replace(moves=xp.vstack([moves, features.deviation]), inputs=inputs)
 
 
 def _steps(x: Table) -> Table:
@@ -159,7 +163,8 @@ def _steps(x: Table) -> Table:
 
 def squashed(x: Table) -> Table:
     """x near 0, and its square root far out."""
-    return x * (1 + x**2) ** -0.25
+    xp = namespace(x)
+    return x / xp.sqrt(xp.sqrt(1 + x**2))
 
 
 def shifted(x: Table, lag: int) -> Table:

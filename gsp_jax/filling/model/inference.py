@@ -36,6 +36,7 @@ from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import Solution
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
+_ROUGH = 5e-3
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
 _HORIZON, _CYCLE_HORIZON = 5, 0.05  # In rows, and in cycles: where half of a share is gone.
 # The variance is estimated from draws. A large table gets fewer, since each costs a solve.
@@ -77,8 +78,14 @@ def infer(units: Units, core: Core, centred: Table, start: ArrayLike) -> Inferen
         neighbours = None if calibration.network is None else core.neighbours
 
         def of_group(stations: Table) -> Marginals:
-            features = features_of(stations, evidence, neighbours, core.ordered, core.periods)
-            return _calibrated(calibration, features)
+            arguments = stations, evidence, neighbours, core.ordered, core.periods
+            if namespace(*jax.tree.leaves((core, evidence))) is not np:
+                return _calibrated(calibration, features_of(*arguments))
+            gaps = np.flatnonzero(evidence.gaps[:, stations])  # NumPy can skip the readings.
+            law = calibration(features_of(*arguments, gaps))
+            whole = np.ones((2, len(centred) * len(stations)), law.scale.dtype)
+            whole[:, gaps] = law[:2]
+            return Marginals(whole[0], whole[1], law.tail)
 
         groups = part.start + station_groups(len(centred), len(part))
         return stacked_map(of_group, groups, is_traced((core, evidence)))
@@ -97,14 +104,14 @@ def _draw_count(core: Core, length: int) -> int:
 
 
 def gather_evidence(
-    units: Units, core: Core, centred: Table, start: ArrayLike, tolerance: float | None = None
+    units: Units, core: Core, centred: Table, start: ArrayLike, rough: bool = False
 ) -> Evidence:
-    """Conditions each member on the readings. By default, the means are as exact as their type."""
+    """Conditions each member on the readings; `rough`ly, if only its errors' sizes will count."""
     scales = tuple(Scale(member.levels, member.is_linear) for member in core.members)
     standard = _standard(
         units, scales, core.usual_step, core.stations, centred, start, core.ordered
     )
-    length, residual = len(centred), tolerance or _TOLERANCES[standard.weights.dtype.name]
+    length, residual = len(centred), _ROUGH if rough else _TOLERANCES[standard.weights.dtype.name]
     errors = condition(core.errors_over(length), standard.gaps)
 
     def solve(number: int) -> Solution:
@@ -113,9 +120,11 @@ def gather_evidence(
 
     threads = errors.gains_by_threads and not is_traced(standard)
     solutions = in_parallel(solve, range(len(core.members)), threads)
-    variance = errors.variance(_draw_count(core, length), core.gaussian_draws > 0)
+    variance = errors.variance(_draw_count(core, length) // (1 + rough), core.gaussian_draws > 0)
     energy = None if core.usual_energy is None else solutions[0].energy / core.usual_energy
     conditioned = Conditioned(tuple(solution.table for solution in solutions), variance, energy)
+    if namespace(*jax.tree.leaves((core, centred, start))) is np and not is_traced(conditioned):
+        conditioned = jax.device_get(conditioned)  # A field is solved by JAX all the same.
     return _evidence(
         units, scales, core.doubt, core.stations, standard, conditioned, start, core.ordered
     )

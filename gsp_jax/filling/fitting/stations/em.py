@@ -18,8 +18,8 @@ from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
 _FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
-_TOLERANCE = 0.05  # Of what the last step's mean leaves unsolved.
-_LOOSE_DRAW = 1 / 3  # Its strictness. A second moment over all gaps needs less than each variance.
+_TOLERANCE = 0.1  # Of what the last step's mean leaves unsolved.
+_LOOSE_DRAW = 0.2  # Its strictness. A second moment over all gaps needs less than each variance.
 _FIRST_STREAM = 1000  # Of noise. A variance from the streams that made the prior would be too low.
 _PATIENCE, _CLEAR_GAIN = 2, 0.003  # EM stops when so many steps have not gained this share.
 
