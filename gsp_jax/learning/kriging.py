@@ -16,6 +16,7 @@ from gsp_jax.recovery.routes.host import information_form
 _MOST_POWER = 1e6  # Beside the variance between neighbours. More would leave a nugget no digits.
 _UNKNOWN_MEAN = 100  # The variance of what all stations share, beside each one's own.
 _LEAST_INCOHERENCE = 0.01  # Pairs that were judged apart need not fit together.
+_OUTLYING = 6  # Deviations.
 _FITTED_ROWS = 12  # Each costs a factorisation for every shape that is tried.
 
 
@@ -126,19 +127,22 @@ def krige(graph: Graph, values: np.ndarray, noise: np.ndarray, usual_variance: f
     """One number for each station, from estimates whose variances may be infinite.
 
     The better half of the estimates choose the prior. How much neighbours usually differ counts as
-    one more of them, so that two stations that agree do not settle a third.
+    one more of them, so that two stations that agree do not settle a third. An estimate far
+    from those, as of a station in another unit, gets a variance of its own and is left where it is.
     """
     known = np.isfinite(noise)
     good = known & (noise <= np.median(noise[known]))
     centre = values[good].mean()
     centred = np.where(known, values - centre, 0)
+    usual_square = np.mean(centred[good] ** 2) + usual_variance + np.where(known, noise, 0)
+    apart = np.diag((centred**2 - _OUTLYING**2 * usual_square).clip(0))
 
     def prior(shape: Shape) -> HostMatrix:
         covariance = graph.covariance(shape)
         covariance += _UNKNOWN_MEAN * covariance.diagonal().mean()
         energy = condition(HostMatrix(covariance), good).evidence(centred[good]).energy
         # One degree of freedom less, since a scale from few estimates is itself in doubt.
-        return HostMatrix(covariance * (energy + usual_variance) / max(good.sum() - 1, 1))
+        return HostMatrix(covariance * (energy + usual_variance) / max(good.sum() - 1, 1) + apart)
 
     def loss(shape: Shape) -> float:
         return -condition(prior(shape), known, noise[known]).evidence(centred[known]).log_density

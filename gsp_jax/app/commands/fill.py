@@ -120,9 +120,11 @@ def _account(work: imputation.Imputation, options: argparse.Namespace) -> list[s
         name = f"{readings.variables[place]}: " if readings.variable_count > 1 else ""
         if model.circles[variable] is None and quantity.bounds[0] is None:
             submodel, columns = submodel_of(model, variable)
-            if np.isfinite(low := submodel.units.low[columns].max()):
+            lows = submodel.units.low[columns]
+            whose = "The readings" if np.isfinite(lows).all() else "Some stations' readings"
+            if np.isfinite(low := lows.max()):
                 lines.append(
-                    f"{name}The readings stop at {low:g}, and so do the estimates: pass "
+                    f"{name}{whose} stop at {low:g}, and so do the estimates: pass "
                     "--bounds=-inf,inf to allow less."
                 )
         lines.append(name + _verdict(model, variable, not options.unordered, bool(options.model)))

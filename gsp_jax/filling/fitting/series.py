@@ -8,7 +8,7 @@ import numpy as np
 
 from gsp_jax.filling.fitting.held_out import Split, hold_out_together, split
 from gsp_jax.filling.fitting.stations.roles import constant_stations
-from gsp_jax.filling.fitting.transform import choose_units, plain_units, working_type
+from gsp_jax.filling.fitting.transform import choose_units, own_floors, plain_units, working_type
 from gsp_jax.filling.history.neighbours import strongest_neighbours
 from gsp_jax.filling.history.quantities import Bounds, declared_range
 from gsp_jax.filling.history.table import reading_counts
@@ -97,4 +97,6 @@ def _station_units(
     for whole, part in zip(jax.tree.leaves(units), jax.tree.leaves(own), strict=True):
         whole[inside] = part
     units.low[:] = np.where(units.origin >= own.low[0], own.low[0], units.low)
+    if bounds is not None and bounds[0] is None:
+        units.low[:] = np.where(np.isinf(units.low), own_floors(table), units.low)
     return units

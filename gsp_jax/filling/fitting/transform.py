@@ -11,6 +11,7 @@ from gsp_jax.filling.fitting.held_out import Split
 from gsp_jax.filling.history.quantities import (
     FEWEST_TO_JUDGE,
     HIGH,
+    MANY,
     NEAR_THE_FLOOR,
     Bounds,
     crowds,
@@ -22,6 +23,7 @@ from gsp_jax.filling.history.table import (
     interpolated,
     mean_of_readings,
     quantiles,
+    reading_counts,
     station_means,
 )
 from gsp_jax.filling.model.circle import Circle
@@ -106,6 +108,10 @@ def choose_units(table: np.ndarray, split: Split, bounds: Bounds, shared: bool) 
     skewed = _units(table, floor, np.maximum(plain.unit, plain.origin - floor), low, high, True)
     rooted = np.isfinite(floor) and _root_helps(table, split, plain, skewed)
     low = assumed_floor(table, rooted) if bounds[0] is None else low
+    if rooted and bounds[0] is None and np.isinf(low):
+        # Below its origin a root runs away as a square, and no reading has shown that it should.
+        least = np.nanmin(table)
+        low = least - NEAR_THE_FLOOR * (np.nanquantile(table, HIGH) - least)
     chosen = skewed if rooted else plain
     return _units(table, chosen.origin, chosen.unit, low, high, rooted)
 
@@ -117,6 +123,14 @@ def assumed_floor(table: np.ndarray, is_skewed: bool) -> float:
         return float(least)
     is_near = crowds(table, 0) or (is_skewed and least < NEAR_THE_FLOOR * top)
     return 0.0 if least >= 0 and is_near else -np.inf
+
+
+def own_floors(table: np.ndarray) -> np.ndarray:
+    """For each station whose readings crowd at 0, as a light sensor's among thermometers do."""
+    least, top = quantiles(table, [0, HIGH])
+    near = abs(table) <= NEAR_THE_FLOOR * top
+    is_crowded = near.sum(0) >= np.maximum(FEWEST_TO_JUDGE, MANY * reading_counts(table))
+    return np.where(is_crowded & (least > -NEAR_THE_FLOOR * top), least.clip(max=0), -np.inf)
 
 
 def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) -> bool:

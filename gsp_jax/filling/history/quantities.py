@@ -9,7 +9,7 @@ from gsp_jax.filling.history.table import quantiles, reading_counts
 
 Bounds = tuple[float | None, float | None]
 
-NEAR_THE_FLOOR, _MANY = 0.03, 0.05  # As shares: of a high reading's height, and of the readings.
+NEAR_THE_FLOOR, MANY = 0.03, 0.05  # As shares: of a high reading's height, and of the readings.
 _STRAYS = 0.001  # The share of the readings that may lie below a floor.
 FEWEST_TO_JUDGE = 8
 HIGH = 0.99  # The quantile that is a high reading.
@@ -104,7 +104,7 @@ def _typical_share(table: np.ndarray, marked: np.ndarray) -> float:
 def rests_on(table: np.ndarray, value: float) -> bool:
     """Whether the stations keep coming back to just this value, as on dry days."""
     return (
-        np.sum(table == value) >= FEWEST_TO_JUDGE and _typical_share(table, table == value) >= _MANY
+        np.sum(table == value) >= FEWEST_TO_JUDGE and _typical_share(table, table == value) >= MANY
     )
 
 
@@ -113,4 +113,4 @@ def crowds(table: np.ndarray, floor: float) -> bool:
     pooled = len(table) < FEWEST_TO_JUDGE
     high = np.nanquantile(table, HIGH) if pooled else quantiles(table, [HIGH])[0]
     is_near = table - floor <= NEAR_THE_FLOOR * (high - floor)
-    return is_near.sum() >= FEWEST_TO_JUDGE and _typical_share(table, is_near) >= _MANY
+    return is_near.sum() >= FEWEST_TO_JUDGE and _typical_share(table, is_near) >= MANY
