@@ -25,7 +25,7 @@ from gsp_jax.numerics import progress
 FEWEST_EXAMPLES = 100
 _NETWORKS, _HIDDEN = 8, (48, 24)
 _MOST_EXAMPLES, _CHECKED = 200_000, 8192
-_BATCH, _ROUNDS, _EPOCHS, _STEPS = 128, 10, 40, (20, 250)  # The last is a round's least and most.
+_BATCH, _ROUNDS, _EPOCHS, _STEPS = 128, 10, 40, (20, 125)  # The last is a round's least and most.
 _RATE, _DECAY = 0.01, 0.05
 _STRETCHES = 64  # Of the record. Shorter ones would show a network most of each storm.
 _ELSEWHERE = 0.382  # Of the record: a shift that no cycle is likely to divide.
@@ -170,17 +170,15 @@ def _trained(
     def forward(weights: Weights, chosen: np.ndarray) -> tuple[Hidden, np.ndarray, np.ndarray]:
         own = networks, stations[chosen]
         layers = weights.first, weights.own_bias[own], weights.second, weights.bias
-        hidden, last = (
-            Hidden.of(inputs[chosen], layers),
-            weights.own_last[own] + weights.last[:, None],
-        )
-        errors = np.einsum("neg,negt->net", hidden.second, last) - truth[chosen]
+        hidden, last = Hidden.of(inputs[chosen], layers), weights.own_last[own]
+        last += weights.last[:, None]
+        errors = (hidden.second[:, :, None] @ last)[:, :, 0] - truth[chosen]
         return hidden, last, np.where(np.isnan(errors), 0, errors)
 
     def gradients(parameters: Arrays, batch: np.ndarray) -> Arrays:
         hidden, last, errors = forward(Weights(*parameters), batch)
         errors /= errors[0].size
-        first, own_bias, second, bias = hidden.gradients(np.einsum("net,negt->neg", errors, last))
+        first, own_bias, second, bias = hidden.gradients((last @ errors[..., None])[..., 0])
         own_last = (hidden.second[..., None] * errors[:, :, None]).reshape(batch.size, -1)
         owners = (networks * size + stations[batch]).ravel()
         ones = np.ones(batch.size, errors.dtype), owners, np.arange(batch.size + 1)

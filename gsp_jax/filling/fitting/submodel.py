@@ -20,14 +20,14 @@ from gsp_jax.filling.model.law import Marginals
 from gsp_jax.filling.model.model import Core, Member, StoredPrior, Submodel
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics import progress
-from gsp_jax.numerics.threads import LARGE, side_by_side
+from gsp_jax.numerics.threads import LARGE, in_parallel, side_by_side
 from gsp_jax.priors.tables.field import Field
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 from gsp_jax.recovery.conditioning import condition
 
 _NEARLY = 0.3  # The tolerance of a solve that starts near its end. An energy errs by the square.
 _LEAST_ENERGY = 0.01
-_TRIED = 5e-3  # Of a solve from 0, whose errors at held-out readings are all that counts.
+_TRIED = 0.02  # Of a solve from 0, whose errors at held-out readings are all that counts.
 _FAR_OUT = 5  # In spreads from the middle of a station's range; or if more, that whole range.
 _MOST_WEIGHT = 4  # Of a large station's reading in the network's loss, over a typical one's.
 
@@ -78,7 +78,8 @@ def _gains(selected: Selected, trial: Trial, first_guess: int) -> list[float]:
         return np.add.reduceat(np.sum(errors**2, 0), [0, *selected.ends[:-1]])
 
     gaps = np.isnan(z) | held
-    with_them, without = map(squared_errors, (gaps, gaps | (np.arange(z.shape[1]) >= first_guess)))
+    both = gaps, gaps | (np.arange(z.shape[1]) >= first_guess)
+    with_them, without = in_parallel(squared_errors, both, z.size >= LARGE)
     return [1 - (a / b) ** 0.5 if b else 0.0 for a, b in zip(with_them, without, strict=True)]
 
 

@@ -21,6 +21,7 @@ from gsp_jax.graphs.fft_bases import path_basis
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
 from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 from gsp_jax.priors.tables.noise import Noise
@@ -123,7 +124,8 @@ class JointSpectrum:
             ]
         )
         diagonal, chain = _in_time(own[:, : len(root)]), Chain.fitted(patterns, own)
-        return CosinePrior(whiteners, gain, diagonal, chain, edges, rows - length)
+        in_margin = Chain.fitted(components[-1], gain**2)
+        return CosinePrior(whiteners, gain, diagonal, chain, in_margin, edges, rows - length)
 
     def _mean_power(self, edges: np.ndarray) -> Float[Table, "bins N"]:
         """Between each two edges, which are shares of the highest frequency."""
@@ -171,6 +173,7 @@ class CosinePrior(TablePrior):
     gain: Float[Table, "T N"]
     entries: Float[Table, "T N"]  # The precision's diagonal.
     chain: Chain
+    in_margin: Chain  # Of every component, and no station.
     edges: tuple[int, ...] = static()
     margin: int = static()
 
@@ -190,7 +193,22 @@ class CosinePrior(TablePrior):
         return self.entries
 
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
-        return self.chain.inverse_on(gaps)
+        """Block Jacobi between the table and its margin.
+
+        No station is read in the margin, so there every component moves freely, and gets a chain.
+        """
+        length, (components, constant, linear) = (
+            len(gaps) - self.margin,
+            jax.tree.leaves(self.in_margin),
+        )
+        in_table = self.chain.inverse_on(gaps[:length])
+        if not self.margin:
+            return in_table
+        sides = np.r_[np.full(self.margin - 1, 2), 1].astype(linear.dtype)[:, None]
+        in_time = tridiagonal_inverse(constant + sides * linear, -linear)
+        return lambda r: namespace(r).vstack(
+            [in_table(r[:length]), in_time(r[length:] @ components.T) @ components]
+        )
 
     def _transposed(self, white: Table) -> Table:
         white *= self.gain

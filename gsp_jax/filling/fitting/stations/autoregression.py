@@ -18,6 +18,7 @@ from gsp_jax.priors.tables.autoregression import Autoregression, delayed, delays
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
+_OWN_SHARE = 0.5  # Of a station's own filter. The components' filters take up the rest.
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
 
 
@@ -27,7 +28,6 @@ class Setting(NamedTuple):
     columns: Columns
     counts: np.ndarray  # Of each station's readings.
     lags: tuple[int, ...]
-    own_past: bool = False  # Whether each station has a filter of its own.
 
 
 def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float) -> Autoregression:
@@ -41,10 +41,10 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
     marginal = covariance(tables)
     if not lags:
         return with_memory(marginal, 0.0, (), tables.dtype)
-    own, u = np.zeros((len(lags), len(marginal))), tables  # As in priors/tables/autoregression.py.
-    if setting.own_past:
-        own = _own_filters(tables, marginal, lags)
-        u = filtered(tables, own.astype(tables.dtype), lags)
+    own = _OWN_SHARE * _own_filters(
+        tables, marginal, lags
+    )  # As in priors/tables/autoregression.py.
+    u = filtered(tables, own.astype(tables.dtype), lags)
     carry = _carry(u)
     v = u - times(delayed(u), carry)
     mixing = principal_whitener(covariance(v))

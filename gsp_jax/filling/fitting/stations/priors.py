@@ -102,7 +102,6 @@ class _Recipe(NamedTuple):
     ordered: bool
     periods: tuple[int, ...]
     shrinkage: float = np.inf
-    own_past: bool = False  # As in `Setting`.
 
     def path(
         self, start: em.Completion, levels: LevelEstimate, gaps: np.ndarray, shrinkages: list[float]
@@ -123,7 +122,7 @@ class _Recipe(NamedTuple):
     ) -> Iterator[em.Step]:
         lags = {*SHORT_LAGS, *self.periods, *(period + 1 for period in self.periods)}
         in_order = tuple(sorted(lags)) if self.ordered else ()
-        setting = Setting(self.columns, np.sum(~gaps, 0), in_order, self.own_past)
+        setting = Setting(self.columns, np.sum(~gaps, 0), in_order)
 
         def estimate(tables: np.ndarray, shrinkage: float) -> Autoregression:
             weight = stationary_weight(shrinkage, gaps.shape[1], len(gaps))
@@ -193,7 +192,7 @@ def learned_trial(
     # EM lags behind a falling shrinkage. Calibrated on that, the refit's bars would be too narrow.
     leader = next(recipe.path(leader.completion, start.estimate, gaps, recipe.further))
 
-    strands, lagged = [_Strand(latent, start.estimate, leader)], None
+    strands = [_Strand(latent, start.estimate, leader)]
     if ordered and (linear is not latent or recipe.periods):
         training, levels = linear.without(held), start.estimate
         if linear is not latent:
@@ -203,12 +202,7 @@ def learned_trial(
         first = Start(columns, training.table, levels, start.weights, ordered).completion(1)
         steps = recipe.path(first, levels, gaps, [*_BURN_IN[:1], *recipe.further])
         strands.append(_Strand(linear, levels, em.last_step(steps)))
-    if ordered:
-        recipes = [recipe._replace(own_past=own_past) for own_past in (False, True)]
-        tried = [(one, one.autoregression(leader.completion, gaps)) for one in recipes]
-        recipe, lagged = min(
-            tried, key=lambda pair: em.standard_error(pair[1].completion, latent.table, tuning)
-        )
+    lagged = recipe.autoregression(leader.completion, gaps) if ordered else None
     plan = LearnedPlan(recipe, strands, start.weights)
     return Trial(_fitted(strands, lagged), plan, recipe.periods)
 
