@@ -26,7 +26,7 @@ from gsp_jax.numerics.atomic import atomically
 from gsp_jax.numerics.tracing import is_traced
 from gsp_jax.storage import format1
 from gsp_jax.storage.integrity import built
-from gsp_jax.storage.schema import FIRST_WRITTEN, FORMAT, KINDS, Part
+from gsp_jax.storage.schema import FORMAT, KINDS, NEW_SWITCHES, Part
 
 Layout: TypeAlias = "dict[str, Layout] | list[Layout] | str | float | None"
 
@@ -44,12 +44,14 @@ def save_model(path: str | os.PathLike[str], model: Model | MapModel) -> None:
         path: The file, named exactly so. One that exists is replaced.
         model: From `fit_model`, `fit_labelled` or `fit_map`.
     """
-    if type(model) not in FIRST_WRITTEN or is_traced(model):
+    if not isinstance(model, Model | MapModel) or is_traced(model):
         raise TypeError("save_model takes a path, and then a model that is not traced")
     arrays: dict[str, np.ndarray] = {}
     layout = json.dumps(_described(model, "model", arrays, {})).encode()
+    cores = [part.core for part in getattr(model, "submodels", ())]
+    is_new = not cores or any(core and (core.tempered or core.takes_offset) for core in cores)
     arrays.update(
-        gsp_jax_format=np.array(FIRST_WRITTEN[type(model)]), layout=np.frombuffer(layout, np.uint8)
+        gsp_jax_format=np.array(FORMAT if is_new else 2), layout=np.frombuffer(layout, np.uint8)
     )
     with atomically(Path(path)) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
@@ -100,6 +102,7 @@ def _described(
         fields = {
             field: _described(getattr(part, attribute), f"{name}.{field}", arrays, names)
             for field, attribute in pairs
+            if field not in NEW_SWITCHES.get(kind, ()) or getattr(part, attribute)
         }
         return {"kind": kind, "fields": fields}
     if isinstance(part, tuple):

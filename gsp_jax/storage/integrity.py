@@ -20,7 +20,7 @@ from gsp_jax.priors.places import Matern
 from gsp_jax.priors.tables.autoregression import Autoregression, delays
 from gsp_jax.priors.tables.field import Field
 from gsp_jax.priors.tables.spectrum import JointSpectrum, band_count, windows
-from gsp_jax.storage.schema import KINDS, SCOPES, Part
+from gsp_jax.storage.schema import KINDS, NEW_SWITCHES, SCOPES, Part
 
 # Far above what a fit chooses. They bound the memory that a file of a few bytes can ask for.
 _MOST_DRAWS, _MOST_LAGS, _LONGEST_LAG, _MOST_ROWS = 10_000, 64, 1_000_000, 30_000_000
@@ -80,9 +80,10 @@ def built(stored: object, field_type: str, name: str, sizes: Sizes) -> Any:
 
 def _built_part(stored: Part, name: str, scope: MutableMapping[str, int]) -> object:
     (cls, types), sizes = KINDS[stored.kind], ChainMap({}, scope)
-    if stored.fields.keys() != types.keys():
+    fields = NEW_SWITCHES.get(stored.kind, {}) | stored.fields
+    if fields.keys() != types.keys():
         raise ValueError(f"{name} must have the fields {', '.join(types)}")
-    part = cls(*(built(stored.fields[f], types[f], f"{name}.{f}", sizes) for f in types))
+    part = cls(*(built(fields[f], types[f], f"{name}.{f}", sizes) for f in types))
     for rule, holds in _rules(part, sizes).items():
         if not np.all(holds):
             raise ValueError(f"in {name}, {rule}")
@@ -178,7 +179,8 @@ def _of_model(model: Model) -> Rules:
     regressor, places = model.regressor, model.labels.places if model.labels else ()
     real = len(model.circles) + sum(map(bool, model.circles))
     series = real + (regressor.level.shape[1] if regressor else 0)
-    columns = [len(group) * model.size for group in model.groups]
+    offsets = [bool(part.core and part.core.takes_offset) for part in model.submodels]
+    columns = [(len(a) - b) * model.size for a, b in zip(model.groups, offsets, strict=True)]
     return {
         "there must be a variable": real > 0,
         "each series needs one group": sorted(sum(model.groups, ())) == list(range(series)),
@@ -196,6 +198,8 @@ def _of_regressor(regressor: Regressor) -> Rules:
     made = inputs_of(*one_entry, 0, regressor.ordered, regressor.period).shape[-1]
     return {
         "the stretch must be modest": regressor.stretch <= _MOST_ROWS,
+        "each station needs its weights, or all share them": regressor.weights.own_bias.shape[1]
+        in (1, len(regressor.level)),
         "there must be several networks": networks > 1,
         "each input needs its weights": made == len(regressor.inputs.centre) == inputs,
         "each covariate needs its scaling": used == len(regressor.covariates.centre),

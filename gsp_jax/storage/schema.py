@@ -41,8 +41,11 @@ from gsp_jax.priors.tables.field import Field, Polynomial
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 
 FORMAT = 3
-FIRST_WRITTEN = {Model: 2, MapModel: 3}
-"""A file states the oldest format that holds its model, so that an older library can read it."""
+NEW_SWITCHES = {"Core": {"tempered": False, "takes_offset": False}}
+"""Format 3 added these and the maps' kinds. A switch is stored only if it is on.
+
+A file states the oldest format that holds its model, so that an older library can read it.
+"""
 
 
 class Part(NamedTuple):
@@ -111,11 +114,11 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
     }),
     "Weights": (Weights, {
         "first": "float[networks _ wide]",
-        "own_bias": "float[networks S wide]",
+        "own_bias": "float[networks owners wide]",
         "second": "float[networks wide narrow]",
         "bias": "float[networks 1 narrow]",
         "last": "float[networks narrow TARGETS]",
-        "own_last": "float[networks S narrow TARGETS]",
+        "own_last": "float[networks owners narrow TARGETS]",
     }),
 
     # C counts a submodel's columns, and N those of its core.
@@ -157,6 +160,8 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
         "periods": "(_) int, positive and modest",
         "usual_energy": "float[] | None, positive",
         "gaussian_draws": "int, not negative",
+        "tempered": "bool",
+        "takes_offset": "bool",
     }),
     "Member": (Member, {
         "prior": "JointSpectrum | Autoregression | Field",

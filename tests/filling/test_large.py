@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.fft
+import scipy.ndimage
 import scipy.signal
 from scipy.ndimage import distance_transform_cdt, gaussian_filter, label
 from tables import coverage, rmse
@@ -136,3 +137,17 @@ def test_a_long_record_has_its_cycle_forecast_and_doubts_stations_never_read(rng
     assert rmse(filled.values, truth, (hours >= 204) & ~unread) < 0.5  # With no cycle, 2.1.
     assert coverage(filled, truth, gaps & unread) > 0.85
     assert 0.9 < coverage(filled, truth, gaps & ~unread) < 0.99
+
+
+@pytest.mark.slow
+def test_covariates_serve_on_a_large_graph_and_the_model_is_kept(rng, tmp_path):
+    """The readings are a smooth field and twice a rough covariate, which no neighbour can tell."""
+    smooth = scipy.ndimage.gaussian_filter(rng.normal(size=(5, 24, 24)), (0, 3, 3)).reshape(5, -1)
+    covariate = rng.normal(size=(5, 576, 1))
+    truth = 10 * smooth + 2 * covariate[..., 0]
+    gaps = rng.random(truth.shape) < 0.3
+    table, L = np.where(gaps, np.nan, truth), gsp.laplacian(gsp.grid_graph(24, 24, sparse=True))
+    gsp.save_model(tmp_path / "model.npz", gsp.fit_model(L, table, covariates=covariate))
+    values, std = gsp.fill_with(gsp.load_model(tmp_path / "model.npz"), table, 0, covariate)
+    errors = (values - truth)[gaps]
+    assert errors.std() < 0.5 and 0.9 < np.mean(abs(errors) < 1.96 * std[gaps]) < 0.99

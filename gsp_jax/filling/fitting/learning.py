@@ -1,20 +1,24 @@
 """From checked and trusted readings to a `Model`: series, their groups, and their submodels."""
 
+import dataclasses
+from collections.abc import Iterator
+
 import numpy as np
 
 from gsp_jax.filling.fitting import grouping
 from gsp_jax.filling.fitting.regression import FEWEST_EXAMPLES, fit_regressor, forgetting_rows
 from gsp_jax.filling.fitting.scoring import score
 from gsp_jax.filling.fitting.selection import (
+    FieldSeries,
+    Selected,
     host_graph,
     is_large,
-    select_field,
     select_station_priors,
 )
 from gsp_jax.filling.fitting.series import Series, prepare_series
 from gsp_jax.filling.fitting.submodel import TrialFill, fit_submodel
 from gsp_jax.filling.fitting.transform import circle_of
-from gsp_jax.filling.history.quantities import Quantity
+from gsp_jax.filling.history.quantities import Bounds, Quantity
 from gsp_jax.filling.history.table import canonical_order
 from gsp_jax.filling.model.model import Model, as_series, by_variable
 from gsp_jax.filling.model.regression import Regressor
@@ -54,15 +58,7 @@ def learn(
     groups: list[tuple[int, ...]]
     with serial_lapack():
         if isinstance(L, SparseLaplacian) and is_large(L):
-            if covariates.size:
-                raise ValueError(
-                    f"covariates need a full covariance, and a sparse graph of over "
-                    f"{LARGEST_DENSE['table']} stations gets none: split the stations by region"
-                )
-            regressor, groups = None, [(number,) for number in range(len(tables))]
-            selections = (
-                select_field(L, a, ordered, b) for a, b in zip(tables, bounds, strict=True)
-            )
+            regressor, groups, selections = _on_large_graph(L, tables, bounds, covariates, ordered)
         else:
             graph = _everyone(size) if L is None else host_graph(L)
             series = prepare_series(graph, tables, bounds)
@@ -81,7 +77,7 @@ def learn(
 
     tried: dict[int, TrialFill] = {}
     for group, (_, trials) in zip(groups, fits, strict=True):
-        tried |= zip(group, trials, strict=True)
+        tried |= zip(group, trials, strict=False)  # An offset is not filled.
     trials_by_variable = by_variable([tried[number] for number in range(len(tables))], circles)
     return Model(
         submodels=tuple(submodel for submodel, _ in fits),
@@ -95,6 +91,32 @@ def learn(
         regressor=regressor,
         covariate_count=covariates.shape[-1],
     )
+
+
+def _on_large_graph(
+    L: SparseLaplacian,
+    tables: list[np.ndarray],
+    bounds: list[Bounds | None],
+    covariates: np.ndarray,
+    ordered: bool,
+) -> tuple[Regressor | None, list[tuple[int, ...]], Iterator[Selected]]:
+    """A field for each series. The covariates' guess is its mean, as in regression kriging."""
+    fields = [FieldSeries.of(L, *pair) for pair in zip(tables, bounds, strict=True)]
+    regressor, guesses = None, {}
+    if covariates.size:
+        regressor, guesses = _guesses([field.series for field in fields], covariates, ordered)
+    offsets = {}
+    if regressor is not None:
+        anomalies = [a.latent() - regressor.level[:, j] for j, a in enumerate(guesses.values())]
+        slopes = [fields[n].slope_on(a) for n, a in zip(guesses, anomalies, strict=True)]
+        shares = np.clip(slopes, np.finfo(np.float32).eps, 1).astype(regressor.spread.dtype)
+        offsets = {n: share * a for n, share, a in zip(guesses, shares, anomalies, strict=True)}
+        regressor = dataclasses.replace(
+            regressor, level=0 * regressor.level, spread=shares * regressor.spread
+        )
+    numbers = {target: (len(fields) + j,) for j, target in enumerate(guesses)}
+    groups = [(n, *numbers.get(n, ())) for n in range(len(fields))]
+    return regressor, groups, (a.selected(ordered, offsets.get(n)) for n, a in enumerate(fields))
 
 
 def row_order(table: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:

@@ -21,11 +21,12 @@ from gsp_jax.filling.model.regression import (
 from gsp_jax.learning.comparison import is_better
 from gsp_jax.learning.networks import Arrays, Hidden, train
 from gsp_jax.numerics import progress
+from gsp_jax.recovery.conditioning import is_dense
 
 FEWEST_EXAMPLES = 100
 _NETWORKS, _HIDDEN = 8, (48, 24)
 _MOST_EXAMPLES, _CHECKED = 200_000, 8192
-_BATCH, _ROUNDS, _EPOCHS, _STEPS = 128, 10, 40, (20, 125)  # The last is a round's least and most.
+_BATCH, _ROUNDS, _EPOCHS, _STEPS = 128, 10, 40, (20, 160)  # The last is a round's least and most.
 _RATE, _DECAY = 0.01, 0.05
 _STRETCHES = 64  # Of the record. Shorter ones would show a network most of each storm.
 _ELSEWHERE = 0.382  # Of the record: a shift that no cycle is likely to divide.
@@ -96,8 +97,9 @@ def _trained_on(
     steps = int(np.clip(_EPOCHS * len(row) / (_BATCH * _ROUNDS), *_STEPS))
     batches = [_some(rng, ~mask, (_ROUNDS, steps, _BATCH)) for mask in unseen]
     checked = [_some(rng, mask, min(_CHECKED, len(row))) for mask in unseen]
-    start = _untrained(rng, inputs.shape[1], size, z.shape[-1], dtype)
-    examples = inputs, station, z[row, station]
+    owners = size if is_dense("table", size) else 1  # Of weights of their own.
+    start = _untrained(rng, inputs.shape[1], owners, z.shape[-1], dtype)
+    examples = inputs, station % owners, z[row, station]
     weights = _trained(start, examples, np.stack(batches, 2), np.stack(checked))
     level, spread = (np.broadcast_to(a, z.shape[1:]).copy() for a in (level, spread))
     return Regressor(

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from gsp_jax.filling.fitting.field.clouds import hold_out_clouds, hold_out_vertices, number_clouds
-from gsp_jax.filling.fitting.field.graph import prepare
+from gsp_jax.filling.fitting.field.graph import LargeGraph, prepare
 from gsp_jax.filling.fitting.field.priors import field_trial
 from gsp_jax.filling.fitting.held_out import Split, deal, spans_many_rows, split
 from gsp_jax.filling.fitting.series import Series, units_of
@@ -44,6 +45,7 @@ class Selected(NamedTuple):
     split: Split
     trial: Trial | None  # None if there are none.
     rows: slice = slice(0, None)  # Those that the trial was fitted to.
+    offset: np.ndarray | None = None  # A latent table that adds to the levels of a field.
 
 
 def is_large(L: Graph) -> bool:
@@ -90,25 +92,63 @@ def _neighbours(columns: Columns, dtype: np.dtype) -> Neighbours:
     return strongest_neighbours(scipy.linalg.block_diag(*blocks), dtype)
 
 
-def select_field(
-    L: SparseLaplacian, whole_table: np.ndarray, ordered: bool, bounds: Bounds | None
-) -> Selected:
-    graph, constant = prepare(L, working_type(whole_table)), never_changes(whole_table)
-    order, dtype = np.asarray(graph.L.order), graph.moments.dtype
-    if constant.any():  # Finding a large graph's neighbours takes long.
-        constant = constant_stations(whole_table, strongest_neighbours(host_matrix(L), dtype))
-    table = whole_table[:, order]
-    seen = ~np.isnan(table)
-    whole = hold_out_vertices(graph.matrix, seen)
-    held = hold_out_clouds(graph.matrix, seen) | whole
-    if spans_many_rows(held):
-        parts, neighbours = split(held, seen), strongest_neighbours(graph.matrix, dtype)
-    else:  # A network would learn the few rows by heart, and other regions of them would not tell.
-        parts, neighbours = deal(held, graph.regions, number_clouds(graph.matrix, held)), None
-    units = units_of(table, parts, bounds, shared=True)
-    # Whole vertices are too few to choose a shape by. They are for the calibration alone.
-    trial = field_trial(graph, Latent.of(table, units).table, held, parts.tuning & ~whole, ordered)
-    return Selected(whole_table, units, constant, order, (len(order),), neighbours, parts, trial)
+class FieldSeries(NamedTuple):
+    """A series on a large graph."""
+
+    series: Series
+    graph: LargeGraph
+    whole: np.ndarray  # The held-out readings of vertices that are held out whole.
+    neighbours: Neighbours | None
+
+    @classmethod
+    def of(
+        cls, L: SparseLaplacian, whole_table: np.ndarray, bounds: Bounds | None
+    ) -> "FieldSeries":
+        graph, constant = prepare(L, working_type(whole_table)), never_changes(whole_table)
+        order, dtype = np.asarray(graph.L.order), graph.moments.dtype
+        if constant.any():  # Finding a large graph's neighbours takes long.
+            constant = constant_stations(whole_table, strongest_neighbours(host_matrix(L), dtype))
+        table = whole_table[:, order]
+        seen = ~np.isnan(table)
+        whole = hold_out_vertices(graph.matrix, seen)
+        held = hold_out_clouds(graph.matrix, seen) | whole
+        if spans_many_rows(held):
+            parts, neighbours = split(held, seen), strongest_neighbours(graph.matrix, dtype)
+        else:  # A network would learn the few rows by heart, and other regions would not tell.
+            parts, neighbours = deal(held, graph.regions, number_clouds(graph.matrix, held)), None
+        units = units_of(table, parts, bounds, shared=True)
+        return cls(Series(whole_table, units, constant, order, parts), graph, whole, neighbours)
+
+    def slope_on(self, guess: np.ndarray) -> float:
+        """The least-squares slope of its differences along the edges on those of a latent guess.
+
+        What a guess says beyond the neighbours counts so, as under an intrinsic prior.
+        """
+        series, edges = self.series, scipy.sparse.triu(self.graph.matrix, 1, "coo")
+        known = np.where(series.everywhere(series.split.held), np.nan, series.latent())
+        own, guessed = (
+            a[:, series.inside[edges.row]] - a[:, series.inside[edges.col]] for a in (known, guess)
+        )
+        return float(np.nansum(own * guessed) / (np.sum(guessed[~np.isnan(own)] ** 2) or 1))
+
+    def selected(self, ordered: bool, offset: np.ndarray | None) -> Selected:
+        table, units, constant, order, parts = self.series
+        latent = self.series.latent() if offset is None else self.series.latent() - offset
+        # Whole vertices are too few to choose a shape by. They are for the calibration alone.
+        trial = field_trial(
+            self.graph, latent[:, order], parts.held, parts.tuning & ~self.whole, ordered
+        )
+        return Selected(
+            table,
+            units,
+            constant,
+            order,
+            (len(order),),
+            self.neighbours,
+            parts,
+            trial,
+            offset=offset,
+        )
 
 
 def host_graph(L: Graph) -> kriging.Graph:

@@ -18,7 +18,7 @@ from gsp_jax.filling.model.features import Evidence, roughness
 from gsp_jax.filling.model.inference import gather_evidence
 from gsp_jax.filling.model.law import Marginals
 from gsp_jax.filling.model.model import Core, Member, StoredPrior, Submodel
-from gsp_jax.filling.model.units import Levels, Units
+from gsp_jax.filling.model.units import Levels
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.threads import LARGE, in_parallel, side_by_side
 from gsp_jax.priors.tables.field import Field
@@ -55,37 +55,45 @@ def fit_submodel(selected: Selected, guesses: int) -> tuple[Submodel, list[Trial
             lambda: _calibrated(selected, trial, tried), trial.plan.refit, threads
         )
         if guesses:
-            gains = _gains(selected, trial, selected.ends[-guesses - 1])
+            gains = _gains(selected, trial, guesses)
         core = _core(selected, trial, fitted, np.isnan(table), calibrations)
-        familiar[:, selected.stations] = _familiar(selected.units.of(selected.stations), fitted)
+        familiar[:, selected.stations] = _familiar(selected, fitted)
     value = np.where(selected.constant, np.fmin.reduce(table), 0).astype(np.float64)
     by_series = zip(*(np.hsplit(a, len(gains)) for a in tried[:3]), gains, strict=True)
     submodel = Submodel(selected.units, core, None, selected.constant, value, familiar)
     return submodel, list(itertools.starmap(TrialFill, by_series))
 
 
-def _gains(selected: Selected, trial: Trial, first_guess: int) -> list[float]:
+def _gains(selected: Selected, trial: Trial, guesses: int) -> list[float]:
     """Fills the held-out readings with the guesses, and again with them hidden."""
     leader, units = trial.fitted.members[0], selected.units.of(selected.stations)
     table = selected.table[selected.rows][:, selected.stations]
     centred, z = units.centre(table), standardised(Latent.of(table, units).table, leader.levels)
     held, prior = selected.split.held[selected.rows], leader.prior.over(len(z))
 
-    def squared_errors(gaps: np.ndarray) -> np.ndarray:
-        mean = condition(prior, gaps).estimate(np.where(gaps, 0, z), _TRIED).table
-        latent = trial.fitted.completion._replace(mean=np.asarray(mean)).latent
+    def squared_errors(hidden: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+        known = np.where(hidden, 0, z - offset / leader.levels.spread).astype(z.dtype)
+        mean = condition(prior, hidden).estimate(known, _TRIED).table
+        latent = trial.fitted.completion._replace(mean=np.asarray(mean)).latent + offset
         errors = np.where(held, units.unit * (units.from_latent(latent) - centred), 0)
         return np.add.reduceat(np.sum(errors**2, 0), [0, *selected.ends[:-1]])
 
     gaps = np.isnan(z) | held
-    both = gaps, gaps | (np.arange(z.shape[1]) >= first_guess)
-    with_them, without = in_parallel(squared_errors, both, z.size >= LARGE)
+    if selected.offset is not None:
+        with_them, without = (
+            squared_errors(gaps, a) for a in (selected.offset[:, selected.stations], 0)
+        )
+    else:
+        both = gaps, gaps | (np.arange(z.shape[1]) >= selected.ends[-guesses - 1])
+        with_them, without = in_parallel(lambda a: squared_errors(a, 0), both, z.size >= LARGE)
     return [1 - (a / b) ** 0.5 if b else 0.0 for a, b in zip(with_them, without, strict=True)]
 
 
-def _familiar(units: Units, fitted: Fitted) -> np.ndarray:
+def _familiar(selected: Selected, fitted: Fitted) -> np.ndarray:
     """Each station's least and greatest reading that would be no surprise, (2, N)."""
     latent, spread = fitted.completion.latent, fitted.completion.levels.spread
+    latent = latent if selected.offset is None else latent + selected.offset[:, selected.stations]
+    units = selected.units.of(selected.stations)
     low, high = latent.min(0), latent.max(0)
     doubt = 0 if fitted.doubt is None else fitted.doubt.level
     reach = np.maximum(high - low, _FAR_OUT * spread * np.sqrt(1 + doubt))
@@ -129,6 +137,8 @@ def _core(
         ends=selected.ends,
         periods=trial.periods,
         usual_energy=_usual_energy(fitted.members[0].prior, z, gaps),
+        tempered=bool(selected.units.rooted.any()),
+        takes_offset=selected.offset is not None,
     )
 
 
@@ -136,7 +146,9 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
-    evidence = gather_evidence(selected.units, core, selected.units.centre(training), 0, rough=True)
+    evidence = gather_evidence(
+        selected.units, core, selected.units.centre(training), 0, selected.offset, rough=True
+    )
     return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 
 
@@ -170,6 +182,6 @@ def _of_series(
         entries, units = (row[scored], selected.stations[column[scored]]), units.of(scored)
         location, scale, tail = calibrations.tried(examples.take(scored).features)
         latent = Marginals(level[scored] + spread[scored] * location, spread[scored] * scale, tail)
-        mean, std = (a.astype(table.dtype) for a in latent.moments(units))
+        mean, std = (a.astype(table.dtype) for a in latent.tempered(units, spread[scored]))
         tried.mean[entries], tried.std[entries] = units.restore(mean), units.unit * std
     return calibrations.final

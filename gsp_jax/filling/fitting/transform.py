@@ -139,6 +139,8 @@ def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) ->
     middle, top = np.nanquantile(centred, [0.5, HIGH])
     if judged.sum() < FEWEST_TO_JUDGE or middle > _SKEWED * top:
         return False
+    if rests_on(table, skewed.origin[0]):  # As rain does, whose few storms would decide by chance.
+        return True
     # Both are in each station's mean deviations, so that every station counts alike.
     scale = skewed.unit / plain.unit
     as_read, rooted = (

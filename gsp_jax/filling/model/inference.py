@@ -62,6 +62,11 @@ class Scale(NamedTuple):
 
     levels: Levels
     is_linear: ArrayLike
+    offset: Float[Table, "T N"] | None
+
+    def level(self, start: ArrayLike, length: int) -> Float[Table, "T N"]:
+        level = self.levels.at(start, length)
+        return level if self.offset is None else level + self.offset
 
 
 class Inference(NamedTuple):
@@ -71,8 +76,10 @@ class Inference(NamedTuple):
     laws: tuple[Marginals, ...]  # Of each series, on the standard scale: (groups, T·B).
 
 
-def infer(units: Units, core: Core, centred: Table, start: ArrayLike) -> Inference:
-    evidence = gather_evidence(units, core, centred, start)
+def infer(
+    units: Units, core: Core, centred: Table, start: ArrayLike, offset: Table | None
+) -> Inference:
+    evidence = gather_evidence(units, core, centred, start, offset)
 
     def of_series(part: range, calibration: Calibration) -> Marginals:
         neighbours = None if calibration.network is None else core.neighbours
@@ -104,10 +111,19 @@ def _draw_count(core: Core, length: int) -> int:
 
 
 def gather_evidence(
-    units: Units, core: Core, centred: Table, start: ArrayLike, rough: bool = False
+    units: Units,
+    core: Core,
+    centred: Table,
+    start: ArrayLike,
+    offset: Table | None,
+    rough: bool = False,
 ) -> Evidence:
-    """Conditions each member on the readings; `rough`ly, if only its errors' sizes will count."""
-    scales = tuple(Scale(member.levels, member.is_linear) for member in core.members)
+    """Conditions each member on the readings; `rough`ly, if only its errors' sizes will count.
+
+    An `offset` is a latent table that adds to the levels.
+    """
+    own = None if offset is None else offset[:, core.stations].astype(core.usual_step.dtype)
+    scales = tuple(Scale(member.levels, member.is_linear, own) for member in core.members)
     standard = _standard(
         units, scales, core.usual_step, core.stations, centred, start, core.ordered
     )
@@ -146,7 +162,7 @@ def _standard(
     latent = units.of(stations).to_latent(centred)
 
     def standardised(scale: Scale) -> Table:
-        anomaly = xp.where(scale.is_linear, centred, latent) - scale.levels.at(start, len(gaps))
+        anomaly = xp.where(scale.is_linear, centred, latent) - scale.level(start, len(gaps))
         return xp.where(gaps, 0, anomaly / scale.levels.spread)
 
     tables = tuple(map(standardised, scales))
@@ -168,12 +184,12 @@ def _evidence(
     """Puts every member's mean on the first one's scale, and adds the doubt."""
     (means, variance, energy), xp = conditioned, namespace(conditioned.variance)
     units, gaps, leader = units.of(stations), standard.gaps, scales[0].levels
-    level, lasting = leader.at(start, len(gaps)), xp.zeros_like(variance)
+    level, lasting = scales[0].level(start, len(gaps)), xp.zeros_like(variance)
     if doubt is not None:
         variance, lasting = doubt.added_to(variance, means[0], gaps, ordered)
 
     def converted(scale: Scale, mean: Table) -> Table:
-        own = scale.levels.at(start, len(gaps)) + scale.levels.spread * mean
+        own = scale.level(start, len(gaps)) + scale.levels.spread * mean
         # A square's mean exceeds its root's square by the variance. This root takes that off.
         root = own / xp.sqrt(xp.abs(own) + leader.spread**2 * xp.where(gaps, variance, 1))
         latent = xp.where(scale.is_linear & units.rooted, root, own)
@@ -219,6 +235,14 @@ def marginals(submodel: Submodel, inferred: Inference | None, length: int) -> Ma
     return Marginals(
         location, _joined(submodel, of_core.scale, unobserved.scale, 1), _tails(submodel, of_core)
     )
+
+
+def moments(submodel: Submodel, inferred: Inference | None, length: int) -> tuple[Table, Table]:
+    """Each entry's estimate and the deviation of its error, as centred readings."""
+    law = marginals(submodel, inferred, length)
+    if inferred is None or not (submodel.core and submodel.core.tempered):
+        return law.moments(submodel.units)
+    return law.tempered(submodel.units, _joined(submodel, inferred.evidence.spread, np.inf, np.inf))
 
 
 def draws(

@@ -57,6 +57,18 @@ class Marginals(NamedTuple):
             pull, of_density = np.where(side, mills / (self.tail * root), pull), side == 0
         return pull / width, pull * far - of_density
 
+    def tempered(self, units: Units, spread: Table) -> tuple[Table, Table]:
+        """`moments`, but with a mean that counts a root's deviation only up to `spread`.
+
+        The mean of a square is m² + σ². In a storm unlike any that was held out, σ is extrapolated
+        and may be several times the station's own spread, and σ² would then swamp the estimate.
+        The deviation that is returned is the whole law's, about that mean.
+        """
+        xp, (mean, std) = namespace(self.scale), self.moments(units)
+        scale = xp.where(units.rooted, xp.minimum(self.scale, spread), self.scale)
+        lower = self._replace(scale=scale).moments(units)[0]
+        return lower, sqrt_or_zero(std**2 + (mean - lower) ** 2)
+
     def moments(self, units: Units) -> tuple[Table, Table]:
         """The mean and the standard deviation, as centred readings."""
         median = units.from_latent(self.location)

@@ -85,6 +85,8 @@ class Core:
     periods: tuple[int, ...] = static()  # Of the cycles.
     usual_energy: Float[Table, ""] | None = None  # The surprise's unit, if it is measured.
     gaussian_draws: int = static(default=0)  # In format 1, so many gave the variance.
+    tempered: bool = static(default=False)  # As in `Marginals.tempered`. Before format 3, none was.
+    takes_offset: bool = static(default=False)  # Whether its group's guess adds to its levels.
 
     @property
     def ordered(self) -> bool:

@@ -111,6 +111,8 @@ def posterior_of(
         series += list(xp.moveaxis(xp.asarray(regressor(inputs, start)), -1, 0))
 
     def posed(submodel: Submodel, group: tuple[int, ...]) -> Query:
+        if submodel.core and submodel.core.takes_offset:
+            return Query.pose(submodel, series[group[0]], start, series[group[1]])
         side_by_side = xp.hstack([series[number] for number in group]).astype(table.dtype)
         is_guess = np.repeat(np.array(group) >= first_guess, model.size)
         if is_guess.any():  # A guess is a latent value, and its units are 0 and 1.

@@ -27,11 +27,15 @@ class Query(NamedTuple):
     inferred: Inference | None
 
     @classmethod
-    def pose(cls, submodel: Submodel, table: Table, start: ArrayLike) -> "Query":
+    def pose(
+        cls, submodel: Submodel, table: Table, start: ArrayLike, offset: Table | None = None
+    ) -> "Query":
         units, core = submodel.units, submodel.core
         if core is None:
             return cls(submodel, table, None)
-        return cls(submodel, table, inference.infer(units, core, units.centre(table), start))
+        return cls(
+            submodel, table, inference.infer(units, core, units.centre(table), start, offset)
+        )
 
     def moments(self) -> Moments:
         submodel, units = self.submodel, self.submodel.units
@@ -59,7 +63,7 @@ class Query(NamedTuple):
 
 @compiled("length", optimised_above=RUN_OFTEN, or_numpy=True)
 def _moments(submodel: Submodel, inferred: Inference | None, length: int) -> tuple[Table, Table]:
-    return inference.marginals(submodel, inferred, length).moments(submodel.units)
+    return inference.moments(submodel, inferred, length)
 
 
 @compiled("length", optimised_above=RUN_OFTEN, or_numpy=True)

@@ -37,6 +37,7 @@ class Weights(NamedTuple):
     own_last: Float[Table, "*nets N G targets"]
 
     def __call__(self, x: Float[Table, "E inputs"], station: Int[Table, " E"]) -> Table:
+        station = station % len(self.own_bias)  # The vertices of a large graph share all.
         hidden = squareplus(
             squareplus(x @ self.first + self.own_bias[station]) @ self.second + self.bias
         )
@@ -125,7 +126,7 @@ def _bridged(table: Table, gaps: Table, ordered: bool) -> Table:
 
 @compiled(optimised_above=RUN_ONCE, or_numpy=True)
 def _guesses(regressor: Regressor, x: Table, stations: Table, start: ArrayLike) -> Table:
-    xp, count = namespace(x), len(regressor.weights.first)
+    xp, count = namespace(x, start, regressor.level), len(regressor.weights.first)
     inputs = inputs_of(x, stations, start, regressor.ordered, regressor.period)
     inputs = squashed(standardised(inputs, regressor.inputs, x.dtype)).reshape(-1, inputs.shape[-1])
     row, station = xp.repeat(start + xp.arange(len(x)), len(stations)), xp.tile(stations, len(x))
@@ -135,6 +136,14 @@ def _guesses(regressor: Regressor, x: Table, stations: Table, start: ArrayLike) 
     def share(network: int) -> Table:
         weights = jax.tree.map(lambda a: a[network], regressor.weights)
         weight = xp.where(is_new, 1 / count, is_unseen(lot, network, count) / _UNSEEN_LOTS)
-        return weight.astype(x.dtype)[:, None] * weights(inputs, station)
+        weight = weight.astype(x.dtype)[:, None]
+        if xp is not np:
+            return weight * weights(inputs, station)
+        some, guesses = (
+            np.flatnonzero(weight),
+            np.zeros((len(inputs), weights.last.shape[1]), x.dtype),
+        )
+        guesses[some] = weight[some] * weights(inputs[some], station[some])
+        return guesses
 
     return sum(map(share, range(1, count)), share(0)).reshape(len(x), len(stations), -1)
