@@ -146,6 +146,7 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
+    rough = core.error_prior is None  # A field's variances are too noisy with fewer draws.
     evidence = gather_evidence(
         selected.units, core, selected.units.centre(training), 0, selected.offset, rough=True
     )

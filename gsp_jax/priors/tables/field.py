@@ -21,6 +21,7 @@ from gsp_jax.graphs.sparse import (
     polynomial_times,
 )
 from gsp_jax.numerics.arrays import Table
+from gsp_jax.numerics.batching import deadlock_free
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import polynomial
@@ -28,6 +29,8 @@ from gsp_jax.numerics.tracing import pytree, static, stored
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
 from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.noise import Noise
+
+_RIDGE = 1e-4  # On the diagonal of a block of patterns, so that float32 can invert it.
 
 
 @serialisable
@@ -98,8 +101,7 @@ class Field(TablePrior):
             self._inverse_in_time,
         )
         at_vertices = self._inverse_in_time(self._in_space, trust.T)
-        of_patterns = jnp.where(self.capacitance > 1, 1 - 1 / self.capacitance, 1)
-        in_patterns = self._inverse_in_time(of_patterns, (self.patterns**2).T @ (free * trust.T))
+        in_patterns = self._inverse_in_patterns(free * trust.T)
 
         def apply(residual: Array) -> Array:
             r = stored(residual.T)
@@ -123,6 +125,17 @@ class Field(TablePrior):
         inverse = tridiagonal_inverse(diagonal, -stiffness * self.memory / (1 - self.memory**2))
         return lambda table: jnp.asarray(inverse(table.T)).T
 
+    def _inverse_in_patterns(self, pins: Float[Table, "N T"]) -> Operator:
+        """Of the Galerkin matrix VᵀJV of each row, for the patterns' heights, (k, T).
+
+        Its diagonal would not do. Under a cloud, some mix of the patterns nearly vanishes at every
+        reading and moves freely, though each one alone is pinned.
+        """
+        stiffness = jnp.where(self.capacitance > 1, 1 - 1 / self.capacitance, 1)
+        rows = jnp.asarray(pins).T, self._in_time(pins.shape[1])[:, None] * stiffness
+        inverses = jax.lax.map(lambda row: _galerkin_inverse(self.patterns, *row), rows)
+        return lambda heights: jnp.sum(inverses * heights.T[:, None], 2).T
+
     def _innovations(self, z: Table) -> Array:
         fresh = (z[1:] - self.memory * z[:-1]) / jnp.sqrt(1 - self.memory**2)
         return jnp.concatenate([z[:1], fresh])
@@ -135,3 +148,10 @@ class Field(TablePrior):
         row = jnp.arange(length)
         sides = jnp.minimum(row, 1) + jnp.minimum(row[::-1], 1)
         return 1 + sides * self.memory**2 / (1 - self.memory**2)
+
+
+@deadlock_free
+def _galerkin_inverse(V: Table, pins: Array, stiffness: Array) -> Float[Array, "k k"]:
+    block = jnp.matmul(V.T * pins, V)
+    factor = jax.scipy.linalg.cho_factor(block + jnp.diag(stiffness + _RIDGE * block.diagonal()))
+    return jax.scipy.linalg.cho_solve(factor, jnp.eye(len(block), dtype=block.dtype))

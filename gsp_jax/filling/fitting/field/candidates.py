@@ -16,7 +16,7 @@ from gsp_jax.priors.tables.field import Field, Polynomial
 from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
-_TOLERANCE = 3e-4  # Of a solve. It must not blur the small gains by which shapes are chosen.
+_TOLERANCE = 2e-3  # Of a solve. It must not blur the small gains by which shapes are chosen.
 _MOST_PATTERNS, _ROWS_A_PATTERN = 48, 2
 _FEWEST_ROWS_TO_LEARN = 6  # For a level at each vertex, or patterns.
 
