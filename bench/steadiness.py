@@ -30,7 +30,9 @@ def filled(table: Table, change: str | None) -> tuple[float, np.ndarray]:
         adjacency = gsp.geographic_graph(table.latlon) if has_places else 1 - np.eye(size)
     order = seeded(1).permutation(size) if change == "order" else np.arange(size)
     if change == "rounding":
-        given = given * np.float32(1 + 1e-6 * seeded(1).choice([-1, 1], given.shape))
+        # Equal readings stay equal, since a stuck run is told by that.
+        which = np.unique(given, return_inverse=True)[1]
+        given = given * np.float32(1 + 1e-6 * seeded(1).choice([-1, 1], given.size))[which]
     L = gsp.laplacian(np.asarray(adjacency)[np.ix_(order, order)])
     with mock.patch("numpy.random.default_rng", lambda seed: seeded(seed + (change == "seed"))):
         values, std = (a[:, order.argsort()] for a in gsp.fill(L, given[:, order]))

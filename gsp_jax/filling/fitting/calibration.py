@@ -34,7 +34,7 @@ _BELIEFS = {
     "bound_widening": Belief(0.0, 0.3),
     "tail_logit": Belief(-1.0, 1.0),
 }
-_NUDGE = 0.003  # Of an adjustment: about the cube root of float32's rounding.
+_NUDGE = 1e-4  # Of an adjustment, in float64.
 _SHARE_DEVIATIONS = 0.2, 0.15  # About equal shares, and about the same at any depth.
 
 
@@ -109,7 +109,7 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
         usual = usual._replace(shares=shares[0], depth_shares=shares[1])
     start = Calibration(usual, np.exp(np.log(deviation).mean()), deviation.max())
     weights = examples.effective_counts()
-    nudges = _NUDGE * np.kron(np.eye(len(_BELIEFS)), [[1], [-1]]).astype(dtype)
+    nudges = _NUDGE * np.kron(np.eye(len(_BELIEFS)), [[1], [-1]])
 
     def loss(point: Named) -> tuple[float, Named]:
         """All the nudged points at once, along a leading axis."""

@@ -11,7 +11,7 @@ from gsp_jax.filling.fitting.stations.roles import constant_stations
 from gsp_jax.filling.fitting.transform import choose_units, own_floors, plain_units, working_type
 from gsp_jax.filling.history.neighbours import strongest_neighbours
 from gsp_jax.filling.history.quantities import Bounds, declared_range
-from gsp_jax.filling.history.table import reading_counts
+from gsp_jax.filling.history.table import mean_of_readings, reading_counts
 from gsp_jax.filling.model.units import Units
 from gsp_jax.learning import kriging
 
@@ -65,12 +65,17 @@ def _station_order(graph: kriging.Graph, table: np.ndarray) -> np.ndarray:
     """An order of the stations that does not depend on the one in which they were given.
 
     Held-out readings and random draws are dealt out in it. Stations are told apart by a hash of
-    their gaps; then by when their readings rise, which no unit changes; then by their neighbours.
+    their gaps; then by a random projection of their z-scores, which no unit changes and rounding
+    hardly moves; then by their neighbours.
     """
     weights = np.random.default_rng(0).integers(-(2**20), 2**20, len(table))
-    gaps, rises = weights @ np.isnan(table), weights @ (table > np.roll(table, 1, 0))
-    around = np.float32(graph.covariance(kriging.Shape()) @ (gaps + rises))
-    return np.lexsort((around, rises, gaps)).astype(np.int32)
+    centred = np.nan_to_num(table - mean_of_readings(table.astype(np.float64), 0))
+    gaps = weights @ np.isnan(table)
+    course = np.float32(
+        weights @ centred / np.linalg.norm(centred, axis=0).clip(np.finfo(float).tiny)
+    )
+    around = np.float32(graph.covariance(kriging.Shape()) @ (gaps + course))
+    return np.lexsort((around, course, gaps)).astype(np.int32)
 
 
 def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: bool) -> Units:

@@ -148,7 +148,7 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
     rough = core.error_prior is None  # A field's variances are too noisy with fewer draws.
     evidence = gather_evidence(
-        selected.units, core, selected.units.centre(training), 0, selected.offset, rough=True
+        selected.units, core, selected.units.centre(training), 0, selected.offset, rough
     )
     return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 

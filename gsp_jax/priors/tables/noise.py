@@ -49,4 +49,26 @@ class Signs(NamedTuple):
         return (1 - 2 * (bits >> 31).astype(dtype)).reshape(shape)
 
 
-Noise: TypeAlias = Gaussian | Signs
+class Turned(NamedTuple):
+    """Signs at the stations, seen along a prior's principal components.
+
+    Rounding turns components whose powers are nearly equal. Noise that turns with them gives the
+    same perturbation however they lie.
+    """
+
+    signs: Signs
+    axes: Table  # (N, N), orthogonal.
+
+    @classmethod
+    def along(cls, whitener: Table, signs: Signs) -> "Turned":
+        axes, triangle = np.linalg.qr(whitener)
+        return cls(signs, axes * np.sign(triangle.diagonal()))
+
+    def split(self) -> tuple["Turned", Signs]:
+        return self, self.signs.split()[1]
+
+    def draw(self, shape: tuple[int, ...], dtype: np.dtype) -> Table:
+        return self.signs.draw(shape, dtype) @ self.axes
+
+
+Noise: TypeAlias = Gaussian | Signs | Turned

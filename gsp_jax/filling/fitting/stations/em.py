@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gsp_jax.filling.fitting.cycles import cycle_profile
-from gsp_jax.filling.model.model import StoredPrior
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.learning.comparison import is_better
 from gsp_jax.numerics import checks, progress
 from gsp_jax.numerics.threads import side_by_side
-from gsp_jax.priors.tables.noise import Signs
+from gsp_jax.priors.tables.autoregression import Autoregression
+from gsp_jax.priors.tables.noise import Signs, Turned
+from gsp_jax.priors.tables.spectrum import JointSpectrum
 from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
@@ -22,6 +23,8 @@ _TOLERANCE = 0.1  # Of what the last step's mean leaves unsolved.
 _LOOSE_DRAW = 0.2  # Its strictness. A second moment over all gaps needs less than each variance.
 _FIRST_STREAM = 1000  # Of noise. A variance from the streams that made the prior would be too low.
 _PATIENCE, _CLEAR_GAIN = 2, 0.003  # EM stops when so many steps have not gained this share.
+
+StationPrior = JointSpectrum | Autoregression
 
 
 class Completion(NamedTuple):
@@ -48,7 +51,7 @@ class Completion(NamedTuple):
 class Step:
     """An M-step's prior. Its E-step is taken only if something needs it."""
 
-    prior: StoredPrior
+    prior: StationPrior
     start: Completion
     gaps: np.ndarray
     seed: int
@@ -60,7 +63,7 @@ class Step:
         return self._completed
 
 
-Estimator = Callable[[np.ndarray, float], StoredPrior]
+Estimator = Callable[[np.ndarray, float], StationPrior]
 """An M-step, from a completion's tables and a shrinkage."""
 
 
@@ -116,9 +119,11 @@ def last_step(steps: Iterable[Step]) -> Step:
     return deque(steps, maxlen=1)[0]
 
 
-def complete(prior: StoredPrior, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
+def complete(prior: StationPrior, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
     """The E-step: the posterior mean, and one draw of its error."""
-    wiener, noise = condition(prior.over(len(gaps)), gaps), Signs.numbered(_FIRST_STREAM + seed)
+    wiener, signs = condition(prior.over(len(gaps)), gaps), Signs.numbered(_FIRST_STREAM + seed)
+    whitener = prior.whiteners[-1] if isinstance(prior, JointSpectrum) else prior.mixing
+    noise = Turned.along(whitener, signs)
     error, mean = side_by_side(
         lambda: np.asarray(wiener.draw(noise, strictness=_LOOSE_DRAW).table),
         lambda: np.asarray(wiener.estimate(start.mean, _TOLERANCE).table),
