@@ -75,7 +75,8 @@ def _station_order(graph: kriging.Graph, table: np.ndarray) -> np.ndarray:
         weights @ centred / np.linalg.norm(centred, axis=0).clip(np.finfo(float).tiny)
     )
     around = np.float32(graph.covariance(kriging.Shape()) @ (gaps + course))
-    return np.lexsort((around, course, gaps)).astype(np.int32)
+    # Like stations would be next to each other, and so be held out together.
+    return np.random.default_rng(0).permutation(np.lexsort((around, course, gaps))).astype(np.int32)
 
 
 def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: bool) -> Units:

@@ -28,10 +28,8 @@ from gsp_jax.filling.history.table import (
 )
 from gsp_jax.filling.model.circle import Circle
 from gsp_jax.filling.model.units import Levels, Units
-from gsp_jax.learning.comparison import is_better
 
 _SKEWED = 0.4  # A skewed quantity's median is under this share of a high reading's height.
-_CLEAR_GAIN = 0.02  # In log-likelihood for each reading: about 2% of the error.
 
 
 def circle_of(table: np.ndarray, period: float) -> Circle:
@@ -147,7 +145,7 @@ def _root_helps(table: np.ndarray, split: Split, plain: Units, skewed: Units) ->
         _log_error(a * scale, split.held, judged) for a in (centred, skewed.to_latent(centred))
     )
     slope = np.mean(np.log(0.5 / np.sqrt(centred[judged])))
-    return is_better(as_read - rooted + slope, _CLEAR_GAIN)
+    return as_read - rooted + slope > 0  # A member without the root joins it, in case it is wrong.
 
 
 def _log_error(table: np.ndarray, held: np.ndarray, judged: np.ndarray) -> float:

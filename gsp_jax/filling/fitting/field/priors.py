@@ -60,7 +60,7 @@ class FieldPlan(NamedTuple):
 
     def refit(self) -> Fitted:
         """Own spreads rest on few readings, and gain from those that were held out."""
-        whole, best, (levels, mean, error) = self.whole, self.best, self.best.completion
+        whole, best, (levels, mean, error, _) = self.whole, self.best, self.best.completion
         if np.ptp(levels.spread):
             spread = _own_levels(whole.table, best).spread
             levels, mean = Levels(levels.profile, spread), mean * levels.spread / spread

@@ -33,6 +33,7 @@ class Completion(NamedTuple):
     levels: Levels
     mean: np.ndarray
     error: np.ndarray  # A draw of the mean's error.
+    draws: int = 0  # How many led here. EM would learn one by heart if it came again.
 
     @property
     def latent(self) -> np.ndarray:
@@ -44,7 +45,7 @@ class Completion(NamedTuple):
 
     def on(self, levels: Levels) -> "Completion":
         error = self.error * self.levels.spread / levels.spread
-        return Completion(levels, standardised(self.latent, levels), error)
+        return Completion(levels, standardised(self.latent, levels), error, self.draws)
 
 
 @dataclasses.dataclass
@@ -54,12 +55,11 @@ class Step:
     prior: StationPrior
     start: Completion
     gaps: np.ndarray
-    seed: int
     _completed: Completion | None = None
 
     @property
     def completion(self) -> Completion:
-        self._completed = self._completed or complete(self.prior, self.start, self.gaps, self.seed)
+        self._completed = self._completed or complete(self.prior, self.start, self.gaps)
         return self._completed
 
 
@@ -95,11 +95,11 @@ def path(
 ) -> Iterator[Step]:
     """One step for each shrinkage."""
     step, period = None, len(start.levels.profile)
-    for seed, shrinkage in enumerate(shrinkages):
-        progress.report("learning the covariance", progress.TRIED * seed / _MOST_STEPS)
+    for done, shrinkage in enumerate(shrinkages):
+        progress.report("learning the covariance", progress.TRIED * done / _MOST_STEPS)
         last = recentred(step.completion if step else start, period, keep_levels)
         prior = estimate(_with_unread_pinned(last.tables, gaps), shrinkage)
-        yield (step := Step(prior, last, gaps, seed))
+        yield (step := Step(prior, last, gaps))
 
 
 def _with_unread_pinned(tables: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -119,9 +119,12 @@ def last_step(steps: Iterable[Step]) -> Step:
     return deque(steps, maxlen=1)[0]
 
 
-def complete(prior: StationPrior, start: Completion, gaps: np.ndarray, seed: int) -> Completion:
+def complete(prior: StationPrior, start: Completion, gaps: np.ndarray) -> Completion:
     """The E-step: the posterior mean, and one draw of its error."""
-    wiener, signs = condition(prior.over(len(gaps)), gaps), Signs.numbered(_FIRST_STREAM + seed)
+    wiener, signs = (
+        condition(prior.over(len(gaps)), gaps),
+        Signs.numbered(_FIRST_STREAM + start.draws),
+    )
     whitener = prior.whiteners[-1] if isinstance(prior, JointSpectrum) else prior.mixing
     noise = Turned.along(whitener, signs)
     error, mean = side_by_side(
@@ -130,7 +133,7 @@ def complete(prior: StationPrior, start: Completion, gaps: np.ndarray, seed: int
         wiener.gains_by_threads,
     )
     checks.screen(mean, np.isfinite(mean + error), NOT_CONVERGED)
-    return Completion(start.levels, mean, error)
+    return Completion(start.levels, mean, error, start.draws + 1)
 
 
 def held_out_error(completion: Completion, table: np.ndarray, held: np.ndarray) -> float:

@@ -82,7 +82,7 @@ class MaternPlan(NamedTuple):
         lags = SHORT_LAGS if self.ordered else ()
         prior = with_memory(covariance, memory(z) if self.ordered else 0.0, lags, z.dtype)
         start = em.Completion(levels, np.nan_to_num(z), np.zeros_like(z))
-        return Fitted((Member(prior, levels),), em.complete(prior, start, np.isnan(z), 0))
+        return Fitted((Member(prior, levels),), em.complete(prior, start, np.isnan(z)))
 
     def _pooled(self, statistic: Callable[[np.ndarray], np.floating], latent: Latent) -> np.ndarray:
         """Over each series, for each of its columns."""
@@ -162,7 +162,7 @@ class LearnedPlan(NamedTuple):
         recipe, view, last = self.recipe, strand.view, strand.step.completion
         gaps = np.isnan(view.table)
         mean = np.where(gaps, last.mean, em.standardised(view.table, last.levels))
-        last = em.Completion(last.levels, mean, gaps * last.error)
+        last = last._replace(mean=mean, error=gaps * last.error)
         guess = last.latent + last.levels.spread * last.error
         levels = estimate_levels(recipe.columns, view, guess, self.weights)
         first = em.recentred(last.on(levels.levels), len(last.levels.profile))
