@@ -23,8 +23,9 @@ def is_better(
 
 
 def credence(gains: np.ndarray, least: float, outages: Table) -> float:
-    """A graded `is_better`: 0 for no gain, and rising to 1 where that test would pass."""
-    return float(np.clip(gains.mean() / max(least, 2 * _standard_error(gains, outages)), 0, 1))
+    """A graded `is_better`: 1 where that test would pass, and falling to 0 at half the gain."""
+    needed = max(least, 2 * _standard_error(gains, outages))
+    return float(np.clip(2 * gains.mean() / needed - 1, 0, 1))
 
 
 def _standard_error(gains: np.ndarray, outages: Table) -> float:

@@ -29,9 +29,7 @@ def autoregression(rng):
     """The module's three equations, as block matrices."""
     history = rng.normal(size=(300, 2, N)) + 0.3 * rng.normal(size=(300, 2, N)).cumsum(0)
     lags = (1, 2, 12)
-    prior = estimate_autoregression(
-        history, Setting(GRAPH, np.full(N, 300), lags, own_past=True), 0.5
-    )
+    prior = estimate_autoregression(history, Setting(GRAPH, np.full(N, 300), lags), 0.5)
 
     def back(lag):
         row = np.arange(T) - lag

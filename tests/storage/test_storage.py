@@ -19,7 +19,7 @@ STORED = Path(__file__).parents[1] / "filling" / "stored"
 
 
 @pytest.mark.parametrize(
-    "name", ["stations-1", "stations-2", "variables-2", "field-1", "field-2", "angles-1"]
+    "name", ["stations-1", "stations-2", "variables-2", "field-1", "field-2", "angles-1", "rain-3"]
 )
 def test_a_stored_model_gives_what_it_gave_when_it_was_saved(name):
     model = gsp.load_model(STORED / f"{name}.npz")

@@ -117,7 +117,7 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
         law = _with_adjustments(start, nudged)(examples.features)
         losses = -law.log_likelihood(examples.truth, examples.side) @ weights
         slopes = (losses[::2] - losses[1::2]) / (2 * _NUDGE)
-        return losses.mean(), dict(zip(point, slopes, strict=True))
+        return float(losses.mean()), dict(zip(point, slopes, strict=True))
 
     beliefs = {name: a._replace(mean=getattr(usual, name)) for name, a in _BELIEFS.items()}
     return _with_adjustments(start, posterior_mode(loss, beliefs, size=1 + weights.sum() / 10))

@@ -102,7 +102,8 @@ def _on_large_graph(
 ) -> tuple[Regressor | None, list[tuple[int, ...]], Iterator[Selected]]:
     """A field for each series. The covariates' guess is its mean, as in regression kriging."""
     fields = [FieldSeries.of(L, *pair) for pair in zip(tables, bounds, strict=True)]
-    regressor, guesses = None, {}
+    regressor = None
+    guesses: dict[int, Series] = {}
     if covariates.size:
         regressor, guesses = _guesses([field.series for field in fields], covariates, ordered)
     offsets = {}

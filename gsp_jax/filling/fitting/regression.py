@@ -169,16 +169,19 @@ def _trained(
     inputs, stations, truth = examples
     networks, size = np.arange(_NETWORKS)[:, None], start.own_bias.shape[1]
 
-    def forward(weights: Weights, chosen: np.ndarray) -> tuple[Hidden, np.ndarray, np.ndarray]:
+    def forward(weights: Arrays, chosen: np.ndarray) -> tuple[Hidden, np.ndarray, np.ndarray]:
+        first, own_bias, second, bias, shared_last, own_last = weights
         own = networks, stations[chosen]
-        layers = weights.first, weights.own_bias[own], weights.second, weights.bias
-        hidden, last = Hidden.of(inputs[chosen], layers), weights.own_last[own]
-        last += weights.last[:, None]
+        hidden, last = (
+            Hidden.of(inputs[chosen], (first, own_bias[own], second, bias)),
+            own_last[own],
+        )
+        last += shared_last[:, None]
         errors = (hidden.second[:, :, None] @ last)[:, :, 0] - truth[chosen]
         return hidden, last, np.where(np.isnan(errors), 0, errors)
 
     def gradients(parameters: Arrays, batch: np.ndarray) -> Arrays:
-        hidden, last, errors = forward(Weights(*parameters), batch)
+        hidden, last, errors = forward(parameters, batch)
         errors /= errors[0].size
         first, own_bias, second, bias = hidden.gradients((last @ errors[..., None])[..., 0])
         own_last = (hidden.second[..., None] * errors[:, :, None]).reshape(batch.size, -1)
@@ -189,6 +192,6 @@ def _trained(
         return first, own_bias, second, bias, hidden.second.mT @ errors, by_station @ own_last
 
     def loss(parameters: Arrays) -> float:
-        return float(np.sum(forward(Weights(*parameters), checked)[2] ** 2))
+        return float(np.sum(forward(parameters, checked)[2] ** 2))
 
-    return Weights(*train(gradients, loss, start, batches, _RATE, _DECAY))
+    return Weights(*train(gradients, loss, list(map(np.asarray, start)), batches, _RATE, _DECAY))

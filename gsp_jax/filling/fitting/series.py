@@ -104,5 +104,5 @@ def _station_units(
         whole[inside] = part
     units.low[:] = np.where(units.origin >= own.low[0], own.low[0], units.low)
     if bounds is not None and bounds[0] is None:
-        units.low[:] = np.where(np.isinf(units.low), own_floors(table), units.low)
+        units.low[:] = np.maximum(units.low, own_floors(table))
     return units

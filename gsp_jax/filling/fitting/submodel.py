@@ -146,9 +146,8 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
-    rough = core.error_prior is None  # A field's variances are too noisy with fewer draws.
     evidence = gather_evidence(
-        selected.units, core, selected.units.centre(training), 0, selected.offset, rough
+        selected.units, core, selected.units.centre(training), 0, selected.offset, trial=True
     )
     return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 

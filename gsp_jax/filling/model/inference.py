@@ -36,7 +36,7 @@ from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import Solution
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
-_ROUGH = 5e-3
+_ROUGH = 5e-4  # A member that leaves a strong cycle in its readings needs as much.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
 _HORIZON, _CYCLE_HORIZON = 5, 0.05  # In rows, and in cycles: where half of a share is gone.
 # The variance is estimated from draws. A large table gets fewer, since each costs a solve.
@@ -116,9 +116,9 @@ def gather_evidence(
     centred: Table,
     start: ArrayLike,
     offset: Table | None,
-    rough: bool = False,
+    trial: bool = False,
 ) -> Evidence:
-    """Conditions each member on the readings; `rough`ly, if only its errors' sizes will count.
+    """Conditions each member on the readings. A `trial`'s means need only be rough.
 
     An `offset` is a latent table that adds to the levels.
     """
@@ -127,7 +127,7 @@ def gather_evidence(
     standard = _standard(
         units, scales, core.usual_step, core.stations, centred, start, core.ordered
     )
-    length, residual = len(centred), _ROUGH if rough else _TOLERANCES[standard.weights.dtype.name]
+    length, residual = len(centred), _ROUGH if trial else _TOLERANCES[standard.weights.dtype.name]
     errors = condition(core.errors_over(length), standard.gaps)
 
     def solve(number: int) -> Solution:
@@ -136,7 +136,7 @@ def gather_evidence(
 
     threads = errors.gains_by_threads and not is_traced(standard)
     solutions = in_parallel(solve, range(len(core.members)), threads)
-    variance = errors.variance(_draw_count(core, length) // (1 + rough), core.gaussian_draws > 0)
+    variance = errors.variance(_draw_count(core, length), core.gaussian_draws > 0)
     energy = None if core.usual_energy is None else solutions[0].energy / core.usual_energy
     conditioned = Conditioned(tuple(solution.table for solution in solutions), variance, energy)
     if namespace(*jax.tree.leaves((core, centred, start))) is np and not is_traced(conditioned):

@@ -50,11 +50,11 @@ class Marginals(NamedTuple):
         width = self.scale / _stretch(self.tail)
         far = (x - self.location) / width
         u, root = np.arcsinh(far) / self.tail, np.hypot(1, far)
-        pull, of_density = u / (self.tail * root) + far / root**2, 1
+        pull, of_density = u / (self.tail * root) + far / root**2, np.ones_like(far)
         if side is not None:  # On a bound, the inverse Mills ratio takes the place of u.
             beyond = scipy.special.erfc(side * u / 2**0.5) / 2 + np.finfo(x.dtype).eps
             mills = side * np.exp(-(u**2) / 2) / (2 * np.pi) ** 0.5 / beyond
-            pull, of_density = np.where(side, mills / (self.tail * root), pull), side == 0
+            pull, of_density = np.where(side, mills / (self.tail * root), pull), np.equal(side, 0)
         return pull / width, pull * far - of_density
 
     def tempered(self, units: Units, spread: Table) -> tuple[Table, Table]:

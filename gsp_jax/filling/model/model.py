@@ -1,5 +1,6 @@
 """What `fit_model` learns."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -97,10 +98,15 @@ class Core:
         return list(itertools.starmap(range, itertools.pairwise((0, *self.ends))))
 
     def errors_over(self, length: int) -> TablePrior:
-        """The levels' errors are not in it: `doubt` has them exactly, and draws would not."""
+        """The levels' errors are not in it: `doubt` has them exactly, and draws would not.
+
+        Draws stop within a few percent of their variance, so a saved model's bars depend on the
+        preconditioner. It must therefore stay the one that has no block for the margin.
+        """
         prior = self.members[0].prior if self.error_prior is None else self.error_prior
-        known = prior.with_known_levels() if isinstance(prior, JointSpectrum) else prior
-        return known.over(length)
+        if not isinstance(prior, JointSpectrum):
+            return prior
+        return dataclasses.replace(prior.with_known_levels().over(length), in_margin=None)
 
 
 @pytree

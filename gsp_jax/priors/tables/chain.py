@@ -61,4 +61,4 @@ class Chain:
         at_stations = tridiagonal_inverse(own, -self.linear[:size] * (gaps[1:] & gaps[:-1]), gaps)
         pins = (~gaps * own) @ self.patterns.T**2
         in_patterns = tridiagonal_inverse(shared + pins, -self.linear[size:])
-        return lambda r: at_stations(r) + in_patterns(r @ self.patterns.T) @ self.patterns
+        return lambda r: xp.add(at_stations(r), in_patterns(r @ self.patterns.T) @ self.patterns)

@@ -173,7 +173,7 @@ class CosinePrior(TablePrior):
     gain: Float[Table, "T N"]
     entries: Float[Table, "T N"]  # The precision's diagonal.
     chain: Chain
-    in_margin: Chain  # Of every component, and no station.
+    in_margin: Chain | None  # Of every component, and no station.
     edges: tuple[int, ...] = static()
     margin: int = static()
 
@@ -197,14 +197,14 @@ class CosinePrior(TablePrior):
 
         No station is read in the margin, so there every component moves freely, and gets a chain.
         """
+        if self.in_margin is None or not self.margin:
+            return self.chain.inverse_on(gaps)
         length, (components, constant, linear) = (
             len(gaps) - self.margin,
             jax.tree.leaves(self.in_margin),
         )
-        in_table = self.chain.inverse_on(gaps[:length])
-        if not self.margin:
-            return in_table
         sides = np.r_[np.full(self.margin - 1, 2), 1].astype(linear.dtype)[:, None]
+        in_table = self.chain.inverse_on(gaps[:length])
         in_time = tridiagonal_inverse(constant + sides * linear, -linear)
         return lambda r: namespace(r).vstack(
             [in_table(r[:length]), in_time(r[length:] @ components.T) @ components]

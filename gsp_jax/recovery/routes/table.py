@@ -4,6 +4,7 @@ A reading is exact, so that only the gaps are unknown; or if the prior has a nug
 sample with that noise.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -78,7 +79,8 @@ class TableWiener:
         if is_traced((self.prior, self.gaps)):
             return jax.lax.map(estimate, seeds).mean(0)
         threads = self.gains_by_threads and not gaussian
-        return sum(in_parallel(lambda a: np.asarray(estimate(a)), list(seeds), threads)) / draws
+        variances = in_parallel(lambda seed: np.asarray(estimate(seed)), list(seeds), threads)
+        return functools.reduce(np.add, variances) / draws
 
 
 @compiled("rows_alike", optimised_above=RUN_OFTEN, or_numpy=True)

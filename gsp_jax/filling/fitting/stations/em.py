@@ -20,7 +20,7 @@ from gsp_jax.recovery.routes.table import NOT_CONVERGED
 
 _FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
 _TOLERANCE = 0.1  # Of what the last step's mean leaves unsolved.
-_LOOSE_DRAW = 0.2  # Its strictness. A second moment over all gaps needs less than each variance.
+_LOOSE_DRAW = 0.5  # Its strictness. A second moment over all gaps needs less than each variance.
 _FIRST_STREAM = 1000  # Of noise. A variance from the streams that made the prior would be too low.
 _PATIENCE, _CLEAR_GAIN = 2, 0.003  # EM stops when so many steps have not gained this share.
 
@@ -146,13 +146,15 @@ def standard_error(completion: Completion, table: np.ndarray, held: np.ndarray) 
 
 
 def best_step(steps: Iterable[Step], table: np.ndarray, held: np.ndarray) -> tuple[int, Step]:
-    """Follows a path while the held-out error falls. Returns the count of steps to its lowest."""
+    """Follows a path while the held-out error falls.
+
+    Returns:
+        The count of steps to its lowest, and the last step, in which EM has come farthest.
+    """
     errors: list[float] = []
     for step in steps:
         errors.append(standard_error(step.completion, table, held))
-        if errors[-1] <= min(errors):
-            best = len(errors), step
         earlier = min(errors[:-_PATIENCE], default=None)
         if earlier is not None and not is_better(earlier - min(errors), _CLEAR_GAIN * earlier):
             break
-    return best
+    return int(np.argmin(errors)) + 1, step

@@ -36,8 +36,8 @@ class Start(NamedTuple):
             _first_guess(z[:, part], self.weights[part, part], period, self.ordered)
             for part, _ in self.columns.series()
         ]
-        tables = (np.hstack(a, dtype=z.dtype) for a in zip(*parts, strict=True))
-        return recentred(Completion(self.estimate.levels, *tables), period)
+        mean, error = (np.hstack(a, dtype=z.dtype) for a in zip(*parts, strict=True))
+        return recentred(Completion(self.estimate.levels, mean, error), period)
 
 
 def find_start(columns: Columns, latent: Latent, ordered: bool) -> Start:
