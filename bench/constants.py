@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-import jax
 import numpy as np
 from station_tables import load_table
 from timing import ROOT, header, row
@@ -26,7 +25,6 @@ from timing import ROOT, header, row
 import gsp_jax as gsp
 
 FILLING = ROOT / "gsp_jax" / "filling"
-COMPILED = ("fitting/calibration.py", "fitting/regression.py")  # Their programs hold constants.
 STATION_CUTS = (  # A table, its mask, and how many of its first rows and columns are taken.
     ("us_weather", "ends", 365, 16),
     ("molene", "outages", 400, 12),
@@ -169,8 +167,6 @@ def main(data: Path, only: list[str]) -> None:
         for name, value in constants:
             changes = []
             for factor in (0.5, 2):
-                if file in COMPILED:
-                    jax.clear_caches()
                 with changed(name, value, factor):
                     try:
                         changes.append(change())

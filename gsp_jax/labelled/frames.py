@@ -69,7 +69,7 @@ def _from_levels(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readin
 
 
 def _from_columns(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readings[pd.DataFrame]:
-    cells = Cells(frame)
+    cells, survey = Cells(frame), None
     if layout.stated.for_map and not index_is_time(cells, []):
         own = None if layout.stations is not None else coordinate_headings(cells.header)
         survey = as_one_time(cells, layout.stated, known, list(own.columns) if own else [])
@@ -94,6 +94,7 @@ def _from_columns(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readi
         return result
 
     readings = lines.readings(restore)
+    readings.doubts = [*readings.doubts, *(survey.doubts if survey else ())]
     readings.restore_deviation = lambda table: restore(table, 0)
     has_graph = layout.stations is not None or layout.edges is not None or layout.labels
     if columns.station and not has_graph and coordinate_headings(cells.header):

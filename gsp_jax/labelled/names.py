@@ -80,7 +80,6 @@ def listed(names: Sequence[object], most: int = 8) -> str:
 
 # The usual headings, as `word` leaves them.
 TIME = "datetime timestamp date time datum fecha data zeit tijd day month year"
-YEAR = "year yr yyyy yy jahr annee an ano anno jaar"
 TOTALS = "total totals sum summe mean average avg mittel mittelwert moyenne promedio"
 STATION = "station stationid stationname sensor sensorid site siteid numersta node id name"
 NAME = "station stationid id code name stationname sensor site numero nom"

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from gsp_jax.labelled import names as usual
-from gsp_jax.labelled.cells import Cells, Kind, count_repeats
+from gsp_jax.labelled.cells import Cells, count_repeats
 from gsp_jax.labelled.columns import EACH_LINE, ONE_TIME, Stated, station_columns
 from gsp_jax.labelled.names import is_listed, key, keys_of
+from gsp_jax.labelled.times.columns import first_roles
 
 _FEWEST_FOR_A_DATE = 20  # Samples that are never repeated. With fewer, a date is no map's time.
+
+_REPLICATES = 0.1  # The share of the lines that may repeat a place all the same.
 
 
 class Untimed(NamedTuple):
     columns: dict[str, np.ndarray]  # To be added to the table.
     stated: Stated
-    note: str
+    doubts: list[str]  # What might have been meant as times.
 
 
 def as_one_time(
@@ -40,21 +43,23 @@ def as_one_time(
         return None
     spoken_for = [*stated.values, *stated.ignored, *stated.covariates]
     free = [c for c, heading in enumerate(cells.header) if not is_listed(heading, spoken_for)]
-    parameter = cells.headed(free, usual.PARAMETER)
-    repeats = count_repeats(cells.groups([*where, *[parameter] * (parameter is not None)]))  # type: ignore[list-item]
-    when = cells.headed(free, usual.TIME)
-    note = f"The table has no times, so its {len(cells):,} lines make one map."
+    parameter, when = (cells.headed(free, words) for words in (usual.PARAMETER, usual.TIME))
+    repeats = count_repeats(cells.groups(where if parameter is None else [*where, parameter]))
+    doubts = []
+    if repeats and not coordinates:
+        return None
     if when is not None:
         dates = len(cells.distinct(when))
-        if repeats or dates == 1 or len(cells) >= _FEWEST_FOR_A_DATE * dates:
+        is_repeated = repeats > _REPLICATES * len(cells)
+        if is_repeated or dates == 1 or len(cells) >= _FEWEST_FOR_A_DATE * dates:
             return None
-        note = f"No station is read twice, so all make one map, whatever {cells.header[when]!r} is."
-    elif repeats:
-        is_dated = any(cells.kind(c) == Kind.DATE for c in free)
-        is_timed = is_dated or cells.headed(free, usual.YEAR) is not None
-        if not coordinates or (is_timed and 2 * repeats >= len(cells)):
-            return None
-        note += f" Lines that repeat a place, and count as further readings: {repeats:,}."
+        doubts.append(f"Each sample has its own {cells.header[when]!r}, and all make one map.")
+    elif 2 * repeats >= len(cells) and first_roles(
+        cells, [c for c in free if c not in where], where
+    ):
+        return None
+    if repeats:
+        doubts.append(f"Lines that repeat a place, and count as further readings: {repeats:,}.")
 
     columns = {ONE_TIME: np.full(len(cells), "0", object)}
     if coordinates:
@@ -67,4 +72,4 @@ def as_one_time(
         labels = [cells.header[c] for c in (*coordinates, column) if c is not None]
         ignored = [*stated.ignored, *(h for h in labels if key(h) not in keys_of(spoken_for))]
         stated = stated._replace(station=EACH_LINE, ignored=ignored)
-    return Untimed(columns, stated._replace(time=[ONE_TIME]), note)
+    return Untimed(columns, stated._replace(time=[ONE_TIME]), doubts)

@@ -150,6 +150,15 @@ def test_a_survey_in_a_workbook_in_two_files_or_in_python(run):
     np.testing.assert_allclose(values, [plane(AT.lon, AT.lat)], atol=CLOSE)
 
 
+def test_times_under_a_strange_heading_are_not_pooled_in_silence():
+    twice = pd.concat([SURVEY.assign(obs=20200101), SURVEY.assign(obs=20200102, v=SURVEY.v + 9)])
+    twice = twice.reset_index(drop=True)
+    values = gsp.interpolate(twice, None, AT, value="v").values
+    np.testing.assert_allclose(values.diff().iloc[1], 9, atol=CLOSE)
+    with pytest.warns(UserWarning, match="count as further readings: 40"):
+        gsp.interpolate(twice.assign(obs=twice.obs % 10), None, AT, value="v")
+
+
 @pytest.mark.parametrize(
     "table",
     [

@@ -64,7 +64,8 @@ class TableSource:
                 sheet = sheet.with_column(heading, column)
             stated = survey.stated
             sheet.notes += [
-                survey.note,
+                "The table is taken to have no times.",
+                *survey.doubts,
                 *request.unused("time_format timezone", "there are no times"),
             ]
         elif not is_headed and not station_columns(

@@ -17,7 +17,7 @@ from gsp_jax.labelled.times.labels import Where, parse_times
 from gsp_jax.labelled.times.spelling import Speller
 
 _HEADINGS = {
-    "year": usual.YEAR,
+    "year": "year yr yyyy yy jahr annee an ano anno jaar",
     "month": "month mm mo mon monat mois mes mese maand",
     "day": "day dd dy tag jour dia giorno dag",
     "day of year": "doy dayofyear jday julianday yday",
@@ -152,7 +152,7 @@ def find_time_columns(
         roles = {"date": stated[0]}
     elif not stated and indexed and index_is_time(cells, free):
         return TimeColumns({})
-    elif not (roles := _first_roles(cells, free, station)):
+    elif not (roles := first_roles(cells, free, station)):
         return _last_resort(cells, free, station, indexed and not stated)
 
     while rest := [c for c in free if c not in roles.values()]:
@@ -202,7 +202,7 @@ def _last_resort(cells: Cells, free: list[int], station: list[int], indexed: boo
     raise Unsettled(f"{cells.source} has no column that looks like times", *ways)
 
 
-def _first_roles(cells: Cells, free: list[int], station: list[int]) -> dict[str, int]:
+def first_roles(cells: Cells, free: list[int], station: list[int]) -> dict[str, int]:
     if dates := [c for c in free if _holds_dates(cells, c)]:
         named = cells.headed(dates, usual.TIME)
         return {"date": _only_date(cells, dates, station) if named is None else named}
