@@ -13,6 +13,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -97,7 +98,8 @@ class CholeskyWiener(InformationWiener):
         saddle = lax.stop_gradient(self.saddle)
 
         def error(saddle: FactoredSaddle) -> Array:
-            smooth = 1 + probe(self._size).astype(saddle.noise.dtype)[:, None] / 4
+            # Rounding in a product may cancel the factor's error by chance. L·1 is rounded least.
+            smooth = (1 + np.outer(probe(self._size), [0, 1 / 4])).astype(saddle.noise.dtype)
             return abs(saddle.factor.solve(saddle.information_times(smooth)) - smooth).max()
 
         # A large diagonal costs the factor no digits, but a sum's outer product does.
