@@ -147,7 +147,7 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
     evidence = gather_evidence(
-        selected.units, core, selected.units.centre(training), 0, selected.offset, trial=True
+        selected.units, core, selected.units.centre(training), 0, selected.offset
     )
     return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
 

@@ -36,7 +36,6 @@ from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import Solution
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-8}  # Of the mean's residual.
-_ROUGH = 5e-4  # A member that leaves a strong cycle in its readings needs as much.
 _FAR_OFF = 1e6  # Stands for an infinite bound, which would put NaN in a gradient.
 _HORIZON, _CYCLE_HORIZON = 5, 0.05  # In rows, and in cycles: where half of a share is gone.
 # The variance is estimated from draws. A large table gets fewer, since each costs a solve.
@@ -116,9 +115,8 @@ def gather_evidence(
     centred: Table,
     start: ArrayLike,
     offset: Table | None,
-    trial: bool = False,
 ) -> Evidence:
-    """Conditions each member on the readings. A `trial`'s means need only be rough.
+    """Conditions each member on the readings.
 
     An `offset` is a latent table that adds to the levels.
     """
@@ -127,7 +125,7 @@ def gather_evidence(
     standard = _standard(
         units, scales, core.usual_step, core.stations, centred, start, core.ordered
     )
-    length, residual = len(centred), _ROUGH if trial else _TOLERANCES[standard.weights.dtype.name]
+    length, residual = len(centred), _TOLERANCES[standard.weights.dtype.name]
     errors = condition(core.errors_over(length), standard.gaps)
 
     def solve(number: int) -> Solution:
