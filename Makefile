@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Two workers keep two cores busy, and OpenBLAS's threads would only spin beside them.
 PYTEST := OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n 2
 
-.PHONY: demo test test-slow test-precision test-lowest test-devices lint docs
+.PHONY: demo test test-slow test-precision test-lowest test-devices test-tpu test-tpu-sample lint docs
 
 demo: .venv-demo/with-plot
 	.venv-demo/bin/gsp-jax demo
@@ -29,6 +29,14 @@ test-lowest: .venv/with-dev
 test-devices: .venv/with-test
 	.venv/bin/python tests/on_devices.py
 
+test-tpu: .venv-tpu/with-tpu
+	.venv-tpu/bin/python tests/on_tpu.py
+	.venv-tpu/bin/python tests/on_tpu.py --x64 --chips 1
+
+test-tpu-sample: .venv-tpu/with-tpu
+	.venv-tpu/bin/python tests/on_tpu.py --sample --chips 4
+	.venv-tpu/bin/python tests/on_tpu.py --x64 --chips 1 'dense, signals' 'product, signals'
+
 docs: .venv/with-dev
 	.venv/bin/mkdocs build --quiet
 
@@ -37,6 +45,12 @@ lint: .venv/with-dev
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+# With libtpu installed JAX would look for a real TPU, so the other tests must not see it.
+.venv-tpu/with-tpu: .venv/with-dev
+	.venv/bin/uv venv --quiet --clear --python $(PYTHON) $(@D)
+	.venv/bin/uv pip install --quiet --python $(@D) --editable '.[metis]' 'jax[tpu]' chex
+	touch $@
 
 # The file with-EXTRA says that an environment has that extra.
 .venv-demo/with-plot .venv/with-test .venv/with-dev: pyproject.toml

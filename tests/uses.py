@@ -191,6 +191,10 @@ USES = {
         )
         for route, p in FILTERS.items()
     },
+    "cholesky, signals": (
+        lambda x: recovered(FILTERS["information"](0.5), x, route="cholesky"),
+        SIGNALS,
+    ),
     "cholesky": (jax.vmap(jax.value_and_grad(exact_on_a_large_graph)), TAUS),
     "vertex sets": (jax.vmap(of_vertices), SETS),
     "vertex sets, no noise": (jax.vmap(lambda v: of_vertices(v, noise=0.0)), SETS),

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from gsp_jax.design.low_rank import Factor
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.linalg import adjoint, eigh, one_if_zero, power, rounding, rsqrt_or_zero
+from gsp_jax.numerics.decompositions import eigh
+from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, rounding, rsqrt_or_zero
 from gsp_jax.numerics.tracing import stored
 
 Picks = Int[Array, " K"]

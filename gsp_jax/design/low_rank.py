@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from gsp_jax.graphs.fourier import Graph, vertex_count
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import eigh, rounding, rsqrt_or_zero
+from gsp_jax.numerics.decompositions import eigh
+from gsp_jax.numerics.linalg import rounding, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import number_type
 from gsp_jax.priors.covariance import PosteriorCovariance

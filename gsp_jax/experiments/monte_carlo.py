@@ -18,6 +18,7 @@ from gsp_jax.graphs.fourier import Graph, fourier_basis
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import least_effort
+from gsp_jax.numerics.devices import default_platform
 from gsp_jax.numerics.linalg import epsilon, power
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import nan_unless, own_settings
@@ -176,7 +177,7 @@ def run_all(
 
 def chunk_width(size: int, runs: int) -> int:
     """As few runs as fill the fewest chunks that fit."""
-    entries = _CHUNK_ENTRIES_ON_CPU if jax.default_backend() == "cpu" else _CHUNK_ENTRIES
+    entries = _CHUNK_ENTRIES_ON_CPU if default_platform() == "cpu" else _CHUNK_ENTRIES
     most = min(max(entries // size**2, 1), _MOST_RUNS)
     return math.ceil(runs / math.ceil(runs / most))
 

@@ -33,6 +33,7 @@ from gsp_jax.graphs.generators import (
 )
 from gsp_jax.graphs.laplacian import laplacian
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.devices import default_platform
 from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.signals.kernels import BandpassKernel, CosineKernel
 
@@ -52,11 +53,12 @@ def synthetic_study(
     settings = {name: [setting_for(A, reading) for A in draws] for name, draws in graphs.items()}
     key, methods = _keys(seed)[-1], tuple(paper_methods().items())
     optimise, x64 = runs * size**2 > _BRIEF, jax.config.read("jax_enable_x64")
+    platform = default_platform()
     width = chunk_width(size, math.ceil(runs / _SENSOR_GRAPHS))
 
     def run_round(graph: str, domain: str) -> Results:
         plan = Plan(domain, count, methods, width)
-        with jax.enable_x64(x64):  # The setting belongs to a thread.
+        with jax.enable_x64(x64), jax.default_device(platform):  # Settings belong to a thread.
             return run_all(key, settings[graph], plan, runs, tick, optimise)
 
     rounds = list(itertools.product(graphs, DOMAINS))

@@ -1,7 +1,5 @@
 """A Laplacian's eigenpairs, with small eigenvalues that keep their digits, and their derivative."""
 
-from typing import TypeAlias
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
@@ -9,14 +7,13 @@ from jaxtyping import Array, Bool, Float, Inexact
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.batching import rarely
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, eigh, epsilon, rounding
+from gsp_jax.numerics.decompositions import Eigenpairs, eigh
+from gsp_jax.numerics.linalg import adjoint, epsilon, rounding
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
 _SQUARED_ROUNDINGS = 100  # What is left of a null vector's energy, in units of eps²·λmax.
 _REFINED = 0.4  # Eigenvalues below this power of eps, beside the largest, are refined together.
-
-Eigenpairs: TypeAlias = tuple[Float[Array, " N"], Inexact[Array, "N N"]]
 
 
 def decompose(L: Inexact[Array, "N N"]) -> Eigenpairs:
@@ -55,14 +52,13 @@ def _signed(U: Array) -> Array:
 
 @jax.custom_jvp
 def _eigenpairs(L: Array) -> Eigenpairs:
-    pairs, needs_refining = _by_lapack(L)
+    pairs, needs_refining = _tidied(L, *eigh(L))
     return pairs if jnp.iscomplexobj(L) else rarely(needs_refining, _refined, pairs, L, pairs)
 
 
 @compiled()
-def _by_lapack(L: Array) -> tuple[Eigenpairs, Array]:
-    """And whether L is D − A, with more than one eigenvalue that rounding has blurred."""
-    values, U = eigh(L)
+def _tidied(L: Array, values: Array, U: Array) -> tuple[Eigenpairs, Array]:
+    """With exact zeros and fixed signs; and whether L is D − A with several blurred eigenvalues."""
     is_combinatorial = (abs(L.sum(1)) <= rounding(L) * L.diagonal().real).all()
     needs_refining = is_combinatorial & ((values < _blurred(values[-1])).sum() > 1)
     zero = abs(values) <= rounding(values) / 2 * abs(values).max()

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from gsp_jax.graphs.basis import Basis, FastBasis
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.devices import refused_on_tpu
 from gsp_jax.numerics.gathering import along_last
 from gsp_jax.numerics.tracing import pytree
 
@@ -32,12 +33,13 @@ class FftBasis(FastBasis):
         if jnp.iscomplexobj(x):
             return self._forward(x.real) + 1j * self._forward(x.imag)
         x = along_last(x.astype(jnp.result_type(x, self._dtype)), self.order)
-        waves = along_last(jnp.fft.rfft(x), self.bins)
+        waves = along_last(jnp.fft.rfft(refused_on_tpu(x)), self.bins)
         return waves.real * self.weights[0] + waves.imag * self.weights[1]
 
     def _backward(self, spectrum: Array) -> Array:
         if jnp.iscomplexobj(spectrum):
             return self._backward(spectrum.real) + 1j * self._backward(spectrum.imag)
+        spectrum = refused_on_tpu(spectrum.astype(jnp.result_type(spectrum, self._dtype)))
         first, second = (self._waves(spectrum, sharer) for sharer in self.sharers)
         return along_last(jnp.fft.irfft(first + second, self._size), self.position)
 
@@ -53,7 +55,10 @@ class FftBasis(FastBasis):
 
     def _variances(self, psd: Array) -> Array:
         """A sinusoid's square is a constant, and one of twice the frequency."""
-        w = jax.lax.complex(*self.weights)
+        w, psd = (
+            jax.lax.complex(*self.weights),
+            refused_on_tpu(psd.astype(jnp.result_type(psd, self._dtype))),
+        )
         doubled = jnp.zeros_like(psd * w).at[..., 2 * self.bins % self._size].add(psd * w**2)
         ripple = along_last(self._size * jnp.fft.ifft(doubled).real, self.position)
         return (ripple + (psd * (self.weights**2).sum(0)).sum(-1, keepdims=True)) / 2

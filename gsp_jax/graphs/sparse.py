@@ -21,9 +21,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.decompositions import eigh
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.gathering import within
-from gsp_jax.numerics.linalg import eigh, sqrt_or_zero
+from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.pattern import Pattern
 from gsp_jax.numerics.searching import by_component, pattern_of

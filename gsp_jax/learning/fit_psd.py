@@ -3,13 +3,11 @@
 import dataclasses
 import functools
 import warnings
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
@@ -22,10 +20,12 @@ from gsp_jax.learning.scoring import maximise_by_scoring
 from gsp_jax.learning.search import minimise
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled, is_outermost
+from gsp_jax.numerics.decompositions import pseudo_inverse
+from gsp_jax.numerics.devices import on_default_device, on_host_in_float64
 from gsp_jax.numerics.fixed import Fixed
-from gsp_jax.numerics.linalg import epsilon, power, probe, pseudo_inverse
+from gsp_jax.numerics.linalg import epsilon, power, probe
 from gsp_jax.numerics.meshes import unchecked
-from gsp_jax.numerics.tracing import is_inexact, is_traced
+from gsp_jax.numerics.tracing import is_traced, with_real_type
 from gsp_jax.priors.covariance import Stationary, sparse_prior
 from gsp_jax.recovery.conditioning import cheap_plan, is_dense, quickest_route
 from gsp_jax.recovery.drift import checked_columns, checked_mean
@@ -37,8 +37,6 @@ from gsp_jax.signals.chebyshev import MAX_ORDER
 from gsp_jax.signals.expansion import TOLERANCE, finest
 from gsp_jax.signals.kernels import HeatKernel, MaternKernel
 from gsp_jax.signals.psd import mean_variance
-
-T = TypeVar("T")
 
 _LEVEL = 0.01  # With this slope of −2·log p a sample, a variance is within 1% of its best.
 _STILL_GAINING = 0.01  # A search whose last step adds this much to 2·log p was cut short.
@@ -92,9 +90,11 @@ def fit_psd(
     key = jax.random.key(0) if key is None else key
     arguments = cov_x, cov_noise, S, y, mean, drift, key, max_steps
     if isinstance(L, SparseLaplacian) and is_outermost() and not is_traced((L, arguments)):
-        with jax.enable_x64():  # A sum of many thousand logarithms needs the digits.
-            kernel, noise, settled = _fit(_in_type(L, np.float64), *arguments)
-            kernel, noise = _in_type((kernel, noise), L.dtype)
+        with on_host_in_float64():  # A sum of many thousand logarithms needs the digits.
+            graph, arguments = on_default_device((L, arguments))
+            kernel, noise, settled = _fit(with_real_type(graph, np.float64), *arguments)
+            fitted = with_real_type((kernel, noise), L.dtype)
+        kernel, noise = on_default_device(fitted)
     else:
         graph = L if isinstance(L, SparseLaplacian) else fourier_basis(L)
         kernel, noise, settled = _fit(graph, *arguments)
@@ -102,12 +102,6 @@ def fit_psd(
         advice = "raise max_steps, start nearer, or use float64"
         warnings.warn(f"fit_psd stopped short of an optimum: {advice}", stacklevel=3)
     return kernel, noise
-
-
-def _in_type(tree: T, dtype: DTypeLike) -> T:
-    return jax.tree.map(
-        lambda a: a.astype(dtype) if isinstance(a, jax.Array) and is_inexact(a) else a, tree
-    )
 
 
 def _fit(

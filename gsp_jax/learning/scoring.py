@@ -20,7 +20,8 @@ from gsp_jax.learning.objectives import Observed, psd_on
 from gsp_jax.learning.parameters import Parameters
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import inverse, power
+from gsp_jax.numerics.decompositions import inverse
+from gsp_jax.numerics.linalg import power
 from gsp_jax.numerics.tracing import nan_unless
 from gsp_jax.priors.covariance import SparseStationary, Stationary
 from gsp_jax.priors.precision import precision_form

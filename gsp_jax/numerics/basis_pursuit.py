@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.linalg import cutoff, inverse, one_if_zero, power, rsqrt_or_zero
+from gsp_jax.numerics.decompositions import inverse
+from gsp_jax.numerics.linalg import cutoff, one_if_zero, power, rsqrt_or_zero
 from gsp_jax.numerics.tracing import nan_unless
 
 _TOLERANCE = 1e-3

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.devices import where_supported
 from gsp_jax.numerics.linalg import probe
 from gsp_jax.numerics.tracing import is_traced, nan_unless, own_settings
 
@@ -56,7 +57,7 @@ def numbers(given: object, name: str, *, real: bool = False) -> Array:
     if real and jnp.iscomplexobj(x):
         raise TypeError(f"{name} must be real, not {x.dtype}")
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(x.dtype, jnp.float32))
-    return x if x.dtype == dtype else x.astype(dtype)
+    return where_supported(x if x.dtype == dtype else x.astype(dtype))
 
 
 def finite(x: Array, name: str, mend: str = "remove or replace them") -> Array:

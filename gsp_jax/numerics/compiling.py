@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from gsp_jax.numerics.devices import default_platform, where_supported
 from gsp_jax.numerics.meshes import on_any_mesh
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
@@ -41,7 +42,12 @@ def compiled(
     """
 
     def decorator(function: Callable[P, T]) -> Callable[P, T]:
-        jit = functools.partial(jax.jit, on_any_mesh(function), static_argnames=static)
+        @functools.wraps(function)
+        def screened(*args: P.args, **kwargs: P.kwargs) -> T:
+            args, kwargs = jax.tree.map(where_supported, (args, kwargs))
+            return function(*args, **kwargs)
+
+        jit = functools.partial(jax.jit, on_any_mesh(screened), static_argnames=static)
         optimised = jit()
         unoptimised = functools.cache(lambda: jit(compiler_options=least_effort()))
 
@@ -55,7 +61,7 @@ def compiled(
         def run(largest: int, *args: P.args, **kwargs: P.kwargs) -> T:
             if (
                 is_outermost()
-                and jax.default_backend() == "cpu"
+                and default_platform() == "cpu"
                 and is_small(largest, *args, **kwargs)
             ):
                 return unoptimised()(*args, **kwargs)

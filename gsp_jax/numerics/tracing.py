@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from gsp_jax.numerics.exporting import serialisable
@@ -87,3 +88,13 @@ def as_pytree(function: object) -> object:
     if callable(function) and jax.tree_util.all_leaves([function]):
         return jax.tree_util.Partial(function)
     return function
+
+
+def with_real_type(tree: T, dtype: DTypeLike) -> T:
+    """The tree, with each of its real JAX arrays cast to this type."""
+
+    def cast(x: Any) -> Any:
+        is_real = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating)
+        return x.astype(dtype) if is_real else x
+
+    return jax.tree.map(cast, tree)

@@ -18,8 +18,9 @@ from jaxtyping import Array, Bool, Float, Inexact
 from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.batching import looped_on_cpu, rarely
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.decompositions import semidefinite_root, svd
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, power, probe, semidefinite_root
+from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, power, probe
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 _SAME_UNIT = 128  # Samples whose sizes differ by less than this factor are taken to share a unit.
@@ -255,12 +256,11 @@ def _noise_root(noise: Array) -> Array:
 
 def _by_svd(R: Array, rounding: Array) -> _Factors:
     """The factors of R*R, less the directions that are only rounding."""
-    _, sizes, Vh = jnp.linalg.svd(R)
-    V = adjoint(Vh)
+    V, sizes, _ = svd(adjoint(R))
     dropped = sizes <= jnp.maximum(cutoff(R) * sizes[0], jnp.linalg.norm(rounding @ V, axis=0))
     sizes, kept = jnp.where(dropped, 1, sizes), V * ~dropped
     log_det, rank = 2 * jnp.log(sizes).sum(), (~dropped).sum(dtype=sizes.dtype)
-    return _Factors(Whitener(kept / sizes, kept * sizes, log_det, rank), (V * dropped) @ Vh)
+    return _Factors(Whitener(kept / sizes, kept * sizes, log_det, rank), (V * dropped) @ adjoint(V))
 
 
 @jax.custom_jvp

@@ -20,16 +20,8 @@ from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import (
-    adjoint,
-    apply_matrix,
-    compressed,
-    matrix_sqrt,
-    one_if_zero,
-    power,
-    semidefinite_root,
-    sqrt_or_zero,
-)
+from gsp_jax.numerics.decompositions import compressed, matrix_sqrt, semidefinite_root
+from gsp_jax.numerics.linalg import adjoint, apply_matrix, one_if_zero, power, sqrt_or_zero
 from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.tracing import is_traced, pytree, static
 from gsp_jax.priors.precision import PrecisionForm, precision_form

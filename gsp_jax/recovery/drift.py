@@ -17,22 +17,25 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import namespace
-from gsp_jax.numerics.batching import deadlock_free
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.decompositions import (
+    eigh,
+    inverse,
+    log_determinant,
+    matrix_sqrt,
+    pseudo_inverse,
+    qr,
+    svd,
+)
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import (
     adjoint,
     cutoff,
-    eigh,
     epsilon,
     hermitian_part,
-    inverse,
-    matrix_sqrt,
     one_if_zero,
     power,
     probe,
-    pseudo_inverse,
-    qr,
 )
 from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree, static
 from gsp_jax.numerics.whitening import Evidence
@@ -53,10 +56,6 @@ _ROUNDING_ALLOWED = 5e-3  # The share of a column's own part that may be roundin
 _VISIBLE = 10  # A column's samples must exceed their error by this factor.
 _PROBES = 4  # Random signals, whose samples show each sample's unit.
 _WELL_SPREAD = 30  # The samples' condition number beyond which the columns are made anew for them.
-
-_log_det = deadlock_free(lambda a: jnp.linalg.slogdet(a)[1])
-
-_singular_values = deadlock_free(lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False))
 
 
 @serialisable
@@ -258,7 +257,7 @@ def checked_columns(drift: ArrayLike, size: int, count: int, real: np.dtype) -> 
     xp, factorise = namespace(F), qr if is_traced(F) else np.linalg.qr
     lengths = abs(lax.stop_gradient(F) if is_traced(F) else F).max(0)
     Q, R = factorise(F / (lengths + (lengths == 0)))
-    sizes: Any = _singular_values(lax.stop_gradient(R)) if is_traced(R) else np.linalg.svdvals(R)
+    sizes: Any = svd(R)[1] if is_traced(R) else np.linalg.svdvals(R)
     digits = epsilon(F if is_traced(F) or given.dtype.kind in "biu" else given)
     columns = checks.screen(Q.T, sizes[-1] * _ROUNDING_ALLOWED > sizes[0] * digits, _DEPENDENT)
     log_det = 2 * xp.log(xp.abs(R.diagonal()) * lengths).sum()
@@ -284,10 +283,10 @@ def _fitted(
     units = one_if_zero(jnp.sqrt(power(wiener._sampled(probes)).mean(0)))
     stand_ins = count**0.5 * jnp.diag(has_prior).astype(samples.dtype)
     R = qr(lax.stop_gradient(jnp.vstack([(samples / units).T, stand_ins])))[1]
-    sizes, error = _singular_values(R), max(cutoff(samples), wiener._sampling_error)
+    sizes, error = svd(R)[1], max(cutoff(samples), wiener._sampling_error)
     is_visible = sizes[-1] > _VISIBLE * error * jnp.maximum(sizes[0], count**0.5)
     if isinstance(prior := wiener.problem.prior, SparseStationary) and prior.may_be_intrinsic:
-        roughness = _singular_values(lax.stop_gradient(prior.graph @ columns.T))[-1]
+        roughness = svd((prior.graph @ columns.T).T)[1][-1]
         is_visible &= jnp.isfinite(prior.psd.values[0]) | (
             roughness > cutoff(samples) * prior.graph.bound
         )
@@ -295,7 +294,7 @@ def _fitted(
     # The normal equations square the samples' condition number, so a large one is taken out.
     identity = jnp.eye(len(R), dtype=R.dtype)
     mix = jnp.where(sizes[0] > _WELL_SPREAD * sizes[-1], inverse(R / sizes[0]), identity).T
-    prior_precision, log_det = mix.conj() * precision @ mix.T, log_det - 2 * _log_det(mix)
+    prior_precision, log_det = mix.conj() * precision @ mix.T, log_det - 2 * log_determinant(mix)
     drift = _least_squares(wiener, mix @ columns, mix @ samples, prior_precision)
     return drift._replace(rescaling=log_det, unknowns=drift.unknowns - has_prior.sum()), is_visible
 
@@ -312,7 +311,7 @@ def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Ar
         known = mixes * (reach > cutoff(reach) * jnp.vdot(samples, samples).real) @ adjoint(mixes)
         outside = outside.T @ known
         exact = pseudo_inverse(outside)
-        log_det = _log_det(adjoint(outside) @ outside + identity - known)
+        log_det = log_determinant(adjoint(outside) @ outside + identity - known)
     unknown, level = identity - known, lax.stop_gradient(one_if_zero(abs(information).max()))
     padded = unknown @ information @ unknown + level * known
     covariance = unknown @ inverse(padded) @ unknown
@@ -324,6 +323,6 @@ def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Ar
         missed=columns - recovered,
         projected_away=recovered - wiener._projected(recovered),
         precision=precision,
-        log_det=log_det + _log_det(padded) - known.trace().real * jnp.log(level),
+        log_det=log_det + log_determinant(padded) - known.trace().real * jnp.log(level),
         unknowns=unknown.trace().real,
     )

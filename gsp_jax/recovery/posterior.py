@@ -14,8 +14,9 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.decompositions import matrix_sqrt
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.linalg import hermitian_part, matrix_sqrt, sqrt_or_zero
+from gsp_jax.numerics.linalg import hermitian_part, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree
 from gsp_jax.priors.covariance import CovarianceRoot, PosteriorCovariance, SparseStationary

@@ -12,7 +12,8 @@ from gsp_jax.graphs.fourier import Graph, basis_if, vertex_count
 from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, matrix_sqrt, sqrt_or_zero
+from gsp_jax.numerics.decompositions import matrix_sqrt
+from gsp_jax.numerics.linalg import adjoint, sqrt_or_zero
 from gsp_jax.numerics.tracing import is_inexact, is_traced, number_type, pytree
 from gsp_jax.priors.covariance import (
     Covariance,

@@ -6,7 +6,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import pseudo_inverse
+from gsp_jax.numerics.decompositions import pseudo_inverse
 from gsp_jax.numerics.tracing import number_type, pytree, static
 from gsp_jax.numerics.whitening import Evidence
 from gsp_jax.recovery.drift import WienerWithMean

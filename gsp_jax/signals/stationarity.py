@@ -11,6 +11,7 @@ from gsp_jax.graphs.fourier import Graph, dense_basis, dense_laplacian
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.graphs.sparse import SparseLaplacian, entries
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.devices import refused_on_tpu
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, sqrt_or_zero
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.signals.filtering import filter_signals
@@ -66,7 +67,9 @@ def translation_operator(L: Graph) -> Complex[Array, "N N"]:
     """
     basis = dense_basis(L, "the translation operator")
     rho = one_if_zero(translation_bound(basis))
-    return _operator(basis, lambda lam: jnp.exp(1j * jnp.pi * sqrt_or_zero(lam / rho)))
+    return _operator(
+        basis, lambda lam: jnp.exp(1j * jnp.pi * refused_on_tpu(sqrt_or_zero(lam / rho)))
+    )
 
 
 @takes_graph

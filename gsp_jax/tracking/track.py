@@ -12,8 +12,9 @@ from gsp_jax.graphs.fourier import Graph, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.decompositions import matrix_sqrt
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.linalg import matrix_sqrt, one_if_zero, sqrt_or_zero
+from gsp_jax.numerics.linalg import one_if_zero, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, number_type
 from gsp_jax.priors.covariance import CovarianceRoot

@@ -4,7 +4,6 @@ import argparse
 import csv
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from gsp_jax.app import progress
@@ -13,6 +12,7 @@ from gsp_jax.app.outputs import check_outputs, drafts
 from gsp_jax.app.paper_table import misses_line, table_lines
 from gsp_jax.experiments import sea, sst, synthetic
 from gsp_jax.experiments.tables import AS_FITTED, AS_PRINTED, Reading, Row, Study
+from gsp_jax.numerics.devices import on_host_in_float64
 
 _CSV_FORMAT = 1
 
@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
 
     ocean = None
     reading = AS_PRINTED._replace(lowpass=options.lowpass) if options.as_printed else AS_FITTED
-    with jax.enable_x64(True):
+    with on_host_in_float64():
         if options.study == "synthetic":
             with progress.bar(total=synthetic.ROUNDS * options.runs, unit="run") as bar:
                 study = synthetic.synthetic_study(

@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 from gsp_jax.graphs.fft_bases import path_basis
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
-from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.numerics.tracing import pytree, static, with_real_type
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
 from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
@@ -147,6 +147,8 @@ def _in_time(by_frequency: Float[Table, "T N"]) -> Float[Table, "T N"]:
     """Its sum over the squared cosines, each of which is a constant and one twice as fast."""
     xp, rows = namespace(by_frequency), len(by_frequency)
     phases = np.r_[0, np.exp(1j * np.pi * np.arange(1, rows) / rows)][:, None]
+    if xp is not np:  # Float32 stays float32 with x64 on, so that a TPU can serve it.
+        phases = phases.astype(np.result_type(by_frequency.dtype, np.complex64))
     ripple = xp.fft.ifft(by_frequency * phases, axis=0).real
     return (by_frequency.mean(0) + ripple).astype(by_frequency.dtype)
 
@@ -156,7 +158,7 @@ def _cosines(z: Table, inverse: bool = False) -> Table:
     if isinstance(z, np.ndarray):
         transform = scipy.fft.idct if inverse else scipy.fft.dct
         return transform(z, axis=0, norm="ortho", overwrite_x=inverse)
-    basis = path_basis(len(z))
+    basis = with_real_type(path_basis(len(z)), z.dtype)
     return (basis._backward if inverse else basis._forward)(z.T).T.astype(z.dtype)
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.devices import refused_on_tpu
 from gsp_jax.numerics.linalg import power, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import own_settings, pytree
@@ -105,7 +106,7 @@ class _Circulant(Recovery):
         return Extent(self.kernel.shape[-1], self.response.shape[-1])
 
     def _apply(self, y: Array) -> Array:
-        y = y.astype(jnp.result_type(y, self.kernel, self.response))
+        y = refused_on_tpu(y.astype(jnp.result_type(y, self.kernel, self.response)))
         return jnp.fft.ifft(self.kernel * unfold(self.response * jnp.fft.fft(y), self._size))
 
 
@@ -116,7 +117,9 @@ def _shifts(response: Array, step: int, name: str) -> Array:
     require_memory(
         4 * size**2 // step, response.dtype, f"forming {name}", "apply it with gsp.reconstruct"
     )
-    return jnp.fft.ifft(response)[(jnp.arange(size)[:, None] - jnp.arange(0, size, step)) % size]
+    return jnp.fft.ifft(refused_on_tpu(response))[
+        (jnp.arange(size)[:, None] - jnp.arange(0, size, step)) % size
+    ]
 
 
 def _noise(cov_noise: Response | ArrayLike, omega: Array) -> Array:

@@ -18,7 +18,8 @@ from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.basis_pursuit import basis_pursuit
 from gsp_jax.numerics.batching import looped_on_cpu
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero, pseudo_inverse, sqrt_or_zero
+from gsp_jax.numerics.decompositions import eigvalsh, pseudo_inverse
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, sqrt_or_zero
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.recovery.fixed import FixedRecovery
 from gsp_jax.recovery.result import Recovery

@@ -9,7 +9,8 @@ from gsp_jax.graphs.fourier import Graph, basis_if, dense_basis
 from gsp_jax.graphs.laplacian import takes_graph
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, power, pseudo_inverse
+from gsp_jax.numerics.decompositions import pseudo_inverse
+from gsp_jax.numerics.linalg import adjoint, power
 from gsp_jax.recovery.fixed import BorrowedRecovery, FixedRecovery
 from gsp_jax.recovery.problem import Problem, pose
 from gsp_jax.recovery.result import Recovery

@@ -6,8 +6,9 @@ from jaxtyping import Array, Inexact
 
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.decompositions import semidefinite_root
 from gsp_jax.numerics.gathering import block_at, rows_at
-from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, semidefinite_root, sqrt_or_zero
+from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, sqrt_or_zero
 from gsp_jax.numerics.whitening import Root, Whitener, whitener
 from gsp_jax.priors.covariance import (
     Covariance,

@@ -13,7 +13,8 @@ from gsp_jax.graphs.sparse import SparseLaplacian
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
-from gsp_jax.numerics.linalg import eigvalsh, epsilon, one_if_zero
+from gsp_jax.numerics.decompositions import eigvalsh
+from gsp_jax.numerics.linalg import epsilon, one_if_zero
 from gsp_jax.numerics.tracing import nan_unless, number_type, pytree, static
 from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.signals.chebyshev import Series
