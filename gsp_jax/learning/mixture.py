@@ -24,7 +24,7 @@ def weights_by_error(squared_errors: np.ndarray) -> np.ndarray:
 
 
 def stacked_shares(
-    moves: Table, errors: Table, outages: Table, means: np.ndarray, deviations: np.ndarray
+    moves: Table, errors: Table, outages: Table, means: Table, deviation: float
 ) -> np.ndarray:
     """Stacking (Wolpert 1992): ridge regression of one estimate's errors on its moves to others.
 
@@ -33,12 +33,13 @@ def stacked_shares(
         errors: The truth less the first estimate, at each reading.
         outages: Each reading's. Those of one outage err together, and count for less.
         means: Of a Gaussian prior on the shares,
-        deviations: and its width.
+        deviation: and its width.
     """
     pulls = (errors - means @ moves) * moves
     effect = max(design_effect(pull, outages) for pull in pulls)
     noise = effect * np.sum(pulls**2) / (np.sum(moves**2) or 1) or 1
-    return means + np.linalg.solve(moves @ moves.T + np.diag(noise / deviations**2), pulls.sum(1))
+    ridge = noise / deviation**2 * np.eye(len(means))
+    return means + np.linalg.solve(moves @ moves.T + ridge, pulls.sum(1))
 
 
 def mixed(

@@ -35,7 +35,7 @@ _BELIEFS = {
     "tail_logit": Belief(-1.0, 1.0),
 }
 _NUDGE = 1e-4  # Of an adjustment, in float64.
-_SHARE_DEVIATIONS = 0.2, 0.15  # About equal shares, and about the same at any depth.
+_SHARE_DEVIATION = 0.2  # Of the prior on the members' shares, about equal ones.
 
 
 def features_at(held: np.ndarray, evidence: Evidence, core: Core, part: range) -> Features:
@@ -105,8 +105,10 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
     examples = examples._replace(features=plain._replace(moves=plain.moves[: max(members - 1, 1)]))
     usual, deviation = usual_calibration(members, dtype).adjustments, plain.deviation
     if members > 1:  # They are settled first, for the least squared error.
-        shares = np.split(_shares(examples, usual).astype(dtype), 2)
-        usual = usual._replace(shares=shares[0], depth_shares=shares[1])
+        moves, errors = examples.features.moves, examples.truth - plain.mean
+        moves, errors = examples.weight * moves, examples.weight * errors
+        shares = stacked_shares(moves, errors, examples.outage, usual.shares, _SHARE_DEVIATION)
+        usual = usual._replace(shares=shares.astype(dtype))
     start = Calibration(usual, np.exp(np.log(deviation).mean()), deviation.max())
     weights = examples.effective_counts()
     nudges = _NUDGE * np.kron(np.eye(len(_BELIEFS)), [[1], [-1]])
@@ -125,16 +127,3 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
 
 def _with_adjustments(calibration: Calibration, changed: Mapping[str, Table]) -> Calibration:
     return dataclasses.replace(calibration, adjustments=calibration.adjustments._replace(**changed))
-
-
-def _shares(examples: Examples, usual: Adjustments) -> np.ndarray:
-    """The members' shares, and how those change with the depth of a gap."""
-    features, logs = examples.features, np.log(examples.features.deviation)
-    moves = np.vstack([features.moves, features.moves * np.tanh(logs - logs.mean())])
-    return stacked_shares(
-        examples.weight * moves,
-        examples.weight * (examples.truth - features.mean),
-        examples.outage,
-        means=np.r_[usual.shares, usual.depth_shares],
-        deviations=np.repeat(_SHARE_DEVIATIONS, len(usual.shares)),
-    )

@@ -23,7 +23,7 @@ _RATE = 0.01
 _PRECISION = 10  # Of the prior on each weight.
 _ENOUGH = 2000  # Independent examples. With half as many, it is not used at all.
 _CLEAR_GAIN = 0.01  # In log-likelihood for each reading: about 1% of the error.
-_SHARE = np.array([[0], [0.5]])  # The mean and deviation of the prior on the share of its moves.
+_SHARE_DEVIATION = 0.5  # Of the prior on the share of its moves that is taken, about 0.
 _LEAST_SPREAD = 0.05  # Of an input, so that a constant one is not magnified.
 _RARE = 0.001  # The share of inputs, at each end, that counts as outside the training range.
 
@@ -46,7 +46,8 @@ def with_network(
 
     before, after = (a(checking.features).location for a in (plain, scaled(1, 1)))
     moves, errors = (checking.weight * (a - before) for a in (after, checking.truth))
-    share = stacked_shares(moves[None], errors, checking.outage, *_SHARE).clip(0, 1).item()
+    shares = stacked_shares(moves[None], errors, checking.outage, np.zeros(1), _SHARE_DEVIATION)
+    share = shares.clip(0, 1).item()
     gains = _losses(plain, checking) - _losses(scaled(1, share), checking)
     trust *= credence(gains, _CLEAR_GAIN, checking.outage)
     return scaled(trust, trust * share) if trust else plain

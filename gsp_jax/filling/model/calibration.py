@@ -53,7 +53,7 @@ class Network:
 @serialisable
 class Adjustments(NamedTuple):
     shares: Float[Table, " others"]  # In the mean, of the members after the first,
-    depth_shares: Float[Table, " others"]  # and how much more deep in a gap.
+    depth_shares: Float[Table, " others"]  # and how much more deep in a gap, if saved.
     disagreement: Float[Table, ""]  # The factor on it, in the deviation.
     log_factor: Float[Table, ""]  # On the deviation.
     volatility_power: Float[Table, ""]  # The deviation follows this power of the row's volatility,

@@ -44,10 +44,15 @@ class Autoregression(TablePrior):
     def over(self, length: int) -> "Autoregression":
         return self
 
+    @property
+    def _has_own(self) -> bool:
+        """A fit leaves `own` at 0, but a saved model may have one."""
+        return not isinstance(self.own, np.ndarray) or bool(self.own.any())
+
     def innovations(self, z: Float[Table, "T N"]) -> Float[Table, "T N"]:
         if not self.lags:
             return z @ self.marginal
-        u = filtered(z, self.own, self.lags)
+        u = filtered(z, self.own, self.lags) if self._has_own else z
         components = u @ self.mixing - delayed(u) @ self.carried
         e = self.gain * filtered(components, self.shared, self.lags)
         return namespace(e).concat([z[:1] @ self.marginal, e[1:]])
@@ -85,7 +90,7 @@ class Autoregression(TablePrior):
         later = xp.concat([0 * e[:1], self.gain * e[1:]])
         components = later - _future(later, self.shared, self.lags)
         u = components @ self.mixing.T - _future(components @ self.carried.T, [1], [1])
-        z = u - _future(u, self.own, self.lags)
+        z = u - _future(u, self.own, self.lags) if self._has_own else u
         return xp.concat([z[:1] + first, z[1:]])
 
 

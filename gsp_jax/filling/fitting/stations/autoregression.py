@@ -14,11 +14,10 @@ import scipy.linalg
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.learning.shrinkage import Columns, correlation, principal_whitener, shrunk
 from gsp_jax.numerics.linalg import JITTER
-from gsp_jax.priors.tables.autoregression import Autoregression, delayed, delays, filtered, past
+from gsp_jax.priors.tables.autoregression import Autoregression, delayed, delays, past
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 
 _RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
-_OWN_SHARE = 0.5  # Of a station's own filter. The components' filters take up the rest.
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
 
 
@@ -41,25 +40,21 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
     marginal = covariance(tables)
     if not lags:
         return with_memory(marginal, 0.0, (), tables.dtype)
-    own = _OWN_SHARE * _own_filters(
-        tables, marginal, lags
-    )  # As in priors/tables/autoregression.py.
-    u = filtered(tables, own.astype(tables.dtype), lags)
-    carry = _carry(u)
-    v = u - times(delayed(u), carry)
+    carry = _carry(tables)
+    v = tables - times(delayed(tables), carry)
     mixing = principal_whitener(covariance(v))
     shared, gain = _component_filters(_lagged_grams(times(v, mixing), lags))
-    return _assembled(own, mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
+    return _assembled(mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
 
 
 def with_memory(
     covariance: np.ndarray, memory: float, lags: tuple[int, ...], dtype: np.dtype
 ) -> Autoregression:
     """Rows of this covariance, each correlated by `memory` with the last."""
-    mixing, none = _whitener(covariance), np.zeros((len(lags), len(covariance)))
-    shared = none + memory * (np.array(lags) == 1)[:, None]
+    mixing = _whitener(covariance)
+    shared = np.outer(np.array(lags) == 1, np.full(len(covariance), memory))
     gain = np.full(len(covariance), (1 - memory**2) ** -0.5)
-    return _assembled(none, mixing, 0 * mixing, shared, gain, covariance, lags, dtype)
+    return _assembled(mixing, 0 * mixing, shared, gain, covariance, lags, dtype)
 
 
 def second_moment(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -91,16 +86,6 @@ def _carry(u: np.ndarray) -> np.ndarray:
     gram = second_moment(last, last)
     ridge = (_RIDGE + _RIDGE_FOR_FEW_ROWS * size / len(u)) * (gram.diagonal().mean() or 1)
     return np.linalg.solve(gram + ridge * np.eye(size), second_moment(last, u[1:]))
-
-
-def _own_filters(tables: np.ndarray, covariance: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
-    """Fitted to the part of each station that the others do not share, (lags, N)."""
-    sample, spread = correlation(covariance)
-    powers, components = np.linalg.eigh(sample)
-    apart = times(tables, (components / np.sqrt(powers)) @ components.T / spread[:, None])
-    grams = _normalised(_lagged_grams(apart, lags))
-    borrowed = len(lags) * PRIOR_READINGS / len(tables)
-    return _regress(_normalised(grams + borrowed * grams.mean(0)))[0]
 
 
 def _component_filters(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +120,6 @@ def _regress(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _assembled(
-    own: np.ndarray,
     mixing: np.ndarray,
     carried: np.ndarray,
     shared: np.ndarray,
@@ -145,16 +129,11 @@ def _assembled(
     dtype: np.dtype,
 ) -> Autoregression:
     """Adds what follows from the filters: their response to a unit change of one entry."""
-    own_taps, shared_taps = (
-        dict(zip((0, *lags), [np.ones_like(gain), *-a], strict=True)) for a in (own, shared)
-    )
     now, carried_on = mixing.astype(dtype), carried.astype(dtype)
     responses = {delay: np.zeros_like(now) for delay in delays(lags)}
-    for (a, left), (b, right) in itertools.product(own_taps.items(), shared_taps.items()):
-        if left.any():
-            taps = np.outer(left.astype(dtype), (right * gain).astype(dtype))
-            responses[a + b] += taps * now
-            responses[a + b + 1] -= taps * carried_on
+    for lag, taps in zip((0, *lags), np.vstack([gain, -shared * gain], dtype=dtype), strict=True):
+        responses[lag] += taps * now
+        responses[lag + 1] -= taps * carried_on
     echoes = np.array([np.einsum("ik,ik->i", r, r) for r in responses.values()])
     # The first two delays hold most of the energy, which is enough for a preconditioner.
     early = np.hstack([responses[0], responses[1]], dtype=np.float64)
@@ -162,13 +141,13 @@ def _assembled(
     chain = None
     if lags:
         patterns = leading(np.linalg.inv(principal_whitener(covariance)))
-        steady = (1 - own.sum(0))[:, None] * (mixing - carried) * gain * (1 - shared.sum(0))
+        steady = (mixing - carried) * gain * (1 - shared.sum(0))
         at_rest, *by_delay = (
             np.sum(with_patterns(patterns, a) ** 2, 1) for a in (steady, *responses.values())
         )
         chain = Chain.matching(patterns, at_rest, np.sum(by_delay, 0))
     marginal = _whitener(covariance)
     prior = Autoregression(
-        own, mixing, carried, shared, gain, marginal, echoes, row_covariance, lags, chain
+        0 * shared, mixing, carried, shared, gain, marginal, echoes, row_covariance, lags, chain
     )
     return jax.tree.map(lambda a: a.astype(dtype, order="C"), prior)
