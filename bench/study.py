@@ -115,4 +115,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     steady_state()
     print()
-    whole_programs(options.released)
+    if options.released:
+        whole_programs(options.released)

@@ -91,8 +91,8 @@ def fit_psd(
     arguments = cov_x, cov_noise, S, y, mean, drift, key, max_steps
     if isinstance(L, SparseLaplacian) and is_outermost() and not is_traced((L, arguments)):
         with on_host_in_float64():  # A sum of many thousand logarithms needs the digits.
-            graph, arguments = on_default_device((L, arguments))
-            kernel, noise, settled = _fit(with_real_type(graph, np.float64), *arguments)
+            here, arguments = on_default_device((L, arguments))
+            kernel, noise, settled = _fit(with_real_type(here, np.float64), *arguments)
             fitted = with_real_type((kernel, noise), L.dtype)
         kernel, noise = on_default_device(fitted)
     else:

@@ -1,11 +1,18 @@
 """Dense decompositions that compile on every platform, and are as accurate on each.
 
 A TPU has no LU factorisation in float64, so inverses and determinants come from QR. Its spectral
-decompositions stop short of float64's rounding, so those are checked, and finished by `jacobi`.
+decompositions stop short of float64's rounding, so they are finished, or replaced, by
+`jacobi`.
 """
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import scipy.linalg
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
@@ -20,14 +27,16 @@ from gsp_jax.numerics.linalg import (
     epsilon,
     hermitian_part,
     one_if_zero,
-    probe,
     rounding,
     rsqrt_or_zero,
 )
 from gsp_jax.numerics.tracing import nan_unless, own_settings
 
+T = TypeVar("T")
 Eigenpairs = tuple[Float[Array, " n"], Inexact[Array, "n n"]]
 Singular = tuple[Inexact[Array, "n n"], Float[Array, " n"], Inexact[Array, "n m"]]
+
+_TESTED_SIZE = 24  # The eigenvalues of Hilbert's matrix then span all of float64's digits.
 
 qr = deadlock_free(lambda a: tuple(jnp.linalg.qr(a)))
 _triangle = deadlock_free(lambda a: jnp.linalg.qr(a, mode="r"))
@@ -49,12 +58,17 @@ def log_determinant(a: Inexact[Array, "n n"]) -> Float[Array, ""]:
 def eigh(a: Inexact[Array, "n n"]) -> Eigenpairs:
     """The ascending eigenvalues of a's Hermitian part, and its eigenvectors as columns."""
     pairs = _eigh(a)
-    if _is_single(a):
+    if jnp.finfo(a.dtype).bits == 32:  # Every platform reaches its rounding.
         return pairs
-    a, (values, V) = lax.stop_gradient((a, pairs))
-    finer = rarely(_misses(a, V, values), _eigh_by_jacobi, (values, V), a, V)
-    # The derivative is still that of the first result, since a loop has none in reverse mode.
-    return finer[0] + (pairs[0] - values), finer[1] + (pairs[1] - V)
+    return _finished(a, pairs)
+
+
+@compiled()
+def _finished(a: Array, pairs: Eigenpairs) -> Eigenpairs:
+    """The derivative stays that of `pairs`, since a loop has none in reverse mode."""
+    a, rough = lax.stop_gradient((a, pairs))
+    finer = _as_on_tpu(_eigh_by_jacobi, lambda _, pairs: pairs, a, rough)
+    return finer[0] + (pairs[0] - rough[0]), finer[1] + (pairs[1] - rough[1])
 
 
 def eigvalsh(a: Inexact[Array, "n n"]) -> Float[Array, " n"]:
@@ -71,42 +85,46 @@ def svd(a: Inexact[Array, "n m"]) -> Singular:
 
     def by_library(a: Array) -> Singular:
         U, s, Vh = jnp.linalg.svd(a, full_matrices=False)
-        if _is_single(a):
-            return U, s, Vh
-        return rarely(_misses(a, adjoint(Vh), s, U), _svd_by_jacobi, (U, s, Vh), a, U)
+        return U, s, Vh
 
-    def from_no_guess(a: Array) -> Singular:
-        return _svd_by_jacobi(a, jnp.eye(len(a), dtype=a.dtype))
-
-    return lax.platform_dependent(lax.stop_gradient(a), tpu=from_no_guess, default=by_library)
+    return _as_on_tpu(_svd_by_jacobi, by_library, lax.stop_gradient(a))
 
 
-def _is_single(a: Array) -> bool:
-    """Whether it is in single precision, whose rounding every platform reaches."""
-    return jnp.finfo(a.dtype).bits == 32
+def _as_on_tpu(tpu: Callable[..., T], other: Callable[..., T], a: Array, *more: Eigenpairs) -> T:
+    """`tpu` there, and on any default backend that shares its loss of digits in float64."""
+    if jnp.finfo(a.dtype).bits == 64 and _stops_short():
+        return tpu(a, *more)
+    return lax.platform_dependent(a, *more, tpu=tpu, default=other)
+
+
+@functools.cache
+def _stops_short() -> bool:
+    """Whether the default backend's `eigh` leaves more than rounding, on Hilbert's matrix."""
+
+    def misses() -> bool:
+        hilbert = scipy.linalg.hilbert(_TESTED_SIZE)
+        with jax.enable_x64():
+            values, V = jax.device_get(jax.jit(jnp.linalg.eigh)(hilbert))
+        return bool(abs(hilbert @ V - V * values).max() > cutoff(hilbert))
+
+    with ThreadPoolExecutor(1) as pool:  # Another thread is outside any trace and any mesh.
+        return pool.submit(misses).result()
 
 
 @compiled()
-def _misses(a: Array, V: Array, values: Array, U: Array | None = None) -> Array:
-    """Whether aV = U·diag(values) fails by more than rounding, on one vector. U is V by default."""
-    a, U, v = (hermitian_part(a), V, probe(len(a))) if U is None else (a, U, probe(len(a)))
-    return abs(a @ (V @ v) - U @ (values * v)).max() > cutoff(a) * abs(values).max()
-
-
-@compiled()
-def _eigh_by_jacobi(a: Array, guess: Array) -> Eigenpairs:
+def _eigh_by_jacobi(a: Array, rough: Eigenpairs) -> Eigenpairs:
     """A shift makes the matrix definite, so that its singular vectors are its eigenvectors."""
     a = hermitian_part(a)
     shifted = a / one_if_zero(abs(a).sum(1).max()) + 2 * jnp.eye(len(a), dtype=a.dtype)
-    rows, _ = orthogonalised(shifted, adjoint(guess))
+    rows, _ = orthogonalised(shifted, adjoint(rough[1]))
     values = (rows @ a * rows.conj()).real.sum(1)
     return jnp.sort(values), adjoint(rows[values.argsort()])
 
 
 @compiled()
-def _svd_by_jacobi(a: Array, guess: Array) -> Singular:
+def _svd_by_jacobi(a: Array) -> Singular:
     unit = one_if_zero(abs(a).max())
-    Uh, rows = orthogonalised(a / unit, adjoint(guess))
+    Uh, rows = orthogonalised(a / unit)
     sizes = jnp.linalg.norm(rows, axis=1)
     order = sizes.argsort(descending=True)
     return adjoint(Uh[order]), unit * sizes[order], (rows / one_if_zero(sizes)[:, None])[order]

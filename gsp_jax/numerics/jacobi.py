@@ -19,17 +19,18 @@ _MOST_SWEEPS = 60  # From no guess at all it takes 10, or 30 if the singular val
 
 
 def orthogonalised(
-    rows: Inexact[Array, "n m"], start: Inexact[Array, "n n"]
+    rows: Inexact[Array, "n m"], start: Inexact[Array, "n n"] | None = None
 ) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n m"]]:
     """A unitary V and the product V·rows, whose rows are orthogonal. It needs n ≤ m.
 
-    The largest entry should be near 1, since fourth powers are formed.
-    V is the unitary `start` after some rotations. Rows that are no longer than the rounding of the
-    longest are left as they come out.
+    V is the unitary `start`, by default the identity, after some rotations. Rows that are no longer
+    than the rounding of the longest are left as they come out. The largest entry should be near 1,
+    since fourth powers are formed.
     """
     (count, width), eps = rows.shape, float(jnp.finfo(rows.dtype).eps)
     # The rotations are applied to V as well, which stands beside the rows. Zeros even their number.
-    both = jnp.pad(jnp.hstack([start @ rows, start]), ((0, count % 2), (0, 0)))
+    parts = [rows, jnp.eye(count, dtype=rows.dtype)] if start is None else [start @ rows, start]
+    both = jnp.pad(jnp.hstack(parts), ((0, count % 2), (0, 0)))
     least = eps**2 * power(both[:, :width]).sum(1).max()
 
     def rotate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -44,7 +45,7 @@ def orthogonalised(
         top, bottom = cosine * (top + tangent * bottom), cosine * (bottom - tangent.conj() * top)
         return *_next_pairs(top, bottom), has_turned | (skew > width**0.5 * eps).any()
 
-    def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         done, top, bottom, _ = state
         return done + 1, *loops.fori_loop(len(both) - 1, rotate, (top, bottom, jnp.array(False)))
 

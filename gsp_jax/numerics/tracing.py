@@ -98,3 +98,8 @@ def with_real_type(tree: T, dtype: DTypeLike) -> T:
         return x.astype(dtype) if is_real else x
 
     return jax.tree.map(cast, tree)
+
+
+def held_still(tree: T) -> T:
+    """`stop_gradient`, which leaves a concrete value as it is, on the host if it is there."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

@@ -196,15 +196,24 @@ def _of_matern(kernel: MaternKernel, dtype: np.dtype) -> PrecisionForm:
     """(1 + bλ)^ν is a polynomial for ν = 1, 2 or 3. Else q takes up to two whole powers of it."""
     nu = checks.host(kernel.nu)
     is_polynomial = not is_traced(nu) and nu in (1, 2, 3)
-    whole = int(nu) if is_polynomial else jnp.floor(nu.clip(max=2)).astype(dtype)
-    b = jnp.asarray(kernel.length**2 / (2 * kernel.nu), dtype)
-    binomial = [1 + 0 * b]  # With its place on a mesh, which `ones_like` loses under `vmap`.
-    for k in range(whole if is_polynomial else 2):
-        binomial.append(binomial[-1] * b * (whole - k) / (k + 1))
     is_whole = not is_traced(nu) and nu in range(1, _HIGHEST_WHOLE + 1)
-    one, level = binomial[0], binomial[0] / plain(kernel.scale)
-    powers = Power(level[None], Fixed(1)), Power(jnp.stack([one, b]), Fixed(nu) if is_whole else nu)
-    return PrecisionForm(jnp.stack(binomial) / plain(kernel.scale), nu, powers, is_polynomial)
+    numbers: tuple[Any, Any, Any] = plain(kernel.length), plain(kernel.nu), plain(kernel.scale)
+    q, level, base = _matern_polynomials(*numbers, int(nu) if is_polynomial else None, dtype)
+    powers = Power(level, Fixed(1)), Power(base, Fixed(nu) if is_whole else nu)
+    return PrecisionForm(q, nu, powers, is_polynomial)
+
+
+@compiled("degree", "dtype")
+def _matern_polynomials(
+    length: Array, nu: Array, scale: Array, degree: int | None, dtype: np.dtype
+) -> tuple[Array, Array, Array]:
+    """The coefficients of q, of 1/scale, and of 1 + bλ."""
+    whole = degree or jnp.floor(jnp.minimum(nu, 2)).astype(dtype)
+    b = jnp.asarray((1.0 * length) ** 2 / (2 * nu), dtype)
+    binomial = [1 + 0 * b]  # With its place on a mesh, which `ones_like` loses under `vmap`.
+    for k in range(degree or 2):
+        binomial.append(binomial[-1] * b * (whole - k) / (k + 1))
+    return jnp.stack(binomial) / scale, binomial[0][None] / scale, jnp.stack([binomial[0], b])
 
 
 @pytree
@@ -302,20 +311,38 @@ def sparse_precision(
     tolerance: float,
 ) -> SparsePrecision:
     """For a PSD at the Chebyshev nodes. `is_white` is False, or else is traced."""
-    q, root = nan_unless(~jnp.isnan(psd).any(), form.q), None  # A traced PSD may have been refused.
+    q, root = form.q, None
+    if is_traced(psd):  # It may have been refused.
+        q = nan_unless(~jnp.isnan(psd).any(), q)
     if is_traced(is_white):
         level = lax.stop_gradient(one_if_zero(psd.mean()))
         error = _SERIES_SHARE * tolerance * jnp.sqrt((least_noise + psd.min()) / level)
         root = expand(sqrt_or_zero(jnp.where(is_white, psd / level, 1)), error, "cov_x")
         q = jnp.where(is_white, (jnp.arange(len(q)) == 0) / level, q)
         psd = jnp.where(is_white, level, psd)
-    unit = lax.stop_gradient(one_if_zero(polynomial(abs(q), L.diagonal.mean())))
-    q, rest = q / unit, None
-    values = polynomial(q, nodes(L)) if form.is_polynomial else 1 / (psd * unit)
+    q, unit, values = _normalised(q, L.diagonal, nodes(L))
+    rest = None
     if not form.is_polynomial:
-        ratio = values / polynomial(q, nodes(L))
-        rest = expand(ratio, _SERIES_SHARE * tolerance * ratio.min(), "cov_x")
-        # At a whole ν the rest is 1, but its derivative in ν is a logarithm.
-        sharpest = truncate(jnp.log(values), _SERIES_SHARE * tolerance).order
-        rest = dataclasses.replace(rest, least_slope_order=sharpest)
+        values, ratio, error, sharpest = _beyond(values, psd, unit, _SERIES_SHARE * tolerance)
+        rest = dataclasses.replace(expand(ratio, error, "cov_x"), least_slope_order=sharpest)
     return SparsePrecision(L, q, values, unit, rest, root, is_white)
+
+
+@compiled()
+def _normalised(q: Array, degrees: Array, lam: Array) -> tuple[Array, Array, Array]:
+    """q in a unit of about its own size, that unit, and its values at λ."""
+    unit = lax.stop_gradient(one_if_zero(polynomial(abs(q), degrees.mean())))
+    return q / unit, unit, polynomial(q / unit, lam)
+
+
+@compiled()
+def _beyond(
+    of_q: Array, psd: Array, unit: Array, tolerance: float
+) -> tuple[Array, Array, Array, Array]:
+    """Q's values, their ratio to q's, the error allowed in that, and its derivative's order.
+
+    At a whole ν the ratio is 1, but its derivative in ν is a logarithm.
+    """
+    values = 1 / (psd * unit)
+    ratio = values / of_q
+    return values, ratio, tolerance * ratio.min(), truncate(jnp.log(values), tolerance).order

@@ -65,6 +65,7 @@ _SMALLEST_MULTILEVEL = 20_000  # Fewer vertices are solved for sooner than the l
 # A column's whole Chebyshev series or solve takes about as long, for each entry of L, as this many
 # operations of a factorisation. A fit by scoring takes about as many columns as the moments may.
 _OPERATIONS_A_COLUMN = 10_000
+_EASY_CONDITION = 500  # The two iterative routes take about as long at this condition number.
 _EVEN_NOISE = 100  # The ratio of variances up to which one constant stands for all the samples.
 
 
@@ -177,7 +178,8 @@ def quickest_route(p: Problem) -> RouteName:
         return "information"
     assert p.prior.form is not None
     is_large = p.S.size >= _SMALLEST_MULTILEVEL and _is_covered(p.S)
-    return "information" if suits and (p.prior.form.is_polynomial or is_large) else "sparse"
+    is_worth_it = p.prior.form.is_polynomial or (is_large and not _is_well_conditioned(p))
+    return "information" if suits and is_worth_it else "sparse"
 
 
 def _obstacle(name: RouteName, p: Problem) -> str | None:
@@ -340,6 +342,14 @@ def _suits_precision(p: Problem[SparseStationary, Selection]) -> Any:
     if p.prior.may_be_intrinsic and (is_traced(suits) or not suits):
         suits |= psd[0] == np.inf
     return suits
+
+
+def _is_well_conditioned(p: Problem[SparseStationary, Selection]) -> bool:
+    """Whether the covariance of the samples is known to be so. A solve with it is then quick."""
+    psd, noise = map(checks.host, (p.prior.psd.values, p.noise))
+    if is_traced((psd, noise)):
+        return False
+    return bool(psd.max() < _EASY_CONDITION * (psd.min() + noise.min()))
 
 
 def _is_evenly_sampled(p: Problem) -> bool:

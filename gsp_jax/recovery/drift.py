@@ -7,7 +7,7 @@ An intrinsic prior on a basis is one too: its null space joins F, behind the use
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ from gsp_jax.numerics.linalg import (
 from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree, static
 from gsp_jax.numerics.whitening import Evidence
 from gsp_jax.priors.covariance import NullSpace, SparseStationary
+from gsp_jax.recovery.operators import padded_to
 from gsp_jax.recovery.result import Conditioned, Extent, Recovery, Wiener
 
 UNDETERMINED = (
@@ -113,6 +114,12 @@ class WienerWithMean(Recovery):
             return W
         of_null_space = drift.missed[given:].T @ drift.covariance[given:] @ drift.samples.conj()
         return jnp.hstack([W + of_null_space, drift.columns[:given].T])
+
+    def _rounded_up(self) -> Recovery:
+        if self.drift is not None or (wiener := self.wiener._rounded_up()) is self.wiener:
+            return self
+        seen = None if self.mean_samples is None else padded_to(wiener._count, self.mean_samples)
+        return dataclasses.replace(self, wiener=cast(Wiener, wiener), mean_samples=seen)
 
     def _centred(self, y: Array) -> Array:
         return y if self.mean_samples is None else y - self.mean_samples
@@ -257,7 +264,7 @@ def checked_columns(drift: ArrayLike, size: int, count: int, real: np.dtype) -> 
     xp, factorise = namespace(F), qr if is_traced(F) else np.linalg.qr
     lengths = abs(lax.stop_gradient(F) if is_traced(F) else F).max(0)
     Q, R = factorise(F / (lengths + (lengths == 0)))
-    sizes: Any = svd(R)[1] if is_traced(R) else np.linalg.svdvals(R)
+    sizes: Any = svd(jnp.asarray(R))[1] if is_traced(R) else np.linalg.svdvals(R)
     digits = epsilon(F if is_traced(F) or given.dtype.kind in "biu" else given)
     columns = checks.screen(Q.T, sizes[-1] * _ROUNDING_ALLOWED > sizes[0] * digits, _DEPENDENT)
     log_det = 2 * xp.log(xp.abs(R.diagonal()) * lengths).sum()
@@ -305,7 +312,8 @@ def _least_squares(wiener: Wiener, columns: Array, samples: Array, precision: Ar
     recovered, weights, outside = wiener._conditioned(samples)
     information = weights.conj() @ samples.T + precision
     identity = jnp.eye(len(columns), dtype=information.dtype)
-    exact, known, log_det = jnp.zeros_like(weights), jnp.zeros_like(identity), 0.0
+    exact, known = jnp.zeros_like(weights), jnp.zeros_like(identity)
+    log_det: Array | float = 0.0
     if outside is not None:
         reach, mixes = eigh(lax.stop_gradient(outside.conj() @ outside.T))
         known = mixes * (reach > cutoff(reach) * jnp.vdot(samples, samples).real) @ adjoint(mixes)

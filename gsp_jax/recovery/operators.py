@@ -6,7 +6,7 @@ only a `Selection`'s own methods apply, which take signals as columns.
 
 import abc
 import dataclasses
-from typing import Self, TypeGuard
+from typing import Literal, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from gsp_jax.graphs.basis import Basis, FastBasis, FourierBasis
 from gsp_jax.graphs.fourier import required
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.exporting import is_at_least
 from gsp_jax.numerics.gathering import rows_at
@@ -58,7 +59,7 @@ class Sampler(abc.ABC):
     def conjugate_kernel(self) -> Spectrum:
         """The filter that stands in S itself."""
         assert self.kernel is not None
-        return self.kernel.map(jnp.conj)
+        return self.kernel.map(jnp.conj) if jnp.iscomplexobj(self.kernel.values) else self.kernel
 
     def after(self, f: Spectrum | None) -> Self:
         """The sampler whose S* is S*·f(L)."""
@@ -177,6 +178,12 @@ class Selection(Sampler):
         """With 0 in the rows of absent samples."""
         return c if self.mask is None else jnp.where(self.mask[:, None], c, 0)
 
+    def padded(self, count: int) -> "Selection":
+        """Concrete samples of single vertices, followed by absent ones up to this count."""
+        present = np.ones(self.count, bool) if self.mask is None else self.mask
+        vertices, mask = (padded_to(count, a) for a in (self.vertices, present))
+        return Selection(self.size, count, self.kernel, vertices, mask)
+
     def powered(self, exponent: int) -> "Selection":
         """With each entry's size to a power."""
         if self.weights is None:
@@ -252,3 +259,12 @@ def _vertex_rows(shared: tuple[Basis | None, Selection], vertices: Array) -> Arr
         return sandwich(required(basis), S.kernel, required(basis)._rows(vertices))
     chosen = vertices[:, None] == jnp.arange(S.size)
     return nan_unless(chosen.any(1, keepdims=True), chosen.astype(jnp.float32))
+
+
+def padded_to(
+    count: int, x: Table, axis: int = 0, mode: Literal["constant", "edge"] = "constant"
+) -> Array:
+    """On the host, with zeros along an axis of samples, or with its last entry repeated."""
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (0, count - x.shape[axis])
+    return checks.host(np.pad(x, widths, mode))

@@ -136,8 +136,8 @@ def _in_internal_order(p: Problem) -> Problem:
 
 
 def _renumbered(S: Selection, L: SparseLaplacian) -> Selection:
-    """The vertices of sums stay on the host if they can, where a factorisation needs them."""
-    if L.pattern and S.samples is not None and not is_traced(S.vertices):
+    """On the host if it can be: that compiles nothing, and a factorisation needs the sums there."""
+    if L.pattern and not is_traced((S.vertices, S.samples is None and L.position)):
         return dataclasses.replace(S, vertices=L.pattern.indices[-1][np.asarray(S.vertices)])
     return dataclasses.replace(S, vertices=_positions(S.vertices, L.position))
 

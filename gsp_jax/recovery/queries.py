@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from gsp_jax.graphs.assembly import Plan
 from gsp_jax.graphs.laplacian import Sparse
 from gsp_jax.numerics import checks
-from gsp_jax.numerics.compiling import compiled
+from gsp_jax.numerics.compiling import compiled, is_outermost
 from gsp_jax.numerics.linalg import hermitian_part, one_if_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, nan_unless, number_type, own_settings
 from gsp_jax.recovery.conditioning import factorised, plan_for_likelihood, plan_for_variances
-from gsp_jax.recovery.operators import Sampler
+from gsp_jax.recovery.operators import Sampler, padded_to
 from gsp_jax.recovery.result import LeftOut, Recovery
 from gsp_jax.recovery.routes.cholesky import CholeskyWiener
 from gsp_jax.recovery.sampling import VertexSampling, resolve
@@ -31,7 +31,11 @@ def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
     Returns:
         Signals, (..., N).
     """
-    return reported(_reconstruct(recovery, checked_samples(recovery, y)), recovery)
+    y = checked_samples(recovery, y)
+    is_concrete = is_outermost() and not is_traced((recovery, y))
+    if is_concrete and (rounded := recovery._rounded_up()) is not recovery:
+        recovery, y = rounded, padded_to(rounded._count, y, -1)
+    return reported(_reconstruct(recovery, y), recovery)
 
 
 @own_settings

@@ -111,6 +111,14 @@ class Recovery(abc.ABC):
         """The same, with any known mean taken off the samples first and added to the result."""
         return self._apply(y)
 
+    def _rounded_up(self) -> "Recovery":
+        """A concrete recovery with the same `_estimate`, and perhaps more samples, all absent.
+
+        An iterative solver takes seconds to compile for each number of samples. Absent ones cost
+        it almost nothing, so that one program can serve many numbers.
+        """
+        return self
+
     def _variance(self, key: PRNGKeyArray | None, draws: int) -> Array:
         """The error variance. An exact route ignores the arguments."""
         _without_prior("error of its own: use gsp.error_variance_under(L, cov_x, cov_noise, S, it)")

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike
 
 from gsp_jax.graphs.basis import require_ascending
 from gsp_jax.numerics import checks
+from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.fixed import Fixed, plain
 from gsp_jax.numerics.linalg import one_if_zero, polynomial
 from gsp_jax.numerics.tracing import as_pytree, own_settings, pytree, static
@@ -128,7 +129,12 @@ class HeatKernel(BuiltInKernel):
     scale: ArrayLike = 1.0
 
     def __call__(self, lam: Array) -> Array:
-        return jnp.exp(-1 * self.tau * lam) * plain(self.scale)
+        return _heat(lam, plain(self.tau), plain(self.scale))
+
+
+@compiled()
+def _heat(lam: Array, tau: ArrayLike, scale: ArrayLike) -> Array:
+    return jnp.exp(-1 * tau * lam) * scale
 
 
 @pytree
@@ -143,11 +149,15 @@ class MaternKernel(BuiltInKernel):
     nu: ArrayLike = 1.5
     scale: ArrayLike = 1.0
 
-    @own_settings
     def __call__(self, lam: Array) -> Array:
-        heat, is_heat = lam * (self.length**2 / 2), self.nu == np.inf
-        nu = jnp.where(is_heat, 1, plain(self.nu))
-        return jnp.exp(-jnp.where(is_heat, heat, nu * jnp.log1p(heat / nu))) * plain(self.scale)
+        return _matern(lam, plain(self.length), plain(self.nu), plain(self.scale))
+
+
+@compiled()
+def _matern(lam: Array, length: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
+    heat, is_heat = lam * ((1.0 * length) ** 2 / 2), nu == np.inf
+    nu = jnp.where(is_heat, 1, nu)
+    return jnp.exp(-jnp.where(is_heat, heat, nu * jnp.log1p(heat / nu))) * scale
 
 
 @pytree

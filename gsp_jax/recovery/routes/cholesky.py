@@ -93,13 +93,16 @@ class CholeskyWiener(InformationWiener):
         """A last move within the tolerance leaves an error of about its square."""
         return self
 
+    def _rounded_up(self) -> Self:
+        return self  # The factor was compiled for this count already.
+
     def _checked(self, result: Array) -> Array:
         """NaN unless the factor has the digits. Its error is largest for smooth signals."""
         saddle = lax.stop_gradient(self.saddle)
 
         def error(saddle: FactoredSaddle) -> Array:
             # Rounding in a product may cancel the factor's error by chance. L·1 is rounded least.
-            smooth = (1 + np.outer(probe(self._size), [0, 1 / 4])).astype(saddle.noise.dtype)
+            smooth = jnp.asarray(1 + np.outer(probe(self._size), [0, 1 / 4]), saddle.noise.dtype)
             return abs(saddle.factor.solve(saddle.information_times(smooth)) - smooth).max()
 
         # A large diagonal costs the factor no digits, but a sum's outer product does.

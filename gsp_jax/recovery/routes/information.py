@@ -5,6 +5,7 @@ with the covariance J gives a draw of that mean's error instead.
 """
 
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +22,15 @@ from gsp_jax.priors.precision import SparsePrecision, sparse_precision, spectral
 from gsp_jax.recovery.drift import UNDETERMINED
 from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.recovery.problem import Problem, draw_noise
-from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, frame_of
+from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, LocalProblem, frame_of
 from gsp_jax.recovery.routes.saddle import Saddle
 
 
 @pytree
 class InformationWiener(IterativeWiener):
     saddle: Saddle
+
+    _free_share = 0.3  # Samples are outside its inner loop.
 
     @property
     def _route(self) -> str:  # type: ignore[override]
@@ -36,6 +39,10 @@ class InformationWiener(IterativeWiener):
     def _posterior(self, y: Array, forcing: Array | None = None) -> tuple[Array, Array]:
         x, c = self.saddle.solve(forcing, y, self.tolerance, self.max_steps)
         return self.saddle.Q.to_signal(x), c
+
+    def _with_absent(self, padded: LocalProblem) -> Self:
+        saddle = Saddle.of(self.saddle.Q, padded.S, padded.noise)
+        return dataclasses.replace(self, problem=padded, saddle=saddle)
 
     def _error_times(self, x: Array) -> Array:
         """J⁻¹x, in which nothing cancels."""
@@ -102,7 +109,7 @@ def information_wiener(
         is_flat = checks.host(psd)[0] == jnp.inf
         is_determined = _reaches_every_part(L, p.S, is_flat) & (p.W is None or ~is_flat)
         form = dataclasses.replace(form, q=checks.screen(form.q, is_determined, UNDETERMINED))
-    Q = sparse_precision(L, psd, form, is_white, p.noise.min(), tolerance)
+    Q = sparse_precision(L, psd, form, is_white, checks.host(p.noise).min(), tolerance)
     frame = frame_of(p, tolerance, max_steps)
     return InformationWiener(p, frame, tolerance, max_steps, Saddle.of(Q, p.S, p.noise))
 

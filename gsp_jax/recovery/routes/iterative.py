@@ -5,7 +5,8 @@ Their methods work on columns, which on a sparse graph are in its internal order
 
 import abc
 import dataclasses
-from typing import NamedTuple, Self, TypeAlias, cast
+import math
+from typing import ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import nan_unless, number_type, pytree, static
 from gsp_jax.numerics.whitening import Evidence, whitener
 from gsp_jax.priors.covariance import SparseStationary, Stationary
-from gsp_jax.recovery.operators import Selection
+from gsp_jax.recovery.operators import Selection, is_pointwise, padded_to
 from gsp_jax.recovery.problem import Problem, draw_noise
 from gsp_jax.recovery.result import Conditioned, Wiener, averaged
 from gsp_jax.recovery.routes.dense import dense_wiener
@@ -34,6 +35,7 @@ from gsp_jax.signals.spectrum import Spectrum
 _FRAME_MARGIN = 10  # W is applied twice, with a solve between that magnifies its error.
 _STRICT_MARGIN = 100  # Weights are rougher than the signal that they make, and a mean may dwarf it.
 _ROUNDINGS = 1000  # No solve is asked for a relative error of fewer, unless the user asks.
+_ROUNDING = 1.5  # A count of samples is rounded up to a power of this.
 
 SIMULATED = 1e-2
 """The tolerance of a simulated signal, which is small beside the sampling error."""
@@ -70,6 +72,7 @@ class IterativeWiener(Wiener):
     tolerance: float = static()
     max_steps: int = static()
 
+    _free_share: ClassVar[float]  # Of the vertices. So many samples add little to a solve's time.
     _failure = (
         "the solve did not converge, exact samples contradict each other, or the PSD's square root "
         "is too sharp to simulate: raise cov_noise, tolerance or max_steps, use float64, or pass "
@@ -79,6 +82,19 @@ class IterativeWiener(Wiener):
     @abc.abstractmethod
     def _posterior(self, y: Inexact[Array, "K B"]) -> tuple[Array, Array]:
         """Theorem 2's signals ΓSc, and the weights c = (S*ΓS + Γη)⁺y."""
+
+    def _rounded_up(self) -> Self:
+        p = self.problem
+        if not is_pointwise(p.S) or p.noise.ndim == 2 or not isinstance(p.prior, SparseStationary):
+            return self
+        least = max(p.S.count, p.S.size * self._free_share)
+        count = math.ceil(_ROUNDING ** math.ceil(math.log(least, _ROUNDING)))
+        noise = padded_to(count, p.noise) if p.noise.ndim else p.noise
+        return self._with_absent(dataclasses.replace(p, S=p.S.padded(count), noise=noise))
+
+    @abc.abstractmethod
+    def _with_absent(self, padded: LocalProblem) -> Self:
+        """For this problem with absent samples after its own."""
 
     def _with_tolerance(self, tolerance: float) -> Self:
         return dataclasses.replace(self, tolerance=tolerance)

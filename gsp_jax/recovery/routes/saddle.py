@@ -12,10 +12,11 @@ solution until it stands still. That is the method of multipliers, and it measur
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from gsp_jax.numerics import loops
+from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.conjugate_gradients import norms, to_small_error
 from gsp_jax.numerics.linalg import epsilon, one_if_zero
 from gsp_jax.numerics.tracing import nan_unless, number_type, pytree
@@ -52,8 +53,10 @@ class Saddle:
 
     @classmethod
     def of(cls, Q: Precision, S: Selection, noise: Float[Array, " #K"]) -> "Saddle":
-        S, _ = S.with_lengths(Q.unit.dtype)
-        return cls(Q, S, S.masked(jnp.broadcast_to(noise, S.count)[:, None]) * Q.unit)
+        if not is_pointwise(S):
+            S, _ = S.with_lengths(Q.unit.dtype)
+        each = checks.masked(checks.host(noise) * np.ones(S.count, noise.dtype), S.mask)
+        return cls(Q, S, each[:, None] * checks.host(Q.unit))
 
     def select(self, x: Array) -> Array:
         return self.S.select(self.Q.to_signal(x))
@@ -132,7 +135,7 @@ class Saddle:
         total_weight = one_if_zero(sizes.spread(true_weight * sizes.select(ones)))
 
         def as_move(misfit: Array) -> Array:
-            return length_of(S.spread(true_weight * misfit) / total_weight)
+            return S.spread(true_weight * misfit) / total_weight
 
         def unfinished(at: Refinement) -> Array:
             return (at.error > tolerance).any() & (at.passes < _MOST_PASSES)
@@ -146,11 +149,13 @@ class Saddle:
             )
             misfit += self.select(move)
             x, c = at.x + move, at.c - misfit / raised
-            change, error = _progress(move, x, at.change)
-            unmet = as_move(misfit * (1 - self.noise / raised)) / one_if_zero(
-                length_of(x) + as_move(minus_y)
+            # Side by side, since each reduction is compiled apart.
+            moves = as_move(jnp.hstack([misfit * (1 - self.noise / raised), minus_y]))
+            change, size, unmet, whole = length_of(jnp.hstack([move, x, moves])).reshape(4, -1)
+            error = jnp.maximum(
+                _error_left(change, size, at.change), unmet / one_if_zero(size + whole)
             )
-            error = nan_unless(converged, jnp.maximum(error, unmet))
+            error = nan_unless(converged, error)
             error = jnp.where(at.error <= tolerance, at.error, error)
             return Refinement(x, c, change, error, slowness, at.passes + 1, at.steps + steps)
 
@@ -163,10 +168,9 @@ def length_of(x: Array) -> Array:
     return unit * norms(x / unit)
 
 
-def _progress(move: Array, x: Array, last_change: Array) -> tuple[Array, Array]:
-    """The move's size, and the relative error: at a ratio r, r/(1 − r) moves are to come."""
-    change, size = length_of(move), length_of(x)
+def _error_left(change: Array, size: Array, last_change: Array) -> Array:
+    """Relative to the solution's size. At a ratio r of the changes, r/(1 − r) moves are to come."""
     ratio = jnp.minimum(change / one_if_zero(last_change), 1 - 1 / _MOST_PASSES)
     is_rounding = change <= _ROUNDINGS * epsilon(change) * size
     to_come = jnp.where(is_rounding, 1, jnp.maximum(1, ratio / (1 - ratio)))
-    return change, to_come * change / one_if_zero(size)
+    return to_come * change / one_if_zero(size)

@@ -5,19 +5,21 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.sparse import SparseLaplacian
-from gsp_jax.numerics import loops
+from gsp_jax.numerics import checks, loops
+from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
 from gsp_jax.numerics.decompositions import eigvalsh
 from gsp_jax.numerics.linalg import epsilon, one_if_zero
-from gsp_jax.numerics.tracing import nan_unless, number_type, pytree, static
+from gsp_jax.numerics.tracing import held_still, nan_unless, number_type, pytree, static
 from gsp_jax.recovery.operators import Selection, is_pointwise
-from gsp_jax.signals.chebyshev import Series
+from gsp_jax.signals.chebyshev import MAX_ORDER, Series
 from gsp_jax.signals.expansion import coefficients
 from gsp_jax.signals.filtering import Filter, apply_filter, prepared
 from gsp_jax.signals.spectrum import Spectrum
@@ -126,13 +128,15 @@ def gram_system(
     name: str,
 ) -> tuple[System, Array]:
     """The system for f ≥ 0, and the relative accuracy to which f is applied."""
-    S, noise, (lengths, floor, least, peak, overlap) = _prepare(f.values, noise, S)
+    S, noise, bounds = _prepare(f.values, noise, S)
+    lengths, floor, least, peak, overlap, level = map(checks.host, bounds)
     error = _EXPANSION_SHARE * tolerance * least / overlap
-    applied, level = prepared(graph, f, error, name), lax.stop_gradient(f.values.mean())
+    applied = prepared(graph, f, error, name)
     if isinstance(applied, Series):
-        lift = jnp.maximum(applied.error - floor / overlap / 2, 0)
-        applied = dataclasses.replace(applied, coefficients=applied.coefficients.at[0].add(lift))
-    inverse = _rough_inverse(f.values, least, isinstance(applied, Series))
+        lift = (checks.host(applied.error) - floor / overlap / 2).clip(0)
+        raised = checks.host(applied.coefficients) + lift * (np.arange(MAX_ORDER + 1) == 0)
+        applied = dataclasses.replace(applied, coefficients=raised)
+    inverse = _rough_inverse(checks.host(f.values), least, isinstance(applied, Series))
     system = System(
         applied,
         inverse,
@@ -149,19 +153,19 @@ def gram_system(
     return system, error / (peak + least)
 
 
-@compiled("as_series")
+@compiled("as_series", or_numpy=True)
 def _rough_inverse(values: Array, least: Array, as_series: bool) -> Filter:
     """Positive, shaped like 1/(f + a level), and at most about 1."""
-    values = lax.stop_gradient(values)
+    xp, values = namespace(values, least), held_still(values)
     level = values.mean() + 4 * least
     inverse = level / (values + level)
     if not as_series:
         return Spectrum(inverse)
     c = coefficients(inverse)[: _INVERSE_ORDER + 1]
-    angles = jnp.linspace(0, jnp.pi, _CHECKED_POINTS, dtype=c.dtype)[:, None]
-    lowest = (c * jnp.cos(angles * jnp.arange(len(c), dtype=c.dtype))).sum(1).min()
-    c = c.at[0].add(jnp.maximum(jnp.maximum(inverse.min(), _WEAKEST_INVERSE) - lowest, 0))
-    return Series(c, jnp.array(_INVERSE_ORDER), jnp.zeros_like(lowest))
+    orders, angles = np.arange(len(c)), np.linspace(0, np.pi, _CHECKED_POINTS)
+    lowest = (c * np.cos(np.outer(angles, orders)).astype(c.dtype)).sum(1).min()
+    lift = (inverse.min().clip(_WEAKEST_INVERSE) - lowest).clip(0)
+    return Series(c + lift * (orders == 0), xp.array(_INVERSE_ORDER), 0 * lowest)
 
 
 class _Bounds(NamedTuple):
@@ -170,6 +174,7 @@ class _Bounds(NamedTuple):
     least: Array  # The same, or as little as the precision resolves.
     peak: Array
     overlap: Array  # No eigenvalue of S*S is larger.
+    level: Array  # f's mean.
 
 
 @compiled()
@@ -196,4 +201,4 @@ def _prepare(values: Array, noise: Array, S: Selection) -> tuple[Selection, Arra
         overlap * one_if_zero(values.max()),
     )
     least = jnp.maximum(floor, _ROUNDINGS * epsilon(values) * peak)
-    return S, noise, lax.stop_gradient(_Bounds(lengths, floor, least, peak, overlap))
+    return S, noise, lax.stop_gradient(_Bounds(lengths, floor, least, peak, overlap, values.mean()))

@@ -4,10 +4,15 @@ S*ΓS, ΓS, W and W*W are each one function of L between selections of vertices.
 that function is a Chebyshev series, and on a product of graphs it is applied factor by factor.
 """
 
+import dataclasses
+from typing import Self
+
 from jaxtyping import Array
 
+from gsp_jax.numerics import checks
 from gsp_jax.numerics.tracing import pytree
 from gsp_jax.priors.covariance import SparseStationary
+from gsp_jax.recovery.operators import padded_to
 from gsp_jax.recovery.routes.gram import sampled_psd
 from gsp_jax.recovery.routes.iterative import IterativeWiener, LocalProblem, frame_of
 from gsp_jax.recovery.routes.sample_system import System, gram_system
@@ -19,9 +24,18 @@ class SampleWiener(IterativeWiener):
     system: System  # S*ΓS + Γη. Its own tolerance bounds the weights' error too.
     cross: Filter  # Γ·G*.
 
+    _free_share = 0.1
+
     @property
     def _route(self) -> str:  # type: ignore[override]
         return "sparse" if isinstance(self.problem.prior, SparseStationary) else "product"
+
+    def _with_absent(self, padded: LocalProblem) -> Self:
+        # As in `gram_system`, an absent sample is as noisy as another, so that it sets no floor.
+        own = self.system.noise, self.system.lengths
+        noise, lengths = (padded_to(padded.S.count, a, mode="edge") for a in own)
+        system = dataclasses.replace(self.system, S=padded.S, noise=noise, lengths=lengths)
+        return dataclasses.replace(self, problem=padded, system=system)
 
     def _best(self, c: Array) -> Array:
         return apply_filter(self.problem.prior.graph, self.cross, self.system.S.spread(c))
@@ -37,5 +51,5 @@ def sample_wiener(p: LocalProblem, tolerance: float, max_steps: int) -> SampleWi
     gram = sampled_psd(psd, p.S)
     system, accuracy = gram_system(graph, gram, p.noise, p.S, tolerance, max_steps, name)
     cross = p.S.after(psd).conjugate_kernel
-    applied = prepared(graph, cross, accuracy * abs(cross.values).max(), name)
+    applied = prepared(graph, cross, accuracy * abs(checks.host(cross.values)).max(), name)
     return SampleWiener(p, frame_of(p, tolerance, max_steps), tolerance, max_steps, system, applied)
