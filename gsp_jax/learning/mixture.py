@@ -24,7 +24,7 @@ def weights_by_error(squared_errors: np.ndarray) -> np.ndarray:
 
 
 def stacked_shares(
-    moves: Table, errors: Table, outages: Table, means: Table, deviation: float
+    moves: Table, errors: Table, outages: Table, means: np.ndarray, deviation: float
 ) -> np.ndarray:
     """Stacking (Wolpert 1992): ridge regression of one estimate's errors on its moves to others.
 

@@ -107,7 +107,8 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
     if members > 1:  # They are settled first, for the least squared error.
         moves, errors = examples.features.moves, examples.truth - plain.mean
         moves, errors = examples.weight * moves, examples.weight * errors
-        shares = stacked_shares(moves, errors, examples.outage, usual.shares, _SHARE_DEVIATION)
+        equal = np.asarray(usual.shares)
+        shares = stacked_shares(moves, errors, examples.outage, equal, _SHARE_DEVIATION)
         usual = usual._replace(shares=shares.astype(dtype))
     start = Calibration(usual, np.exp(np.log(deviation).mean()), deviation.max())
     weights = examples.effective_counts()
