@@ -1,12 +1,10 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import surface
-from threadpoolctl import threadpool_info, threadpool_limits
-
-from gsp_jax.numerics.threads import serial_lapack
 
 PROMISED = set((Path(__file__).parent / "surface.txt").read_text().splitlines())
 
@@ -46,14 +44,22 @@ main({words})
 
 
 def test_fits_that_overlap_in_threads_leave_blas_as_it_was():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+from gsp_jax.numerics.threads import serial_lapack
+import numpy
 
-    with threadpool_limits(2, "blas"):
-        before, first, second = threads(), serial_lapack(), serial_lapack()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)  # The first to begin ends first, as threads may.
-        assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == before == {2}
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+before, first, second, other = threads(), serial_lapack(), serial_lapack(), ThreadPoolExecutor(1)
+other.submit(first.__enter__).result()
+second.__enter__()
+other.submit(first.__exit__, None, None, None).result()  # The first to begin ends first.
+assert threads() == {1}
+second.__exit__(None, None, None)
+assert threads() == before
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)

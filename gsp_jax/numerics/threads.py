@@ -30,7 +30,8 @@ def serial_lapack() -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit.callback(_controller().limit(limits=1, user_api="blas").restore_original_limits)
+            _release_control()
         _holders += 1
     try:
         yield
@@ -39,6 +40,17 @@ def serial_lapack() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _limit.close()
+                _release_control()
+
+
+def _release_control() -> None:
+    """Lets another thread change the limit next.
+
+    From version 3.8, threadpoolctl ignores all threads but the one that set a limit, until that one
+    leaves a `with` block.
+    """
+    with _controller().limit():
+        pass
 
 
 @functools.cache
