@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Two workers keep two cores busy, and OpenBLAS's threads would only spin beside them.
 PYTEST := OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n 2
 
-.PHONY: demo test test-slow test-precision test-lowest test-devices test-tpu test-tpu-sample lint docs
+.PHONY: demo test test-slow test-precision test-lowest test-devices test-tpu test-tpu-sample test-cuda lint docs
 
 demo: .venv-demo/with-plot
 	.venv-demo/bin/gsp-jax demo
@@ -30,12 +30,15 @@ test-devices: .venv/with-test
 	.venv/bin/python tests/on_devices.py
 
 test-tpu: .venv-tpu/with-tpu
-	.venv-tpu/bin/python tests/on_tpu.py
-	.venv-tpu/bin/python tests/on_tpu.py --x64 --chips 1
+	.venv-tpu/bin/python tests/on_chips.py tpu
+	.venv-tpu/bin/python tests/on_chips.py tpu --x64 --chips 1
 
 test-tpu-sample: .venv-tpu/with-tpu
-	.venv-tpu/bin/python tests/on_tpu.py --sample --chips 4
-	.venv-tpu/bin/python tests/on_tpu.py --x64 --chips 1 'dense, signals' 'product, signals'
+	.venv-tpu/bin/python tests/on_chips.py tpu --sample --chips 4
+	.venv-tpu/bin/python tests/on_chips.py tpu 'dense, signals' 'product, signals' --x64 --chips 1
+
+test-cuda: .venv-cuda/with-cuda
+	.venv-cuda/bin/python tests/on_chips.py cuda --chips 1
 
 docs: .venv/with-dev
 	.venv/bin/mkdocs build --quiet
@@ -46,10 +49,12 @@ lint: .venv/with-dev
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-# With libtpu installed JAX would look for a real TPU, so the other tests must not see it.
-.venv-tpu/with-tpu: .venv/with-dev
+# With an accelerator's compiler installed JAX looks for the chip, so each has its own environment.
+COMPILER.tpu := 'jax[tpu]'
+COMPILER.cuda := jax-cuda13-plugin nvidia-cuda-nvcc
+.venv-tpu/with-tpu .venv-cuda/with-cuda: .venv/with-dev
 	.venv/bin/uv venv --quiet --clear --python $(PYTHON) $(@D)
-	.venv/bin/uv pip install --quiet --python $(@D) --editable '.[metis]' 'jax[tpu]' chex
+	.venv/bin/uv pip install --quiet --python $(@D) --editable '.[metis]' $(COMPILER.$(@F:with-%=%))
 	touch $@
 
 # The file with-EXTRA says that an environment has that extra.
