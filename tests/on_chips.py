@@ -22,6 +22,18 @@ SAMPLE = (
     "product, signals",
     "cholesky, signals",
 )
+# In float64 a TPU takes minutes to compile a random draw, so these stand for the rest.
+DOUBLE = (
+    *SAMPLE,
+    "dense, gradients",
+    "vertex sets, no noise",
+    "other methods",
+    "markov variation",
+    "spectra",
+    "select_vertices, refined",
+    "optimal_sampling",
+    "fill_with, stations",
+)
 
 
 def report(name, function, batch, platform, count):
@@ -54,7 +66,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", options.x64)
     from uses import USES
 
-    names = SAMPLE if options.sample else options.uses or USES
+    names = SAMPLE if options.sample else options.uses or (DOUBLE if options.x64 else USES)
     print("| use | chips | seconds | code, MB | temporaries, MB |\n" + "|---" * 5 + "|")
     results = [
         report(name, *USES[name], options.platform, n) for name in names for n in options.chips

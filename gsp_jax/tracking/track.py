@@ -16,6 +16,7 @@ from gsp_jax.numerics.decompositions import matrix_sqrt
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import one_if_zero, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
+from gsp_jax.numerics.meshes import is_manual
 from gsp_jax.numerics.tracing import is_traced, number_type
 from gsp_jax.priors.covariance import CovarianceRoot
 from gsp_jax.recovery.operators import Folding
@@ -117,17 +118,21 @@ def track(
 def _track(coordinates: Coordinates, system: System, start: State, y: Array, smooth: bool) -> Track:
     start = start._replace(mean=start.mean.astype(number_type((system, start, y))))
     bins = coordinates.bins
+    # Adding up the bins' variances at each time saves memory. Inside `shard_map` they must wait
+    # until the end, since JAX takes the axis of any `psum` there for one of the mesh's.
+    adds_early = bins and not is_manual()
 
     def in_block(own: Coordinates, system: System, start: State, y: Array) -> tuple[Array, ...]:
         def variances(P: Array) -> Array:
-            return lax.psum(own.variances(P), "bins") if bins else own.variances(P)
+            return lax.psum(own.variances(P), "bins") if adds_early else own.variances(P)
 
         mean, variance, log_likelihood, last = estimate(system, start, y, variances, smooth)
         return mean, variance, log_likelihood, own.signals(_graded_root(last.covariance))
 
     if bins:
-        in_each = jax.vmap(in_block, (0, 0, 0, 1), (1, None, 0, 1), "bins")
+        in_each = jax.vmap(in_block, (0, 0, 0, 1), (1, None if adds_early else 0, 0, 1), "bins")
         spectra, variance, log_likelihood, rows = in_each(coordinates, system, start, y[..., None])
+        variance = variance if adds_early else variance.sum(0)
         size = variance.shape[1]
         mean, rows = (
             jnp.tensordot(spectra, cast(Array, coordinates.modes)),

@@ -11,6 +11,7 @@ PROGRAM = Path(__file__).parents[1] / "on_devices.py"
 RUN = ["vertex sets", "spectral, priors", "sparse, signals", "select_vertices, refined"]
 LOWERED = [f"{route}, gradients" for route in uses.FILTERS]
 LOWERED += [
+    "tracking",
     "cholesky",
     "drift",
     "other methods",
