@@ -283,3 +283,12 @@ def test_a_factor_that_would_not_fit_is_refused_before_it_is_begun(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2e7)
     with pytest.raises(ValueError, match="Cholesky factor of 3,000 .* separators; pass key"):
         gsp.error_variance(wiener)
+
+
+def test_a_float32_graph_is_factorised_with_a_float64_noise(rng):
+    A, psd = np.float32(oracle.random_graph(12)), gsp.MaternKernel(2.0, 2.0)
+    S, y, noise = gsp.VertexSampling([0, 4, 7]), rng.normal(size=3), np.full(3, 0.1)
+    L = gsp.laplacian(scipy.sparse.csr_array(A))
+    gain = oracle.posterior(oracle.eigh(oracle.laplacian(np.float64(A))), psd, noise, S)[0]
+    got = gsp.reconstruct(gsp.wiener_filter(L, psd, noise, S, route="cholesky"), y)
+    np.testing.assert_allclose(got, gain @ y, 0, 1e-4)

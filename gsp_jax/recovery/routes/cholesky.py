@@ -220,7 +220,7 @@ def _factored(saddle: Saddle, plan: Plan) -> FactoredSaddle:
     is_raised = noise < floor
     raised = jnp.where(is_raised, lax.stop_gradient(floor), noise) + no_derivative(noise, is_raised)
     raised = one_if_zero(raised)
-    entries = _with_samples(prior, plan, S, 1 / raised)
+    entries = _with_samples(prior, plan, S, (1 / raised).astype(prior.dtype))
     entries = nan_unless(jnp.isfinite(floor).all(), entries)  # A traced vertex is out of range.
     return FactoredSaddle(Q, S, noise, raised, Factor.of(plan.symbolic, entries))
 
