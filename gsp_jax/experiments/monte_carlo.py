@@ -31,7 +31,7 @@ from gsp_jax.signals.kernels import CosineKernel, Kernel
 from gsp_jax.signals.spectrum import evaluate
 
 # Runs in a chunk times N², of which a run needs about twenty arrays. A CPU's stay in its cache.
-_CHUNK_ENTRIES, _CHUNK_ENTRIES_ON_CPU = 2**20, 2**19
+_CHUNK_ENTRIES, _CHUNK_ENTRIES_ON_CPU = 2**20, 2**18
 _MOST_RUNS = 256
 _SIDE_BY_SIDE = 2  # Chunks. Each spends much of its time in LAPACK, on one core.
 _COSINE = CosineKernel()
