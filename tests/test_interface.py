@@ -59,7 +59,7 @@ second.__enter__()
 other.submit(first.__exit__, None, None, None).result()  # The first to begin ends first.
 assert threads() == {1}
 second.__exit__(None, None, None)
-assert threads() == before
+assert threads() == before == {2}
 """
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)

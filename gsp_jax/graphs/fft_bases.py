@@ -29,17 +29,21 @@ class FftBasis(FastBasis):
         lam = self.eigenvalues  # JAX fills pytrees with other things than arrays too.
         return f"<basis by FFT: {self._size} vertices, {lam.dtype}>" if np.ndim(lam) else "<basis>"
 
+    def _for_fft(self, x: Array) -> Array:
+        """x in at least the basis's precision. A TPU refuses it if that is double."""
+        return refused_on_tpu(x.astype(jnp.result_type(x, self._dtype)))
+
     def _forward(self, x: Array) -> Array:
         if jnp.iscomplexobj(x):
             return self._forward(x.real) + 1j * self._forward(x.imag)
-        x = along_last(x.astype(jnp.result_type(x, self._dtype)), self.order)
-        waves = along_last(jnp.fft.rfft(refused_on_tpu(x)), self.bins)
+        x = along_last(self._for_fft(x), self.order)
+        waves = along_last(jnp.fft.rfft(x), self.bins)
         return waves.real * self.weights[0] + waves.imag * self.weights[1]
 
     def _backward(self, spectrum: Array) -> Array:
         if jnp.iscomplexobj(spectrum):
             return self._backward(spectrum.real) + 1j * self._backward(spectrum.imag)
-        spectrum = refused_on_tpu(spectrum.astype(jnp.result_type(spectrum, self._dtype)))
+        spectrum = self._for_fft(spectrum)
         first, second = (self._waves(spectrum, sharer) for sharer in self.sharers)
         return along_last(jnp.fft.irfft(first + second, self._size), self.position)
 
@@ -55,10 +59,7 @@ class FftBasis(FastBasis):
 
     def _variances(self, psd: Array) -> Array:
         """A sinusoid's square is a constant, and one of twice the frequency."""
-        w, psd = (
-            jax.lax.complex(*self.weights),
-            refused_on_tpu(psd.astype(jnp.result_type(psd, self._dtype))),
-        )
+        psd, w = self._for_fft(psd), jax.lax.complex(*self.weights)
         doubled = jnp.zeros_like(psd * w).at[..., 2 * self.bins % self._size].add(psd * w**2)
         ripple = along_last(self._size * jnp.fft.ifft(doubled).real, self.position)
         return (ripple + (psd * (self.weights**2).sum(0)).sum(-1, keepdims=True)) / 2

@@ -1,8 +1,7 @@
 """Dense decompositions that compile on every platform, and are as accurate on each.
 
 A TPU has no LU factorisation in float64, so inverses and determinants come from QR. Its spectral
-decompositions stop short of float64's rounding, so they are finished, or replaced, by
-`jacobi`.
+decompositions stop short of float64's rounding, so they are finished, or replaced, by `jacobi`.
 """
 
 import functools

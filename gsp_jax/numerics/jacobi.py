@@ -5,7 +5,7 @@ then holds its singular vectors. The method has two uses here, both for TPUs:
 
 - A TPU's `eigh` and SVD stop at a relative error of 1e-6, even in float64. From their vectors, one
   or two sweeps reach the rounding that the thresholds of this package assume.
-- It is one short loop, which compiles in a second, where JAX's SVD takes half a minute.
+- It is one short loop, which compiles in seconds, where JAX's SVD takes half a minute.
 """
 
 import jax.numpy as jnp

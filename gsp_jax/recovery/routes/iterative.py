@@ -35,7 +35,7 @@ from gsp_jax.signals.spectrum import Spectrum
 _FRAME_MARGIN = 10  # W is applied twice, with a solve between that magnifies its error.
 _STRICT_MARGIN = 100  # Weights are rougher than the signal that they make, and a mean may dwarf it.
 _ROUNDINGS = 1000  # No solve is asked for a relative error of fewer, unless the user asks.
-_ROUNDING = 1.5  # A count of samples is rounded up to a power of this.
+_COUNT_RATIO = 1.5  # A count of samples is rounded up to a power of this.
 
 SIMULATED = 1e-2
 """The tolerance of a simulated signal, which is small beside the sampling error."""
@@ -88,7 +88,7 @@ class IterativeWiener(Wiener):
         if not is_pointwise(p.S) or p.noise.ndim == 2 or not isinstance(p.prior, SparseStationary):
             return self
         least = max(p.S.count, p.S.size * self._free_share)
-        count = math.ceil(_ROUNDING ** math.ceil(math.log(least, _ROUNDING)))
+        count = math.ceil(_COUNT_RATIO ** math.ceil(math.log(least, _COUNT_RATIO)))
         noise = padded_to(count, p.noise) if p.noise.ndim else p.noise
         return self._with_absent(dataclasses.replace(p, S=p.S.padded(count), noise=noise))
 
