@@ -16,7 +16,7 @@ from gsp_jax.recovery.routes.host import information_form
 _MOST_POWER = 1e6  # Beside the variance between neighbours. More would leave a nugget no digits.
 _UNKNOWN_MEAN = 100  # The variance of what all stations share, beside each one's own.
 _LEAST_INCOHERENCE = 0.01  # Pairs that were judged apart need not fit together.
-_OUTLYING = 6  # Deviations.
+_OUTLYING = 20  # Deviations. A cold current lies 8 from the open sea, and kelvins 100 from °C.
 _FITTED_ROWS = 12  # Each costs a factorisation for every shape that is tried.
 
 

@@ -11,6 +11,8 @@ import gsp_jax as gsp
 from gsp_jax.filling.fitting import network
 from gsp_jax.filling.fitting.calibration import usual_calibration
 from gsp_jax.filling.fitting.examples import Examples
+from gsp_jax.filling.fitting.held_out import split
+from gsp_jax.filling.fitting.transform import choose_units
 from gsp_jax.filling.model.calibration import Layer
 from gsp_jax.filling.model.features import Features
 from gsp_jax.filling.model.law import Marginals
@@ -97,3 +99,23 @@ def test_backpropagation_agrees_with_jax_on_the_calibration_itself(rng):
     found = network.Objective(plain, start, examples).gradients(layers, np.arange(50))
     for ours, theirs in zip(found, wanted, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_a_cold_current_is_no_other_unit(rng):
+    """Its stations vary most, and lie far from the level that all the others share."""
+    points = np.c_[np.linspace(0, 1, 60), np.zeros(60)]
+    current = np.exp(-(((points[:, 0] - 1) / 0.15) ** 2))
+    level = 28 + 0.5 * np.sin(12 * points[:, 0]) - 6 * current
+    truth = level + field(rng, 60, 60, points)[0] * (0.3 + current)
+    unread = np.arange(60) % 4 == 2
+    filled = gsp.fill(gsp.laplacian(gsp.knn_graph(points, 2)), np.where(unread, np.nan, truth))
+    between = np.interp(points[unread, 0], points[~unread, 0], truth.mean(0)[~unread])
+    np.testing.assert_allclose(filled.values.mean(0)[unread], between, atol=0.3)
+
+
+def test_a_station_that_is_held_out_whole_gets_the_units_of_an_unread_one(rng):
+    table = rng.normal(size=(50, 6)) + np.arange(6)
+    table[:, 0], held = np.nan, np.zeros((50, 6), bool)
+    held[:, 5] = True
+    units = choose_units(table, split(held, ~np.isnan(table)), (None, None), shared=False)
+    assert (units.origin[5], units.unit[5]) == (units.origin[0], units.unit[0])

@@ -102,7 +102,9 @@ def choose_units(table: np.ndarray, split: Split, bounds: Bounds, shared: bool) 
     """
     low, high = declared_range(bounds, None)
     floor = lowest_usual(table) if bounds[0] is None else low
-    plain = plain_units(table, shared)
+    # A station that is held out whole stands for one that was never read. Units from its own
+    # readings would show its true level to the calibration's network.
+    plain = plain_units(np.where((split.held | np.isnan(table)).all(0), np.nan, table), shared)
     skewed = _units(table, floor, np.maximum(plain.unit, plain.origin - floor), low, high, True)
     rooted = np.isfinite(floor) and _root_helps(table, split, plain, skewed)
     low = assumed_floor(table, rooted) if bounds[0] is None else low
