@@ -45,15 +45,18 @@ class Autoregression(TablePrior):
         return self
 
     @property
-    def _has_own(self) -> bool:
-        """A fit leaves `own` at 0, but a saved model may have one."""
-        return not isinstance(self.own, np.ndarray) or bool(self.own.any())
+    def _has_first_filters(self) -> bool:
+        """A fit leaves `own` and `carried` at 0, but a saved model may have them."""
+        return not isinstance(self.own, np.ndarray) or bool(self.own.any() or self.carried.any())
 
     def innovations(self, z: Float[Table, "T N"]) -> Float[Table, "T N"]:
         if not self.lags:
             return z @ self.marginal
-        u = filtered(z, self.own, self.lags) if self._has_own else z
-        components = u @ self.mixing - delayed(u) @ self.carried
+        if self._has_first_filters:
+            u = filtered(z, self.own, self.lags)
+            components = u @ self.mixing - delayed(u) @ self.carried
+        else:
+            components = z @ self.mixing
         e = self.gain * filtered(components, self.shared, self.lags)
         return namespace(e).concat([z[:1] @ self.marginal, e[1:]])
 
@@ -89,8 +92,10 @@ class Autoregression(TablePrior):
         xp, first = namespace(e), e[:1] @ self.marginal.T
         later = xp.concat([0 * e[:1], self.gain * e[1:]])
         components = later - _future(later, self.shared, self.lags)
-        u = components @ self.mixing.T - _future(components @ self.carried.T, [1], [1])
-        z = u - _future(u, self.own, self.lags) if self._has_own else u
+        z = components @ self.mixing.T
+        if self._has_first_filters:
+            u = z - _future(components @ self.carried.T, [1], [1])
+            z = u - _future(u, self.own, self.lags)
         return xp.concat([z[:1] + first, z[1:]])
 
 

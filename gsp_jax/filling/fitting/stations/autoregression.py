@@ -14,10 +14,9 @@ import scipy.linalg
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.learning.shrinkage import Columns, correlation, principal_whitener, shrunk
 from gsp_jax.numerics.linalg import JITTER
-from gsp_jax.priors.tables.autoregression import Autoregression, delayed, delays, past
+from gsp_jax.priors.tables.autoregression import Autoregression, delays, past
 from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 
-_RIDGE, _RIDGE_FOR_FEW_ROWS = 2, 10  # In mean variances; the second for each station a row.
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
 
 
@@ -40,11 +39,9 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
     marginal = covariance(tables)
     if not lags:
         return with_memory(marginal, 0.0, (), tables.dtype)
-    carry = _carry(tables)
-    v = tables - times(delayed(tables), carry)
-    mixing = principal_whitener(covariance(v))
-    shared, gain = _component_filters(_lagged_grams(times(v, mixing), lags))
-    return _assembled(mixing, carry @ mixing, shared, gain, marginal, lags, tables.dtype)
+    mixing = principal_whitener(marginal)
+    shared, gain = _component_filters(_lagged_grams(times(tables, mixing), lags))
+    return _assembled(mixing, shared, gain, marginal, lags, tables.dtype)
 
 
 def with_memory(
@@ -54,7 +51,7 @@ def with_memory(
     mixing = _whitener(covariance)
     shared = np.outer(np.array(lags) == 1, np.full(len(covariance), memory))
     gain = np.full(len(covariance), (1 - memory**2) ** -0.5)
-    return _assembled(mixing, 0 * mixing, shared, gain, covariance, lags, dtype)
+    return _assembled(mixing, shared, gain, covariance, lags, dtype)
 
 
 def second_moment(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -78,14 +75,6 @@ def times(tables: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 def _whitener(covariance: np.ndarray) -> np.ndarray:
     """W with WWᵀ the inverse of the covariance."""
     return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(covariance))[0]
-
-
-def _carry(u: np.ndarray) -> np.ndarray:
-    """Ridge regression of a row on the last. The ridge leaves the broad patterns alone free."""
-    last, size = u[:-1], u.shape[-1]
-    gram = second_moment(last, last)
-    ridge = (_RIDGE + _RIDGE_FOR_FEW_ROWS * size / len(u)) * (gram.diagonal().mean() or 1)
-    return np.linalg.solve(gram + ridge * np.eye(size), second_moment(last, u[1:]))
 
 
 def _component_filters(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,33 +110,26 @@ def _regress(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _assembled(
     mixing: np.ndarray,
-    carried: np.ndarray,
     shared: np.ndarray,
     gain: np.ndarray,
     covariance: np.ndarray,
     lags: tuple[int, ...],
     dtype: np.dtype,
 ) -> Autoregression:
-    """Adds what follows from the filters: their response to a unit change of one entry."""
-    now, carried_on = mixing.astype(dtype), carried.astype(dtype)
-    responses = {delay: np.zeros_like(now) for delay in delays(lags)}
-    for lag, taps in zip((0, *lags), np.vstack([gain, -shared * gain], dtype=dtype), strict=True):
-        responses[lag] += taps * now
-        responses[lag + 1] -= taps * carried_on
-    echoes = np.array([np.einsum("ik,ik->i", r, r) for r in responses.values()])
-    # The first two delays hold most of the energy, which is enough for a preconditioner.
-    early = np.hstack([responses[0], responses[1]], dtype=np.float64)
-    row_covariance = np.linalg.inv(early @ early.T)
+    """Adds what follows from the filters: the precision's diagonal, and its preconditioner."""
+    tap_powers = np.vstack([gain, shared * gain]) ** 2
+    echoes = np.zeros((len(delays(lags)), len(gain)))
+    echoes[np.isin(delays(lags), (0, *lags))] = tap_powers @ mixing.T**2
+    # The first two taps hold most of the energy, which is enough for a preconditioner.
+    row_covariance = np.linalg.inv(mixing * tap_powers[:2].sum(0) @ mixing.T)
     chain = None
     if lags:
         patterns = leading(np.linalg.inv(principal_whitener(covariance)))
-        steady = (mixing - carried) * gain * (1 - shared.sum(0))
-        at_rest, *by_delay = (
-            np.sum(with_patterns(patterns, a) ** 2, 1) for a in (steady, *responses.values())
-        )
-        chain = Chain.matching(patterns, at_rest, np.sum(by_delay, 0))
+        squares = with_patterns(patterns, mixing) ** 2
+        at_rest = squares @ (gain * (1 - shared.sum(0))) ** 2
+        chain = Chain.matching(patterns, at_rest, squares @ tap_powers.sum(0))
     marginal = _whitener(covariance)
     prior = Autoregression(
-        0 * shared, mixing, carried, shared, gain, marginal, echoes, row_covariance, lags, chain
+        0 * shared, mixing, 0 * mixing, shared, gain, marginal, echoes, row_covariance, lags, chain
     )
     return jax.tree.map(lambda a: a.astype(dtype, order="C"), prior)
