@@ -29,8 +29,19 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ordered: Whether samples are evenly spaced times. It is off by default, since scikit-learn
             shuffles and splits them freely. If on, `transform` takes its rows to begin at the same
             phase of any cycle as those of `fit`.
-        bounds: As in `fit_model`: for all features, or with no graph for each.
-        circular: Likewise.
+        bounds: The least and the greatest possible reading, or None for either: for all features,
+            or with no graph for each.
+        circular: For angles, the size of a whole turn: for all features, or with no graph for each.
+
+    Examples:
+        >>> from gsp_jax.sklearn import GraphImputer
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> imputer = GraphImputer().fit(readings)
+        >>> print(imputer.transform([[1.0, np.nan, 1.0, 1.0]]).round())
+        [[1. 1. 1. 1.]]
     """
 
     def __init__(

@@ -24,7 +24,7 @@ _generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 def graphs(
     draw: st.DrawFn, size: int, *, repeated_eigenvalues: bool = False, connected: bool = False
 ) -> np.ndarray:
-    """Dense adjacency matrices, with isolated vertices and several components among them.
+    """Draws dense adjacency matrices, with isolated vertices and several components among them.
 
     Args:
         size: The number of vertices, at least 3. It is fixed, so that a test compiles once.
@@ -33,6 +33,17 @@ def graphs(
 
     Returns:
         A strategy for (size, size) arrays.
+
+    Raises:
+        ValueError: If `size` is below 3.
+
+    Examples:
+        >>> from hypothesis import given
+        >>> from gsp_jax import strategies
+        >>> @given(strategies.graphs(6))
+        ... def test_constants_have_frequency_zero(A):
+        ...     assert np.allclose(gsp.laplacian(A) @ np.ones(6), 0, atol=1e-5)
+        >>> test_constants_have_frequency_zero()
     """
     size = checks.integer(size, "size", 3)
     kinds = ["ring", "complete", "empty"] + ["star", "twins"] * (size > 3)
@@ -70,7 +81,7 @@ def graphs(
 
 
 def psds(size: int, *, singular: bool = False) -> st.SearchStrategy[Kernel]:
-    """PSDs as functions of λ and as arrays of values.
+    """Draws PSDs, as functions of λ and as arrays of values.
 
     Args:
         size: The number of vertices.
@@ -78,6 +89,16 @@ def psds(size: int, *, singular: bool = False) -> st.SearchStrategy[Kernel]:
 
     Returns:
         A strategy for anything that `cov_x` takes as a PSD.
+
+    Examples:
+        >>> from hypothesis import given
+        >>> from gsp_jax import strategies
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> @given(strategies.psds(8))
+        ... def test_the_covariance_commutes_with_l(psd):
+        ...     cov = gsp.covariance_matrix(L, psd)
+        ...     assert np.allclose(cov @ L, L @ cov, atol=1e-3)
+        >>> test_the_covariance_commutes_with_l()
     """
     scales = st.floats(0.1, 10.0)
     positive = (
@@ -97,7 +118,7 @@ def samplings(
     domain: str | None = None,
     complex_valued: bool = False,
 ) -> Sampling:
-    """Samplings with and without a kernel.
+    """Draws samplings of each kind, with and without a kernel.
 
     Args:
         size: The number of vertices.
@@ -107,6 +128,18 @@ def samplings(
 
     Returns:
         A strategy for anything that `S` or `W` takes.
+
+    Raises:
+        ValueError: If `count` exceeds `size`, or the domain is unknown.
+
+    Examples:
+        >>> from hypothesis import given
+        >>> from gsp_jax import strategies
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> @given(strategies.samplings(8, 3))
+        ... def test_there_are_three_samples(S):
+        ...     assert gsp.sample(L, S, np.ones(8)).shape == (3,)
+        >>> test_there_are_three_samples()
     """
     count, domains = checks.integer(count, "count", 1, size), ("vertex", "spectral", "matrix")
     if domain not in (None, *domains):

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from gsp_jax.experiments.tables import PAPER_NAMES, Reading, Row
+from gsp_jax.experiments.tables import PAPER_NAMES, Interpretation, Row
 
 _LABELS = {
     "sensor": "Sensor",
@@ -22,7 +22,7 @@ _MARGIN, _COLUMN = 27, 7
 _CLOSE = 0.5  # On the paper's scale: about twice the standard error of its means of 20 runs.
 
 
-def table_lines(rows: list[Row], reading: Reading) -> Iterator[str]:
+def table_lines(rows: list[Row], reading: Interpretation) -> Iterator[str]:
     """For each cell: the exact expected error if it is known, our runs' mean, and the paper's."""
     yield f"MSE per vertex, as {reading.scale}. BL, FB: bandlimited, full-band."
     yield "VS, SS: vertex, spectral sampling. exact: the expectation over signal and noise.\n"
@@ -45,7 +45,7 @@ def table_lines(rows: list[Row], reading: Reading) -> Iterator[str]:
                 label = ""
 
 
-def misses_line(rows: list[Row], reading: Reading) -> str:
+def misses_line(rows: list[Row], reading: Interpretation) -> str:
     """How many of each graph's Wiener cells have their expected error near the paper's figure."""
     parts = []
     for graph, group in itertools.groupby(rows, lambda row: row.graph):

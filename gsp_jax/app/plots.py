@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from gsp_jax.experiments.demo import Demo
 from gsp_jax.experiments.sea import CREDIT, Sea
-from gsp_jax.experiments.tables import PAPER_NAMES, Reading, Study
+from gsp_jax.experiments.tables import PAPER_NAMES, Interpretation, Study
 from gsp_jax.signals import kernels
 
 _LONGITUDE, _LATITUDE = "longitude (°E)", "latitude (°N)"
@@ -66,7 +66,7 @@ def kernel_figure(study: Study, lowpass: bool, with_psd: bool) -> Figure:
     return figure
 
 
-def signal_figure(study: Study, sea: Sea | None, reading: Reading) -> Figure:
+def signal_figure(study: Study, sea: Sea | None, reading: Interpretation) -> Figure:
     """The original and each recovery, on the original's colour scale."""
     figure, original = Figure((13, 9), dpi=90, layout="constrained"), study.signals["original"]
     axes = figure.subplots(*((3, 4) if sea is None else (6, 2)), sharex=True, sharey=True)

@@ -1,7 +1,13 @@
-"""What a set of sensors is chosen for. Each criterion scores a set, a new pick and a swap.
+"""The A-, D- and G-optimality criteria. Each scores a set of sensors, a new pick and a swap.
 
-A sample at vertex j takes |Σᵢⱼ|²/(Σⱼⱼ + σⱼ²) off the variance at vertex i. Giving up a pick first
-puts an outer product uu* back on the error's covariance Σ; U holds that u for each pick.
+A sample at vertex j takes |Σᵢⱼ|²/(Σⱼⱼ + σⱼ²) off the variance at vertex i, where Σ is the error's
+covariance. Giving up a pick first puts an outer product uu* back on Σ, and U holds that u for each
+pick.
+
+References:
+    Shewry and Wynn (1987), "Maximum entropy sampling".
+    Gonzalez (1985), "Clustering to minimize the maximum intercluster distance".
+        https://doi.org/10.1016/0304-3975(85)90224-5
 """
 
 from typing import Literal, NamedTuple, TypeAlias, get_args

@@ -1,4 +1,4 @@
-"""The covariance of what the samples so far leave unknown, as a matrix or as a factor."""
+"""The error's covariance under rank-one updates: as a matrix, or by Potter's square-root update."""
 
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ from gsp_jax.design.low_rank import Factor
 from gsp_jax.numerics import loops
 from gsp_jax.numerics.decompositions import eigh
 from gsp_jax.numerics.linalg import adjoint, one_if_zero, power, rounding, rsqrt_or_zero
-from gsp_jax.numerics.tracing import stored
+from gsp_jax.numerics.tracing import materialised
 
 Picks = Int[Array, " K"]
 """Vertices, with −1 for a place that is empty."""
@@ -60,7 +60,9 @@ class DenseError(NamedTuple):
 
     def measured(self, vertex: Array) -> Self:
         whitening = rsqrt_or_zero(self.variances + self.noise, self.floor)[vertex] * (vertex >= 0)
-        gain = stored(self.covariance[:, vertex] * whitening)  # The update is then made in place.
+        gain = materialised(
+            self.covariance[:, vertex] * whitening
+        )  # The update is then made in place.
         covariance = self.covariance - jnp.outer(gain, gain.conj())
         return self._replace(covariance=covariance, variances=self.variances - power(gain))
 
@@ -153,4 +155,4 @@ def _potter(root: Array, row: Array, noise: Array) -> Array:
     """Potter's update of a square root, for a sample that reads `row` of it."""
     total = row @ row + noise
     step = rsqrt_or_zero(total + lax.sqrt(total * noise)) ** 2
-    return root - step * jnp.outer(root @ row, stored(row))
+    return root - step * jnp.outer(root @ row, materialised(row))

@@ -1,4 +1,9 @@
-"""A covariance with no N×N matrix: FFᵀ, plus a rest that counts as noise."""
+"""A randomised Nyström approximation of a covariance: FFᵀ, plus a rest that counts as noise.
+
+References:
+    Halko, Martinsson and Tropp (2011), "Finding structure with randomness".
+        https://doi.org/10.1137/090771806
+"""
 
 from typing import NamedTuple
 

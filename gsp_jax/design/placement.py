@@ -1,4 +1,9 @@
-"""Chooses where to measure."""
+"""Chooses where to measure: optimal design by greedy picks, pivoted QR and exchanges.
+
+References:
+    Manohar, Brunton, Kutz and Brunton (2018), "Data-driven sparse sensor placement for
+        reconstruction". https://doi.org/10.1109/MCS.2018.2810460
+"""
 
 import functools
 
@@ -18,7 +23,7 @@ from gsp_jax.design.criteria import (
 )
 from gsp_jax.design.error import Error, Picks, error_of
 from gsp_jax.design.low_rank import Factor, low_rank
-from gsp_jax.design.search import Choices, Plan, greedy, holds, swapped
+from gsp_jax.design.search import Choices, Plan, greedy, is_picked, tabu_search
 from gsp_jax.graphs.basis import FastBasis
 from gsp_jax.graphs.fourier import Graph, fourier_basis, vertex_count
 from gsp_jax.graphs.laplacian import takes_graph
@@ -34,7 +39,7 @@ from gsp_jax.recovery.problem import checked_noise
 from gsp_jax.recovery.sampling import Indices
 from gsp_jax.signals.kernels import Kernel, PatternedKernel
 
-_THRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0)  # Under a budget: from the most gain to the cheapest.
+_COST_EXPONENTS = (0.0, 0.25, 0.5, 1.0, 2.0)  # Under a budget: from the most gain to the cheapest.
 
 
 @takes_graph
@@ -53,15 +58,18 @@ def select_vertices(
     weights: ArrayLike | None = None,
     criterion: CriterionName = "mse",
 ) -> Array | tuple[Array, Array]:
-    """Picks, one at a time, the vertex that lowers the Wiener filter's expected error most.
+    """Chooses the vertices at which to measure, so that the Wiener filter's error is least.
 
-    Each pick is a rank-one update of the error covariance. On a sparse graph or a fast basis of
-    over 4,096 vertices no N×N matrix is formed: the leading modes of a PSD or a posterior stand for
-    it, and the rest is noise.
+    The picks are greedy. With Σ the error's covariance so far, the default criterion takes the
+    vertex j with the largest sum over i of |Σᵢⱼ|²/(Σⱼⱼ + σⱼ²), and updates Σ by rank one. Greedy
+    picks are seldom the best set, so pass `refine=True` once their number is settled.
+
+    On a sparse graph or a fast basis of over 4,096 vertices, no N×N matrix is formed. The leading
+    modes of a PSD or a posterior stand for it, and the rest counts as noise.
 
     Args:
-        L: A Laplacian or its basis.
-        cov_x: A PSD or a covariance, as in `wiener_filter`.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
+        cov_x: A PSD, an (N, N) covariance, or a posterior's covariance.
         cov_noise: A sensor's noise variance: one for all, or one for each of the N vertices.
         count: How many vertices to add. Under a budget, the most.
         installed: Vertices that are measured already. They are not picked again.
@@ -70,8 +78,8 @@ def select_vertices(
         refine: Whether then to search among swaps, from those picks and from pivoted QR's. The
             whole set is better, but its first few are no longer the greedy plan for that many.
         costs: What a new sensor costs, one number or (N,). Installed ones are paid for.
-        budget: The most that the picks may cost together. Several trades of gain against cost
-            are tried, and the best set is kept.
+        budget: The most that the picks may cost together. Several trades of gain against cost are
+            tried, and the best set is kept.
         weights: How much each vertex's variance counts, (N,). Any vertex may still be picked.
         criterion: What to minimise: "mse", the weighted mean of the variances; "worst", the largest
             weighted variance; or "entropy", that of the posterior, which takes no weights.
@@ -80,6 +88,16 @@ def select_vertices(
         The new vertices in order, (count,), and if asked, the weighted mean of the variances after
         each, whatever the criterion. They are fewer if the budget runs out. Under a trace, a pick
         that cannot be made is −1, with an error of NaN.
+
+    Raises:
+        ValueError: If too few vertices are free, only one of `costs` and `budget` is given, an
+            argument is bad, or the work would not fit in memory.
+
+    Examples:
+        >>> path = gsp.laplacian(gsp.grid_graph(1, 9))
+        >>> picks = gsp.select_vertices(path, gsp.HeatKernel(2.0), 0.01, 3, refine=True)
+        >>> sorted(picks.tolist())
+        [1, 4, 7]
     """
     size, count = vertex_count(L), checks.integer(count, "count", 0)
     kept = checks.indices(installed, "installed", size)
@@ -161,21 +179,33 @@ def _search(
     size, taken = len(error.noise), jnp.concatenate([installed, forbidden])
     error, _ = loops.scan(lambda error, vertex: (error.measured(vertex), None), error, installed)
     criterion = jax.tree.map(lambda weights: weights.astype(error.noise.dtype), criterion)
-    free = ~holds(taken, size) & ((taken >= 0) & (taken < size)).all()
+    free = ~is_picked(taken, size) & ((taken >= 0) & (taken < size)).all()
     zero = jnp.zeros_like(error.noise[0])
     choices = Choices.of(free, *(prices or (zero, zero)))
     if count and (prices or refine or isinstance(criterion, WorstError)):
-        thrifts = jnp.array(_THRIFTS if prices else _THRIFTS[:1], choices.costs.dtype)
-        best = _best_set(*lax.stop_gradient((error, criterion, choices)), count, thrifts, refine)
-        choices = Choices.of(holds(best, size), zero, zero)  # To put the most useful first.
+        cost_exponents = jnp.array(
+            _COST_EXPONENTS if prices else _COST_EXPONENTS[:1], choices.costs.dtype
+        )
+        best = _best_set(
+            *lax.stop_gradient((error, criterion, choices)), count, cost_exponents, refine
+        )
+        choices = Choices.of(is_picked(best, size), zero, zero)  # To put the most useful first.
     return greedy(error, criterion, choices, count)
 
 
 def _best_set(
-    error: Error, criterion: Criterion, choices: Choices, count: int, thrifts: Array, refine: bool
+    error: Error,
+    criterion: Criterion,
+    choices: Choices,
+    count: int,
+    cost_exponents: Array,
+    refine: bool,
 ) -> Picks:
     def by(guide: Criterion) -> Array:
-        return lax.map(lambda thrift: greedy(error, guide, choices, count, thrift).picks, thrifts)
+        return lax.map(
+            lambda cost_exponent: greedy(error, guide, choices, count, cost_exponent).picks,
+            cost_exponents,
+        )
 
     sets = by(criterion)
     if isinstance(criterion, WorstError):  # Neither greedy rule is always the better one for it.
@@ -183,7 +213,7 @@ def _best_set(
     if refine:
         # The largest variance of exact samples of the strongest modes is the pivot of their QR.
         by_qr = greedy(error.leading(count), Entropy(), choices, count).picks
-        search = functools.partial(swapped, error, criterion, choices)
+        search = functools.partial(tabu_search, error, criterion, choices)
         sets = lax.map(search, jnp.vstack([sets, by_qr]))
 
     def loss(picks: Picks) -> Array:

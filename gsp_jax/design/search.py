@@ -1,4 +1,9 @@
-"""Searches for a set of vertices: greedy picks, and then a tabu search among swaps."""
+"""Searches for a set of vertices: greedy picks, and then a tabu search among swaps.
+
+References:
+    Glover (1986), "Future paths for integer programming and links to artificial intelligence".
+        Comput. Oper. Res. 13, 533–549.
+"""
 
 import functools
 from typing import NamedTuple, Self
@@ -41,7 +46,7 @@ class Choices(NamedTuple):
     def without(self, picks: Array) -> Self:
         """What is left after those picks."""
         budget = self.budget - self.ticks_of(picks).sum()
-        return self._replace(free=self.free & ~holds(picks, len(self.free)), budget=budget)
+        return self._replace(free=self.free & ~is_picked(picks, len(self.free)), budget=budget)
 
     def ticks_of(self, picks: Array) -> Array:
         return jnp.where(picks >= 0, self.ticks[picks], 0)
@@ -52,16 +57,18 @@ class Plan(NamedTuple):
     errors: Float[Array, " K"]  # After each, or NaN for an empty place.
 
 
-def holds(picks: Picks, size: int) -> Bool[Array, " N"]:
+def is_picked(picks: Picks, size: int) -> Bool[Array, " N"]:
     """Which vertices are among the picks."""
     return jnp.zeros(size, bool).at[jnp.where(picks < 0, size, picks)].set(True, mode="drop")
 
 
 def greedy(
-    error: Error, criterion: Criterion, choices: Choices, count: int, thrift: ArrayLike = 0.0
+    error: Error, criterion: Criterion, choices: Choices, count: int, cost_exponent: ArrayLike = 0.0
 ) -> Plan:
-    """Each pick is the affordable vertex with the most gain over its cost to the power `thrift`."""
-    prices = (choices.costs / one_if_zero(choices.costs.max()) + epsilon(choices.costs)) ** thrift
+    """Picks in turn the affordable vertex with the largest gain/cost^`cost_exponent`."""
+    prices = (
+        choices.costs / one_if_zero(choices.costs.max()) + epsilon(choices.costs)
+    ) ** cost_exponent
 
     def pick(state: tuple[Error, Choices], _: None) -> tuple[tuple[Error, Choices], Plan]:
         error, left = state
@@ -84,7 +91,7 @@ class _Search(NamedTuple):
     stride: Int[Array, ""]  # How many swaps are made at once.
 
 
-def swapped(prior: Error, criterion: Criterion, choices: Choices, picks: Picks) -> Picks:
+def tabu_search(prior: Error, criterion: Criterion, choices: Choices, picks: Picks) -> Picks:
     """The best set that a tabu search finds (Glover 1986). An empty place may be filled.
 
     Each step makes the best swap, even if it is for the worse, but undoes no recent one: so the
@@ -97,12 +104,12 @@ def swapped(prior: Error, criterion: Criterion, choices: Choices, picks: Picks) 
         error, innovations = prior.measured_at_all(at.trial)
         loss, left = criterion.loss(error, innovations, at.trial), choices.without(at.trial)
         is_best = loss + rounding(loss) * abs(loss) < at.lowest
-        gains = criterion.swap_gains(error, _given_up(innovations, at.trial), at.trial)
+        gains = criterion.swap_gains(error, _downdates(innovations, at.trial), at.trial)
         affordable = left.ticks[:, None] <= left.budget + choices.ticks_of(at.trial)
         may_move = (at.ages >= _STAYS_OUT)[:, None] & (at.ages[at.trial] >= _STAYS_IN)
         allowed = left.free[:, None] & affordable & (may_move | is_best & (gains > 0))
         trial = _with_best_swaps(at.trial, jnp.where(allowed, gains, -jnp.inf), at.stride)
-        has_moved = holds(trial, len(gains)) != holds(at.trial, len(gains))
+        has_moved = is_picked(trial, len(gains)) != is_picked(at.trial, len(gains))
         onward = _Search(
             best=jnp.where(is_best, at.trial, at.best),
             lowest=jnp.where(is_best, loss, at.lowest),
@@ -130,7 +137,7 @@ def _with_best_swaps(picks: Picks, gains: Float[Array, "N K"], most: Array) -> P
 
 
 @deadlock_free
-def _given_up(innovations: Innovations, picks: Picks) -> Array:
+def _downdates(innovations: Innovations, picks: Picks) -> Array:
     """For each pick, the u such that uu* returns to the error's covariance if it alone is dropped.
 
     With C the samples' covariance, that is its column of ΓSC⁻¹, over the root of its entry of C⁻¹.

@@ -1,4 +1,4 @@
-"""The best sampling of all, if any matrix of a given energy could be measured."""
+"""The optimal sampling matrix under a constraint on its energy, by water-filling."""
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +21,31 @@ from gsp_jax.signals.spectrum import spectrum_of
 def optimal_sampling(
     L: Graph, cov_x: Kernel, cov_noise: ArrayLike, count: int, energy: ArrayLike
 ) -> Inexact[Array, "N count"]:
-    """The S of least expected error among all with ‖S‖²_F = energy: a floor for other designs.
+    """Returns the S of least expected error among all with ‖S‖²_F = energy.
 
-    Each sample measures one of the signal's strongest modes. One of power γ gets the energy
-    level − cov_noise/γ, or none if that is negative, as water fills a basin.
+    No design of that energy can do better. Each sample measures one of the signal's strongest
+    modes, and the energy is shared out by water-filling: a mode of power γ gets max(level −
+    cov_noise/γ, 0).
 
     Args:
-        L: A dense Laplacian or its basis.
-        cov_x: A PSD or a covariance, as in `wiener_filter`.
+        L: The dense (N, N) Laplacian, or its basis.
+        cov_x: A PSD, or an (N, N) covariance.
         cov_noise: The variance of white noise.
         count: The number of samples.
         energy: The sum of |S|². Plain samples of vertices have `count`.
 
     Returns:
         S, (N, count), with the strongest mode first. A mode not worth any energy has zeros.
+
+    Raises:
+        ValueError: If `count` exceeds N, or the noise or the energy is not one number of at least
+            0.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> S = gsp.optimal_sampling(L, [1.0, 0.5, 0.1], 1.0, 2, energy=3.0)
+        >>> print((S**2).sum(0))  # The level is 3.
+        [2. 1.]
     """
     size = vertex_count(L)
     count = checks.integer(count, "count", 1, size)

@@ -20,12 +20,16 @@ Method = Callable[..., Design | None]
 
 
 def paper_methods() -> dict[str, Method]:
-    """The methods of Tables II and III, for `compare_methods`.
+    """Returns the eleven methods of the paper's Tables II and III, for `compare_methods`.
 
     Returns:
         A new dictionary. Each method is called as `method(L, cov_x, cov_noise, S, W)`. It returns a
         `Recovery`, an (N, K) matrix, or a function from samples to signals; or None if it does not
         apply to S.
+
+    Examples:
+        >>> list(gsp.paper_methods())[:3]
+        ['wiener_unc', 'wiener_pre', 'smooth_unc']
     """
     return dict(_METHODS)
 

@@ -1,4 +1,9 @@
-"""Compares methods on random signals, vertex sets and noise, vmapped over the runs."""
+"""Compares methods on random signals, vertex sets and noise, vmapped over the runs.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+"""
 
 import functools
 import itertools
@@ -73,14 +78,15 @@ def compare_methods(
     methods: Mapping[str, Method] | None = None,
     runs: int = 20,
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """One row of the paper's Table II, on any graph and PSD and with any methods.
+    """Runs one row of the paper's Table II, on any graph and PSD and with any methods.
 
-    Each run draws a signal, its noise and, in the vertex domain, the sampled vertices.
+    Each run draws a signal, its noise and, in the vertex domain, the sampled vertices. It scores
+    each method by ‖x̃ − x‖²/N. The runs are vmapped, a chunk at a time.
 
     Args:
         key: A random key.
-        L: A Laplacian or its basis.
-        cov_x: A PSD or a covariance, as in `wiener_filter`.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
+        cov_x: A PSD, or an (N, N) covariance.
         cov_noise: The variance of the noise.
         count: The number of samples, K.
         domain: "vertex" or "spectral".
@@ -90,9 +96,22 @@ def compare_methods(
         runs: How many runs.
 
     Returns:
-        For each method that applies, the MSE per vertex in each run, and its exact expectation
-        over signal and noise, which is NaN for a function that `jax.linear_transpose` refuses,
-        or that is not linear.
+        A dictionary with two arrays, (runs,), for each method that applies. They hold the MSE per
+        vertex, and its exact expectation over signal and noise. The second is NaN for a function
+        that is not linear, or that `jax.linear_transpose` refuses.
+
+    Raises:
+        ValueError: If the domain is unknown, `count` exceeds N, or a method returns another shape.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> methods = {"wiener": gsp.paper_methods()["wiener_unc"]}
+        >>> methods["zeros"] = lambda L, cov_x, noise, S, W: np.zeros((8, 4))
+        >>> scores = gsp.compare_methods(
+        ...     jax.random.key(0), L, np.eye(8), 1.0, 4, methods=methods, runs=2
+        ... )
+        >>> print(scores["wiener"][1], scores["zeros"][1])
+        [0.75 0.75] [1. 1.]
     """
     basis = fourier_basis(L)
     lam = basis.eigenvalues

@@ -13,7 +13,7 @@ from gsp_jax.experiments.sea import SAMPLES, Sea, sea_graph
 from gsp_jax.experiments.tables import (
     BANDS,
     DOMAINS,
-    Reading,
+    Interpretation,
     Study,
     band_kernels,
     in_paper_order,
@@ -34,7 +34,7 @@ MONTHS, HISTORY = 24, 12
 
 
 def sst_study(
-    sea: Sea, seed: int, runs: int, reading: Reading, tick: Callable[[int], object]
+    sea: Sea, seed: int, runs: int, reading: Interpretation, tick: Callable[[int], object]
 ) -> Study:
     """Recovers the last 24 months, each about the year before's mean, on `runs` vertex sets."""
     adjacency = sea_graph(sea)

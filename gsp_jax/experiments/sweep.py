@@ -64,6 +64,17 @@ def sweep(
 
     Returns:
         The function's pytree, of NumPy arrays with leading axes (*grid sizes, runs).
+
+    Raises:
+        ValueError: If an axis is empty or holds no numbers and is not static, if static values give
+            results of different shapes, or if the folder holds another sweep.
+
+    Examples:
+        >>> keys = jax.random.split(jax.random.key(0), 5)
+        >>> grid = {"a": [1, 2], "b": [10, 20, 30]}
+        >>> products = gsp.sweep(lambda key, a, b: a * b, grid, keys)
+        >>> products.shape, products[..., 0].tolist()
+        ((2, 3, 5), [[10, 20, 30], [20, 40, 60]])
     """
     if not jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key):
         keys = jax.random.wrap_key_data(keys)

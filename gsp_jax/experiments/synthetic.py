@@ -15,7 +15,7 @@ from gsp_jax.experiments.monte_carlo import Plan, Results, Setting, chunk_width,
 from gsp_jax.experiments.tables import (
     BANDS,
     DOMAINS,
-    Reading,
+    Interpretation,
     Row,
     Study,
     band_kernels,
@@ -46,7 +46,7 @@ _VERTICES_PER_SAMPLE = 4
 
 
 def synthetic_study(
-    seed: int, size: int, runs: int, reading: Reading, tick: Callable[[int], object]
+    seed: int, size: int, runs: int, reading: Interpretation, tick: Callable[[int], object]
 ) -> Study:
     """`tick` is told of the runs as they finish, in each of `ROUNDS`."""
     graphs, count = paper_graphs(seed, size, reading), size // _VERTICES_PER_SAMPLE
@@ -77,7 +77,7 @@ def synthetic_study(
     )
 
 
-def paper_graphs(seed: int, size: int, reading: Reading) -> dict[str, list[Array]]:
+def paper_graphs(seed: int, size: int, reading: Interpretation) -> dict[str, list[Array]]:
     """The adjacency matrices of each kind. The grid is as near a square as `size` allows."""
     *sensor_keys, random_key, _ = _keys(seed)
     sensor = gspbox_sensor_graph if reading.gspbox_weights else sensor_graph
@@ -89,11 +89,11 @@ def paper_graphs(seed: int, size: int, reading: Reading) -> dict[str, list[Array
     }
 
 
-def setting_for(adjacency: Array, reading: Reading) -> Setting:
+def setting_for(adjacency: Array, reading: Interpretation) -> Setting:
     return _setting(fourier_basis(laplacian(adjacency)), reading)
 
 
-def rows_of(results: Results, reading: Reading, graph: str, domain: str) -> list[Row]:
+def rows_of(results: Results, reading: Interpretation, graph: str, domain: str) -> list[Row]:
     rows = []
     for (b, band), (n, noise) in itertools.product(enumerate(BANDS), enumerate(NOISES)):
         for name, scores in results.scores.items():
@@ -108,7 +108,7 @@ def _keys(seed: int) -> PRNGKeyArray:
 
 
 @compiled("reading")
-def _setting(basis: Basis, reading: Reading) -> Setting:
+def _setting(basis: Basis, reading: Interpretation) -> Setting:
     lam, noises = basis.eigenvalues, jnp.array([reading.noise, 0.0])
     kernels = band_kernels(lam, len(lam) // _VERTICES_PER_SAMPLE, reading.lowpass)
     return Setting(basis, BandpassKernel()(lam), noises, kernels, CosineKernel()(lam))

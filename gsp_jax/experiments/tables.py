@@ -24,7 +24,7 @@ PAPER_NAMES = {
 """Each method's prior and name in the paper's tables."""
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """A way to read the paper's settings. docs/paper.md says how the default was inferred."""
 
     noise: float  # The variance in the noisy cells.
@@ -40,8 +40,8 @@ class Reading(NamedTuple):
         return decibels * math.log(10) if self.natural_log else decibels
 
 
-AS_FITTED = Reading(noise=0.3**2, lowpass=True, natural_log=True, gspbox_weights=True)
-AS_PRINTED = Reading(noise=0.3, lowpass=False, natural_log=False, gspbox_weights=False)
+AS_FITTED = Interpretation(noise=0.3**2, lowpass=True, natural_log=True, gspbox_weights=True)
+AS_PRINTED = Interpretation(noise=0.3, lowpass=False, natural_log=False, gspbox_weights=False)
 
 
 class Row(NamedTuple):
@@ -76,7 +76,7 @@ def band_kernels(lam: Array, count: int, lowpass: bool) -> Array:
 
 
 def summarise(
-    reading: Reading,
+    reading: Interpretation,
     cell: tuple[str, ...],
     errors: np.ndarray,
     expected: np.ndarray | float = np.nan,

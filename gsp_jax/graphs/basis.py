@@ -83,7 +83,7 @@ class FastBasis(Basis):
 
 @pytree
 class FourierBasis(Basis):
-    """L = U·diag(λ)·U*. It may stand wherever L does, so that L is decomposed once.
+    """The decomposition L = U·diag(λ)·U*. It may stand wherever L does, and is a pytree.
 
     Attributes:
         eigenvalues: The graph frequencies λ, (N,), ascending. Whatever counts frequencies, as
@@ -91,6 +91,12 @@ class FourierBasis(Basis):
         eigenvectors: U, (N, N), with orthonormal columns.
         laplacian: The matrix that was decomposed, through which gradients at repeated eigenvalues
             flow. Leave it out when you build a basis of your own.
+
+    Examples:
+        >>> U = np.array([[1, 1], [1, -1]]) / 2**0.5
+        >>> edge = gsp.FourierBasis(np.array([0.0, 2.0]), U)
+        >>> print(gsp.filter_signals(edge, lambda lam: lam, [1.0, 0.0]))
+        [ 1. -1.]
     """
 
     eigenvalues: Float[Array, " N"]

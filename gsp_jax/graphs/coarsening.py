@@ -1,4 +1,11 @@
-"""Gathers a graph's vertices into groups, again and again, on the host."""
+"""The hierarchy of aggregation multigrid: ever coarser graphs of groups of neighbouring vertices.
+
+It is built on the host, once for a graph. `multilevel` makes a preconditioner of it.
+
+References:
+    Vaněk, Mandel and Brezina (1996), "Algebraic multigrid by smoothed aggregation for second and
+        fourth order elliptic problems". https://doi.org/10.1007/BF02238511
+"""
 
 from typing import NamedTuple
 

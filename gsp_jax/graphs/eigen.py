@@ -1,14 +1,18 @@
-"""A Laplacian's eigenpairs, with small eigenvalues that keep their digits, and their derivative."""
+"""The eigendecomposition of a Laplacian, and its derivative by first-order perturbation theory.
+
+LAPACK finds each eigenvalue to within eps·λmax. Where several small ones are lost in that error,
+the Rayleigh–Ritz method refines them.
+"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.batching import rarely
+from gsp_jax.numerics.batching import lazy_cond
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.decompositions import Eigenpairs, eigh
-from gsp_jax.numerics.linalg import adjoint, epsilon, rounding
+from gsp_jax.numerics.linalg import adjoint, epsilon, hermitian_part, rounding
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
@@ -28,15 +32,15 @@ def resolution(eigenvalues: Float[Array, " N"]) -> Float[Array, ""]:
 
 def repeated(eigenvalues: Float[Array, " N"]) -> Bool[Array, "N N"]:
     """The pairs of eigenvalues that rounding cannot tell apart, the diagonal included."""
-    return abs(eigenvalues[:, None] - eigenvalues) <= _blurred(abs(eigenvalues).max())
+    return abs(eigenvalues[:, None] - eigenvalues) <= _unresolved_below(abs(eigenvalues).max())
 
 
 def in_basis(U: Array, a: Array) -> Array:
     """U*AU for the Hermitian part of A."""
-    return adjoint(U) @ ((a + adjoint(a)) / 2) @ U
+    return adjoint(U) @ hermitian_part(a) @ U
 
 
-def _blurred(largest: Array) -> Array:
+def _unresolved_below(largest: Array) -> Array:
     """An eigenvalue, or a gap, below this has lost two thirds of its digits beside the largest."""
     return epsilon(largest) ** (2 / 3) * largest
 
@@ -52,15 +56,15 @@ def _signed(U: Array) -> Array:
 
 @jax.custom_jvp
 def _eigenpairs(L: Array) -> Eigenpairs:
-    pairs, needs_refining = _tidied(L, *eigh(L))
-    return pairs if jnp.iscomplexobj(L) else rarely(needs_refining, _refined, pairs, L, pairs)
+    pairs, needs_refining = _with_zeros_and_signs(L, *eigh(L))
+    return pairs if jnp.iscomplexobj(L) else lazy_cond(needs_refining, _refined, pairs, L, pairs)
 
 
 @compiled()
-def _tidied(L: Array, values: Array, U: Array) -> tuple[Eigenpairs, Array]:
+def _with_zeros_and_signs(L: Array, values: Array, U: Array) -> tuple[Eigenpairs, Array]:
     """With exact zeros and fixed signs; and whether L is D − A with several blurred eigenvalues."""
     is_combinatorial = (abs(L.sum(1)) <= rounding(L) * L.diagonal().real).all()
-    needs_refining = is_combinatorial & ((values < _blurred(values[-1])).sum() > 1)
+    needs_refining = is_combinatorial & ((values < _unresolved_below(values[-1])).sum() > 1)
     zero = abs(values) <= rounding(values) / 2 * abs(values).max()
     return (jnp.where(zero, 0, values), _signed(U)), needs_refining
 
@@ -76,7 +80,7 @@ def _refined(L: Array, pairs: Eigenpairs) -> Eigenpairs:
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         values, _, top = state
-        return ((values < _blurred(top)).sum() > 1) & (_blurred(top) > floor)
+        return ((values < _unresolved_below(top)).sum() > 1) & (_unresolved_below(top) > floor)
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         values, U, top = state

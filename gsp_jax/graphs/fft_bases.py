@@ -2,6 +2,10 @@
 
 Both are made of sinusoids, Re(w·exp(2πi·bin·t/n)), once the vertices t are put in a suitable order.
 For the path that is Makhoul's: the even vertices upwards, and then the odd ones downwards.
+
+References:
+    Makhoul (1980), "A fast cosine transform in one and two dimensions".
+        https://doi.org/10.1109/TASSP.1980.1163351
 """
 
 import jax
@@ -66,13 +70,23 @@ class FftBasis(FastBasis):
 
 
 def path_basis(n: int) -> Basis:
-    """The Fourier basis of a path with unit weights, by the DCT. It stands wherever a basis does.
+    """Returns the Fourier basis of a path with unit weights, which is the DCT-II.
+
+    Eigenvector k is cos(πk·(t + ½)/n) at vertex t, at unit length. A transform takes O(n log n).
+    The basis stands wherever L does.
 
     Args:
         n: The number of vertices.
 
     Returns:
         The basis, with the frequencies 2 − 2·cos(πk/n).
+
+    Raises:
+        ValueError: If n is below 1.
+
+    Examples:
+        >>> print(gsp.path_basis(3).eigenvalues)
+        [0. 1. 3.]
     """
     k = np.arange(checks.integer(n, "n"))
     size, turn = np.sqrt(np.where(k == 0, 1, 2) / n), np.pi * k / (2 * n)
@@ -82,15 +96,23 @@ def path_basis(n: int) -> Basis:
 
 
 def ring_basis(n: int) -> Basis:
-    """The Fourier basis of `ring_graph(n)`, by the FFT. It stands wherever a basis does.
+    """Returns the Fourier basis of `ring_graph(n)`, which transforms by the FFT.
 
-    It is real: the constant, and then a cosine and a sine of each frequency.
+    It is real: the constant, and then a cosine and a sine of each frequency. A transform takes O(n
+    log n). The basis stands wherever L does.
 
     Args:
         n: The number of vertices, at least 3.
 
     Returns:
         The basis, with the frequencies 2 − 2·cos(2πk/n), ascending.
+
+    Raises:
+        ValueError: If n is below 3.
+
+    Examples:
+        >>> print(gsp.ring_basis(4).eigenvalues)
+        [0. 2. 2. 4.]
     """
     k = np.arange(checks.integer(n, "n", least=3))
     bins = (k + 1) // 2

@@ -48,16 +48,26 @@ def checked_laplacian(L: Graph) -> Array:
 
 @takes_graph
 def fourier_basis(L: Graph) -> Basis:
-    """Decomposes a Laplacian, in O(N³).
+    """Returns the graph Fourier basis, which is the eigendecomposition L = U·diag(λ)·U*.
 
-    The first of each eigenvector's largest entries is made positive. Within a repeated eigenvalue
-    the choice is LAPACK's, so spectral samples must be recovered with the basis that took them.
+    It takes O(N³) operations, and may then stand wherever L does. The first of each eigenvector's
+    largest entries is made positive. Within a repeated eigenvalue the choice is LAPACK's, so
+    spectral samples must be recovered with the basis that took them.
 
     Args:
-        L: A Laplacian, dense or sparse. A basis is returned as it is.
+        L: The (N, N) Laplacian, dense or sparse. A basis is returned as it is.
 
     Returns:
-        The basis, with eigenvalues ascending.
+        The basis, with its `eigenvalues` ascending, (N,), and its `eigenvectors` as columns, (N,
+        N).
+
+    Raises:
+        ValueError: If L is not symmetric, has negative eigenvalues, or is too large for the memory.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> print(gsp.fourier_basis(L).eigenvalues)
+        [0. 1. 3.]
     """
     size = vertex_count(L)
     if isinstance(L, Basis):
@@ -116,14 +126,23 @@ def dense_laplacian(L: Graph) -> Inexact[Array, "N N"]:
 
 @takes_graph
 def fourier_transform(L: Graph, x: ArrayLike) -> Inexact[Array, "*batch N"]:
-    """The spectrum U*x.
+    """Returns the graph Fourier transform U*x of each signal.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         x: Signals, (..., N).
 
     Returns:
         Their coefficients, (..., N), by ascending frequency.
+
+    Raises:
+        ValueError: If L is sparse, or x is not finite or has another length.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> spectrum = gsp.fourier_transform(L, np.ones(3))
+        >>> np.allclose(spectrum, [3**0.5, 0, 0], atol=1e-5)
+        True
     """
     basis = dense_basis(L, "the Fourier transform")
     return _forward(basis, checks.signals(x, "x", basis._size))
@@ -131,14 +150,22 @@ def fourier_transform(L: Graph, x: ArrayLike) -> Inexact[Array, "*batch N"]:
 
 @takes_graph
 def inverse_fourier_transform(L: Graph, spectrum: ArrayLike) -> Inexact[Array, "*batch N"]:
-    """The signals U·spectrum.
+    """Returns the signals U·spectrum, which undoes `fourier_transform`.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         spectrum: Coefficients, (..., N).
 
     Returns:
         Signals, (..., N).
+
+    Raises:
+        ValueError: If L is sparse, or `spectrum` is not finite or has another length.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> print(gsp.inverse_fourier_transform(L, [3**0.5, 0, 0]))
+        [1. 1. 1.]
     """
     basis = dense_basis(L, "the Fourier transform")
     return _backward(basis, checks.signals(spectrum, "spectrum", basis._size))

@@ -15,7 +15,10 @@ from gsp_jax.numerics.tracing import own_settings
 
 @own_settings
 def sensor_graph(key: PRNGKeyArray, size: int, neighbors: int = 6) -> Float[Array, "N N"]:
-    """Random points in the unit square, each joined to its nearest with weight exp(−d²/mean(d)²).
+    """Returns a random sensor graph: points in the unit square, joined to their nearest.
+
+    An edge of length d has the weight exp(−d²/σ²), where σ is the mean length of all chosen edges.
+    It can be vmapped over keys.
 
     Args:
         key: The points are `jax.random.uniform(key, (size, 2))`.
@@ -23,7 +26,15 @@ def sensor_graph(key: PRNGKeyArray, size: int, neighbors: int = 6) -> Float[Arra
         neighbors: How many neighbours each point chooses. An edge needs one of its ends to choose.
 
     Returns:
-        The dense adjacency matrix.
+        The dense, symmetric adjacency matrix, (size, size).
+
+    Raises:
+        ValueError: If `size` is below 2, or the matrix would not fit in memory.
+
+    Examples:
+        >>> A = gsp.sensor_graph(jax.random.key(0), 30, neighbors=4)
+        >>> print(A.shape, (A == A.T).all(), (A > 0).sum(1).min() >= 4)
+        (30, 30) True True
     """
     size = _dense_size(size, least=2)
     return _sensor_graph(key, size, min(checks.integer(neighbors, "neighbors"), size - 1))
@@ -62,7 +73,7 @@ def _nearest(key: PRNGKeyArray, size: int, neighbors: int) -> tuple[Array, Array
 
 @own_settings
 def erdos_renyi_graph(key: PRNGKeyArray, size: int, probability: ArrayLike) -> Float[Array, "N N"]:
-    """A graph in which each pair is joined independently, with weight 1.
+    """Returns an Erdős–Rényi graph, in which each pair is joined independently, with weight 1.
 
     Args:
         key: A random key.
@@ -70,7 +81,15 @@ def erdos_renyi_graph(key: PRNGKeyArray, size: int, probability: ArrayLike) -> F
         probability: The chance of each edge.
 
     Returns:
-        The dense adjacency matrix.
+        The dense, symmetric adjacency matrix, (size, size).
+
+    Raises:
+        ValueError: If `probability` is outside [0, 1], or the matrix would not fit in memory.
+
+    Examples:
+        >>> A = gsp.erdos_renyi_graph(jax.random.key(0), 100, 0.3)
+        >>> print(f"{A.sum() / (100 * 99):.1f}")
+        0.3
     """
     size, p = _dense_size(size), checks.host(probability)
     A = _random_edges(key, size, p)
@@ -84,7 +103,7 @@ def _random_edges(key: PRNGKeyArray, size: int, probability: Array) -> Array:
 
 
 def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Adjacency:
-    """A four-connected grid with unit weights, numbered row by row.
+    """Returns a four-connected grid with unit weights. Cell (i, j) is vertex i·columns + j.
 
     Args:
         rows: Its height.
@@ -92,21 +111,35 @@ def grid_graph(rows: int, columns: int, *, sparse: bool = False) -> Adjacency:
         sparse: Whether to return a SciPy sparse array instead of a dense one.
 
     Returns:
-        The adjacency matrix.
+        The adjacency matrix, (N, N), with N = rows·columns.
+
+    Raises:
+        ValueError: If a side is below 1, or a dense matrix would not fit in memory.
+
+    Examples:
+        >>> print(gsp.grid_graph(2, 3).sum(1))  # The degrees.
+        [2. 3. 2. 2. 3. 2.]
     """
     shape = checks.integer(rows, "rows"), checks.integer(columns, "columns")
     return as_requested(lattice(np.arange(rows * columns, dtype=np.int32).reshape(shape)), sparse)
 
 
 def ring_graph(size: int, *, sparse: bool = False) -> Adjacency:
-    """A cycle with unit weights.
+    """Returns a cycle with unit weights, in which vertex i is joined to i ± 1 mod `size`.
 
     Args:
         size: The number of vertices, at least 3.
         sparse: Whether to return a SciPy sparse array instead of a dense one.
 
     Returns:
-        The adjacency matrix.
+        The adjacency matrix, (size, size).
+
+    Raises:
+        ValueError: If `size` is below 3, or a dense matrix would not fit in memory.
+
+    Examples:
+        >>> print(gsp.ring_graph(5)[0])
+        [0. 1. 0. 0. 1.]
     """
     row = np.arange(checks.integer(size, "size", least=3), dtype=np.int32)[None]
     return as_requested(lattice(row, wraps=True), sparse)

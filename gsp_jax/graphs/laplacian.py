@@ -1,4 +1,9 @@
-"""Laplacians, from a graph in any of the usual forms."""
+"""Combinatorial, normalised and magnetic Laplacians, from a graph in any of the usual forms.
+
+References:
+    Fanuel, Alaíz and Suykens (2017), "Magnetic eigenmaps for community detection in directed
+        networks". https://arxiv.org/abs/1606.07359
+"""
 
 import dataclasses
 import functools
@@ -19,7 +24,7 @@ from gsp_jax.graphs.sparse import Entries, SparseLaplacian, from_entries, on_dev
 from gsp_jax.numerics import checks
 from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.compiling import compiled
-from gsp_jax.numerics.linalg import adjoint, one_if_zero, rounding, rsqrt_or_zero
+from gsp_jax.numerics.linalg import hermitian_part, one_if_zero, rounding, rsqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.meshes import concretely
 from gsp_jax.numerics.pattern import Pattern
@@ -63,7 +68,9 @@ def laplacian(
     *,
     magnetic: ArrayLike | None = None,
 ) -> Inexact[Array, "N N"] | SparseLaplacian:
-    """The Laplacian D − A, or D^(−1/2)·(D − A)·D^(−1/2). An isolated vertex has a row of zeros.
+    """Returns the Laplacian D − A, or the normalised one D^(−1/2)·(D − A)·D^(−1/2).
+
+    A is the adjacency matrix, and D holds its row sums. An isolated vertex has a row of zeros.
 
     Args:
         adjacency: Symmetric weights, none negative: a dense array, a SciPy or JAX sparse matrix,
@@ -75,7 +82,18 @@ def laplacian(
             (A + Aᵀ)/2 and turns the phase by 2πq·(A − Aᵀ)/(A + Aᵀ). L is Hermitian, and dense.
 
     Returns:
-        A dense array for a dense one, else a `SparseLaplacian`, which is laid out on the host.
+        L, (N, N): a dense array if `adjacency` is one, and else a `SparseLaplacian`, which is laid
+        out on the host.
+
+    Raises:
+        ValueError: If a weight is negative or not finite, or the graph is directed and `magnetic`
+            is not given.
+
+    Examples:
+        >>> print(gsp.laplacian(gsp.grid_graph(1, 3)))
+        [[ 1. -1.  0.]
+         [-1.  2. -1.]
+         [ 0. -1.  1.]]
     """
     if isinstance(adjacency, NetworkXGraph):
         adjacency = _from_networkx(adjacency)
@@ -96,7 +114,7 @@ def laplacian(
 
 @compiled("normalized")
 def _dense_laplacian(A: Array, normalized: bool) -> Array:
-    A = (A + adjoint(A)) / 2
+    A = hermitian_part(A)
     degrees = (abs(A) if jnp.iscomplexobj(A) else A).sum(1)
     L = jnp.diag(degrees) - A
     scale = rsqrt_or_zero(degrees)
@@ -221,8 +239,12 @@ def sparse_entries(matrix: Sparse, name: str) -> Entries:
         bcoo = matrix.to_bcoo() if isinstance(matrix, jax_sparse.BCSR) else matrix
     index = checks.host(bcoo.indices).astype(np.int32)
     # JAX pads with indices beyond the shape.
-    stored = (index[:, 0] < matrix.shape[0]) & (index[:, 1] < matrix.shape[1])
-    return Entries(index[:, 0] * stored, index[:, 1] * stored, checks.host(bcoo.data) * stored)
+    materialised = (index[:, 0] < matrix.shape[0]) & (index[:, 1] < matrix.shape[1])
+    return Entries(
+        index[:, 0] * materialised,
+        index[:, 1] * materialised,
+        checks.host(bcoo.data) * materialised,
+    )
 
 
 def _is_symmetric(size: int, rows: Array, columns: Array, values: Array) -> ArrayLike:

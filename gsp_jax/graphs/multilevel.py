@@ -1,9 +1,15 @@
-"""Smooth bumps of every width on a graph, for an additive multilevel preconditioner.
+"""A smoothed-aggregation multilevel preconditioner, in the additive form of BPX.
 
-A level's bumps are its groups of vertices, smoothed by a few Jacobi steps: about three times as
-wide as the last level's. The preconditioner (Bramble, Pasciak and Xu) takes a step in every bump,
-so a wide gap is crossed in about as few steps as a narrow one. The bumps depend on the graph alone,
-so the samples may be traced. Signals are columns, in L's internal order.
+Each coarse basis function is the indicator of an aggregate of vertices, smoothed by a few damped
+Jacobi steps. Those of one level are about three times as wide as the last level's. With P the
+matrix of all of them, the preconditioner adds P·diag(PᵀJP)⁻¹·Pᵀ to Jacobi's, so a wide gap between
+samples is crossed in about as few steps as a narrow one. P depends on the graph alone, so the
+samples may be traced. Signals are columns, in L's internal order.
+
+References:
+    Vaněk, Mandel and Brezina (1996), "Algebraic multigrid by smoothed aggregation for second and
+        fourth order elliptic problems". https://doi.org/10.1007/BF02238511
+    Bramble, Pasciak and Xu (1990), "Parallel multilevel preconditioners". Math. Comp. 55, 1–22.
 """
 
 import itertools
@@ -22,22 +28,22 @@ from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.gathering import IN_RANGE, within
 from gsp_jax.numerics.linalg import one_if_zero
-from gsp_jax.numerics.tracing import stored
+from gsp_jax.numerics.tracing import materialised
 
-_DAMPINGS = (0.55, 1.0)  # Of the first Jacobi step and the last. Above 1, a bump would go negative.
+_DAMPINGS = (0.55, 1.0)  # Of the first Jacobi step and the last. Above 1, P would go negative.
 _SOFTENING = 2  # Each level's smoothing lowers a group's frequency about so many times.
-_OVERLAP = 0.8  # A bump's energy, as a share of its group's: less, but neighbours step together.
+_OVERLAP = 0.8  # A smoothed aggregate's energy over the plain one's. Neighbouring ones overlap.
 
 
-# Given stiffnesses (M,) and pins (M, B), the inverse of their sum on each of M shapes' heights.
+# Given stiffnesses (M,) and pins (M, B), it returns the inverse of the coarse system.
 Inverter = Callable[[Array, Array], Operator]
 
 
-class Bumps(NamedTuple):
-    """The matrix P whose M columns are the bumps of all levels."""
+class SmoothedAggregates(NamedTuple):
+    """The prolongation P, whose M columns are the smoothed aggregates of all coarse levels."""
 
     L: SparseLaplacian
-    degree: int  # Of the precision in L. A higher one needs smoother bumps.
+    degree: int  # Of the precision in L. A higher one needs more smoothing.
 
     def restrict(self, x: Inexact[Array, "N B"]) -> Inexact[Array, "M B"]:
         """Pᵀx."""
@@ -60,7 +66,7 @@ class Bumps(NamedTuple):
         return total
 
     def stiffness(self, q: Callable[[Array], Table]) -> Float[Array, " M"]:
-        """About the diagonal of Pᵀq(L)P: each bump is taken for a wave of its own frequency."""
+        """Estimates the diagonal of Pᵀq(L)P, as if each column were an eigenvector of L."""
         parts = [jnp.zeros(0, self.L.dtype)]
         for depth, (level, grounding) in enumerate(self._grounded_levels(), 1):
             mass = one_if_zero(level.mass)
@@ -68,8 +74,8 @@ class Bumps(NamedTuple):
             parts.append(_OVERLAP * mass * q(energy / mass))
         return _stacked(parts)
 
-    def pinning(self, diagonal: Float[Array, "N B"]) -> Float[Array, "M B"]:
-        """About the diagonal of Pᵀ·diag(diagonal)·P."""
+    def trust_diagonal(self, diagonal: Float[Array, "N B"]) -> Float[Array, "M B"]:
+        """Estimates the diagonal of Pᵀ·diag(diagonal)·P."""
         shape = self.L.coarser[0].shape[:, None] if self.L.coarser else 1
         return _OVERLAP * self.restrict(shape * diagonal).clip(0)
 
@@ -100,28 +106,35 @@ class Bumps(NamedTuple):
 
 
 def multilevel_inverse(
-    bumps: Bumps,
+    aggregates: SmoothedAggregates,
     q: Callable[[Array], Array],
     prior: Float[Array, "N B"],
     trust: Float[Array, "N B"],
     smooth_trust: Float[Array, "N B"],
     inverter: Inverter,
 ) -> tuple[Operator, Array]:
-    """The bumps' part of a rough inverse of J, and how freely each entry moves with them.
+    """Returns the coarse levels' part of the preconditioner for J = Q + SΓη⁻¹S*.
 
     Args:
-        bumps: Of the graph.
+        aggregates: The graph's prolongation P.
         q: The precision, as a function of λ.
-        prior: Q's diagonal.
+        prior: The diagonal of Q.
         trust: The diagonal of SΓη⁻¹S*.
-        smooth_trust: What that adds for a smooth step. For samples of single vertices, `trust`.
-        inverter: It solves for the heights.
+        smooth_trust: What that term adds for a smooth signal. For samples of single vertices it
+            equals `trust`.
+        inverter: It inverts the coarse system, given its prior's and its samples' diagonals.
+
+    Returns:
+        The operator, and the factor prior/(prior + trust) by which each row of P is damped.
     """
     # A smooth step gives way at a sample, as far as the sample is trusted over the prior.
     free = prior / (prior + trust)
     pins = free**2 * smooth_trust + (1 - free) ** 2 * prior
-    heights = inverter(bumps.stiffness(q), bumps.pinning(pins))
-    return lambda r: free * bumps.prolong(stored(heights(bumps.restrict(free * r)))), free
+    heights = inverter(aggregates.stiffness(q), aggregates.trust_diagonal(pins))
+    return (
+        lambda r: free * aggregates.prolong(materialised(heights(aggregates.restrict(free * r)))),
+        free,
+    )
 
 
 def _stacked(parts: list[Array]) -> Array:

@@ -21,7 +21,9 @@ Adjacency: TypeAlias = Float[Array, "N N"] | scipy.sparse.csr_array
 def knn_graph(
     points: ArrayLike, neighbors: int = 5, *, weighted: bool = True, sparse: bool = False
 ) -> Adjacency:
-    """Joins each point to its nearest. An edge needs only one of its ends to choose it.
+    """Returns the k-nearest-neighbour graph of some points.
+
+    An edge needs only one of its ends to choose it. This runs on the host, and cannot be traced.
 
     Args:
         points: Coordinates, (N, dimensions). Points may coincide.
@@ -31,7 +33,17 @@ def knn_graph(
         sparse: Whether to return a SciPy sparse array instead of a dense one.
 
     Returns:
-        The adjacency matrix.
+        The symmetric adjacency matrix, (N, N).
+
+    Raises:
+        ValueError: If `points` is not a matrix of finite numbers, or a dense result would not fit
+            in memory.
+
+    Examples:
+        >>> print(gsp.knn_graph([[0.0], [1.0], [5.0]], 1, weighted=False))
+        [[0. 1. 0.]
+         [1. 0. 1.]
+         [0. 1. 0.]]
     """
     coordinates = _coordinates(points, "points")
     size = len(coordinates)
@@ -59,16 +71,27 @@ def knn_graph(
 def geographic_graph(
     latlon: ArrayLike, neighbors: int = 5, *, weighted: bool = True, sparse: bool = False
 ) -> Adjacency:
-    """`knn_graph` on the sphere, by chord length, so the date line and poles are no barrier.
+    """Returns the k-nearest-neighbour graph of places on the Earth.
+
+    It is `knn_graph` of their unit vectors. A distance is thus a chord, and the date line and the
+    poles are no barrier.
 
     Args:
         latlon: Latitude and longitude in degrees, (N, 2).
         neighbors: How many neighbours each point chooses.
-        weighted: As in `knn_graph`.
+        weighted: Whether edges have `knn_graph`'s Gaussian weights, or the weight 1.
         sparse: Whether to return a SciPy sparse array instead of a dense one.
 
     Returns:
-        The adjacency matrix.
+        The symmetric adjacency matrix, (N, N).
+
+    Raises:
+        ValueError: If `latlon` has another shape, or a latitude lies beyond 90°.
+
+    Examples:
+        >>> places = [[0, 179], [0, -179], [0, 170]]
+        >>> print(gsp.geographic_graph(places, 1, weighted=False)[1])
+        [1. 0. 0.]
     """
     return knn_graph(on_sphere(latlon), neighbors, weighted=weighted, sparse=sparse)
 

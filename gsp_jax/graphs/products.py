@@ -1,4 +1,12 @@
-"""The basis of a Cartesian product of graphs, which transforms along one factor after another."""
+"""The Fourier basis of a Cartesian product of graphs, which is the Kronecker product of theirs.
+
+It transforms along one factor after another, and never forms its matrix. With a path for one
+factor, this is the joint time-vertex Fourier transform.
+
+References:
+    Grassi, Loukas, Perraudin and Ricaud (2017), "A time-vertex signal processing framework".
+        https://arxiv.org/abs/1705.02307
+"""
 
 import dataclasses
 import itertools
@@ -90,10 +98,11 @@ def grouped(basis: Basis, lams: Sequence[Array]) -> list[Array]:
 
 @own_settings
 def product_basis(*factors: Graph) -> Basis:
-    """The basis of the Cartesian product of graphs, such as rows × columns or stations × times.
+    """Returns the basis of a Cartesian product, such as rows × columns or stations × times.
 
-    Its Laplacian is the Kronecker sum of theirs. It stands wherever a basis does, and `JointKernel`
-    gives a kernel of each factor's own frequency.
+    The product's Laplacian is the Kronecker sum L₁ ⊗ I + I ⊗ L₂, and its basis is U₁ ⊗ U₂. That
+    matrix is never formed. The result stands wherever L does, and `JointKernel` gives a kernel of
+    each factor's own frequency.
 
     Args:
         *factors: Laplacians or bases. The first varies slowest, so a signal is an array of the
@@ -101,6 +110,15 @@ def product_basis(*factors: Graph) -> Basis:
 
     Returns:
         The basis. Its frequencies are the sums of the factors', ascending.
+
+    Raises:
+        TypeError: If there is no factor.
+        ValueError: If the product has 2³¹ vertices or more.
+
+    Examples:
+        >>> grid = gsp.product_basis(gsp.path_basis(2), gsp.path_basis(3))
+        >>> print(grid.eigenvalues)
+        [0. 1. 2. 3. 3. 5.]
     """
     if not factors:
         raise TypeError("product_basis needs at least one factor")

@@ -1,8 +1,13 @@
-"""A sparse Laplacian laid out for fast products.
+"""A sparse Laplacian in a hybrid of the ELLPACK and coordinate formats, for fast products.
 
 Vertices are renumbered breadth first, so that neighbours lie close in memory. Each gets the same
-few slots, and a product is then one fused loop of gathers. Edges that do not fit, those of hubs, go
-to a plain list, so memory stays O(edges) on any graph.
+few slots for its edges, and a product is then one fused loop of gathers. The edges that do not fit,
+which are those of hubs, go to a coordinate list, so memory stays O(edges) on any graph. The largest
+eigenvalue is found by LOBPCG.
+
+References:
+    Knyazev (2001), "Toward the optimal preconditioned eigensolver: locally optimal block
+        preconditioned conjugate gradient method".
 """
 
 import dataclasses
@@ -28,7 +33,7 @@ from gsp_jax.numerics.linalg import sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.pattern import Pattern
 from gsp_jax.numerics.searching import by_component, pattern_of
-from gsp_jax.numerics.tracing import is_traced, own_settings, pytree, static, stored
+from gsp_jax.numerics.tracing import is_traced, materialised, own_settings, pytree, static
 
 _MOST_SLOTS = 32  # Each is a term of the compiled product.
 _LIST_COST = 10  # An edge in the list takes about as long as ten slots.
@@ -40,10 +45,15 @@ _LOBPCG_STEPS, _LOBPCG_TOLERANCE = 300, 1e-6
 
 @pytree
 class SparseLaplacian:
-    """What `laplacian` returns for a sparse graph.
+    """The Laplacian of a sparse graph, as `laplacian` returns it. It is a pytree.
 
     It has `.shape`, `.dtype`, `L @ x` and `.todense()`, all in the user's vertex order, and
     `.bound`, which no eigenvalue exceeds. Its other fields are not public.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3, sparse=True))
+        >>> print(L @ np.array([0.0, 1.0, 4.0]))
+        [-1. -2.  3.]
     """
 
     diagonal: Float[Array, " N"]
@@ -81,6 +91,7 @@ class SparseLaplacian:
         return _product(self, x.reshape(len(x), -1)).reshape(x.shape)
 
     def todense(self) -> Float[Array, "N N"]:
+        """Returns L as an (N, N) array, or raises `ValueError` if that would not fit in memory."""
         size = self.shape[0]
         require_memory(size**2, self.dtype, f"a dense {size}×{size} Laplacian", "keep it sparse")
         return _dense(self)
@@ -161,9 +172,9 @@ def polynomial_times(
     """Σ qₖ·Lᵏ·x, by Horner's rule, in the internal order."""
     if len(q) == 1:
         return x * q[0]
-    total = multiply_add(L, stored(x), q[-1], q[-2] * x)
+    total = multiply_add(L, materialised(x), q[-1], q[-2] * x)
     for k in reversed(range(len(q) - 2)):
-        total = multiply_add(L, stored(total), 1, q[k] * x)
+        total = multiply_add(L, materialised(total), 1, q[k] * x)
     return total
 
 

@@ -48,15 +48,16 @@ def fill_labelled(
     Rows come back in the order given, and a long table gains at its end the rows that it lacked.
 
     Args:
-        table: A wide or long DataFrame of pandas or polars, an Arrow table, or a DataArray or
-            a Dataset of stations or a grid.
+        table: A wide or long DataFrame of pandas or polars, an Arrow table, or a DataArray or a
+            Dataset of stations or a grid.
         stations: Their names, as the index or a column, with `latitude` and `longitude`, or `x` and
             `y`. Without them, or coordinates in the table, every station needs some readings.
         edges: In place of nearest neighbours: two columns of names, and perhaps a `weight`.
         model: From `fit_labelled` or `load_model`, in place of a fit and a graph.
-        ordered: As in `fit_model`.
-        bounds: As in `fit_model`, or a dictionary by variable.
-        circular: Likewise.
+        ordered: Whether the rows are times. If not, their order is ignored.
+        bounds: The least and the greatest possible reading, or None for either; or a dictionary of
+            such pairs by variable.
+        circular: For angles, the size of a whole turn; or a dictionary of those by variable.
         max_gap: Gaps of more steps than this stay empty.
         replace_suspect: Whether readings that `find_suspects` names are filled too.
         add_times: Whether skipped times are returned too.
@@ -75,6 +76,23 @@ def fill_labelled(
 
     Returns:
         The values and their standard deviations.
+
+    Raises:
+        TypeError: If the table is of no kind that is listed.
+        ValueError: If its times, stations or readings cannot be told, or do not match `stations` or
+            the model. The message says which argument settles that.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> days = pd.date_range("2025-01-01", periods=300)
+        >>> table = pd.DataFrame(readings, days, ["a", "b", "c", "d"])
+        >>> table.loc["2025-03-01"] = [2.0, None, 2.0, 2.0]
+        >>> values, std = gsp.fill_labelled(table)
+        >>> print(f"{values.loc['2025-03-01', 'b']:.0f}")
+        2
     """
     from gsp_jax.labelled import containers, imputation, screening  # They load pandas.
     from gsp_jax.labelled.readings import Layout
@@ -119,10 +137,42 @@ def fit_labelled(
     time_format: str | None = None,
     covariates: Covariates = None,
 ) -> Model:
-    """`fit_model` for a DataFrame or a DataArray. The arguments are as in `fill_labelled`.
+    """Learns a model from a DataFrame, a DataArray or a Dataset, as `fit_model` does from arrays.
+
+    Args:
+        table: The readings, wide or long, of any kind that `fill_labelled` takes.
+        stations: Their names, with `latitude` and `longitude`, or `x` and `y`.
+        edges: In place of nearest neighbours: two columns of names, and perhaps a `weight`.
+        ordered: Whether the rows are times. If not, their order is ignored.
+        bounds: The least and the greatest possible reading, or None for either; or a dictionary of
+            such pairs by variable.
+        circular: For angles, the size of a whole turn; or a dictionary of those by variable.
+        neighbors: How many of its nearest each station is joined to.
+        time: The column or dimension of times, if it is not found.
+        station: A long table's column of stations, likewise.
+        value: The columns, parameters or variables to model.
+        time_format: For times as text that could be read in two ways.
+        covariates: Their names, or a dictionary of names and tables.
 
     Returns:
         A model that knows its stations' names and its times, for `fill_labelled` and `save_model`.
+
+    Raises:
+        TypeError: If the table is of no kind that is listed.
+        ValueError: If its times, stations or readings cannot be told, or do not match `stations`.
+            The message says which argument settles that.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> days = pd.date_range("2025-01-01", periods=300)
+        >>> table = pd.DataFrame(readings, days, ["a", "b", "c", "d"])
+        >>> model = gsp.fit_labelled(table)
+        >>> week = gsp.fill_labelled(table.tail(7)[["d", "a", "b", "c"]], model=model)
+        >>> list(week.values.columns), int(week.values.isna().sum().sum())
+        (['d', 'a', 'b', 'c'], 0)
     """
     from gsp_jax.labelled import containers, imputation, screening
     from gsp_jax.labelled.readings import Layout

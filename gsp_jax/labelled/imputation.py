@@ -10,8 +10,8 @@ import numpy as np
 from gsp_jax.filling.fitting.learning import learn
 from gsp_jax.filling.history.table import within_record
 from gsp_jax.filling.model import remarks as model_remarks
-from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.model import Labels, Model
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.filling.model.posterior import Posterior, posterior_of
 from gsp_jax.filling.screening.faults import Faults
 from gsp_jax.labelled import covariates
@@ -118,6 +118,9 @@ class Imputation:
 
 def _gap_lengths(gaps: np.ndarray) -> np.ndarray:
     """The rows in the gap that each entry lies in, and 0 outside one."""
-    nearest, row = brackets(np.where(gaps, np.nan, np.float32(0))), np.arange(len(gaps))[:, None]
+    nearest, row = (
+        nearest_readings(np.where(gaps, np.nan, np.float32(0))),
+        np.arange(len(gaps))[:, None],
+    )
     back, forth = np.minimum(nearest.since, row + 1), np.minimum(nearest.until, row[::-1] + 1)
     return np.where(gaps, back + forth - 1, 0)

@@ -40,19 +40,34 @@ def fit_map(
 ) -> MapModel:
     """Learns the model that `interpolate` would, to be printed, saved, and used on new readings.
 
-    It mixes up to three Matérn priors with a drift, each fitted by restricted likelihood.
+    At each time, a reading is a mean, plus a linear term in each covariate, plus a Matérn field,
+    plus a nugget. The model averages up to three such priors, each fitted by restricted likelihood
+    (REML).
 
     Args:
-        table: The readings, as in `interpolate`.
-        stations: Their names and coordinates, as in `interpolate`.
+        table: The readings: a table of times × stations, a Series by station, or any other form
+            that `interpolate` takes.
+        stations: Their names with `latitude` and `longitude`, or `x` and `y`, and any covariates.
         covariates: Their names. Each is a column of `stations`, or a variable of the table. Or
             rasters by name, as in `interpolate`.
-        bounds: As in `fit_model`.
-        value: As in `fill_labelled`, for one variable.
-        noise: As in `interpolate`.
+        bounds: The least and the greatest possible reading, or None for either.
+        value: The column or the variable to map, if the table has several.
+        noise: The standard deviation of each station's own error, where it is known: a number, a
+            Series by station, or the name of a column of `stations`.
 
     Returns:
         The model. Its `left_out()` gives each reading's leave-one-out residual and z-score.
+
+    Raises:
+        ValueError: If the readings, the coordinates or a covariate cannot be found or matched.
+
+    Examples:
+        >>> xy = np.random.default_rng(0).uniform(0, 10, (60, 2))
+        >>> stations = pd.DataFrame(xy, [f"s{i}" for i in range(60)], ["x", "y"])
+        >>> readings = 20 + stations.x - stations.y
+        >>> model = gsp.fit_map(readings, stations)
+        >>> print(model.left_out().residual.abs().median() < 0.05)
+        True
     """
     from gsp_jax.labelled import records
 
@@ -88,21 +103,25 @@ def interpolate(
 ) -> Filled:
     """Estimates the readings at any places, by universal kriging with a prior that it learns.
 
-    The ranges, the smoothness, an anisotropy, the nugget, a square root and each covariate's effect
-    come from the readings. A place's result does not depend on which others are asked for.
+    With K the covariance of the readings y, k their covariance with a place, and F and f the
+    drift's columns at the stations and at the place, the estimate is fβ + kᵀK⁻¹(y − Fβ). β comes
+    from generalised least squares. The ranges, the smoothness, an anisotropy, the nugget, a square
+    root and each covariate's effect are fitted to the readings, and up to three such priors are
+    averaged. Above 1,000 stations, a place is kriged from near stations at every scale. Its result
+    does not depend on which other places are asked for.
 
     Args:
-        table: The readings, as in `fill_labelled`; or for one time, a Series by station, or a
-            table with a row for each sample.
+        table: The readings, as in `fill_labelled`; or for one time, a Series by station, or a table
+            with a row for each sample.
         stations: Their names with `latitude` and `longitude`, or `x` and `y`, and any covariates.
             `attrs["crs"]` may state the CRS of x and y. A GeoDataFrame of points serves too. With
             None, the table holds its own, or else they are the model's.
         places: A DataFrame like `stations`; a grid, whose variables are the covariates and whose
             cells without data stay empty; or the size of the cells of a grid around the stations.
-        covariates: Their names. One that only the grid has is read from it at the stations, and
-            may vary in time. Or a mapping from names to rasters, each on its own grid and CRS.
-        bounds: As in `fit_model`.
-        value: As in `fill_labelled`, for one variable.
+        covariates: Their names. One that only the grid has is read from it at the stations, and may
+            vary in time. Or a mapping from names to rasters, each on its own grid and CRS.
+        bounds: The least and the greatest possible reading, or None for either.
+        value: The column or the variable to map, if the table has several.
         quantiles: Probabilities. The values are then these quantiles, in place of the mean.
         draws: A count. The values are then so many plausible maps, each joint over its places.
         key: A random key, for the draws.
@@ -116,14 +135,28 @@ def interpolate(
         nugget: Whether the deviations, quantiles, probabilities and draws are of a new reading,
             which holds the nugget. If not, they are of the field itself. The mean is the same.
         mask: A GeoDataFrame of polygons. Places outside them stay empty.
-        max_distance: Places farther than this from every station stay empty. It is in kilometres
-            if the stations are in degrees, and else in the unit of their x and y.
+        max_distance: Places farther than this from every station stay empty. It is in kilometres if
+            the stations are in degrees, and else in the unit of their x and y.
 
     Returns:
         The values, and the deviations of their errors: DataFrames of times × places or of times ×
         zones, or for a grid DataArrays, which are lazy if it is. A Series gives results with no
         time. Quantiles, thresholds or draws add a first dimension or index level, which is called
         `quantile`, `above` or `draw`.
+
+    Raises:
+        ValueError: If the readings, the coordinates or a covariate cannot be found or matched; if
+            the stations and the places seem to be in different units; or if more than one of
+            `quantiles`, `above` and `draws` is given.
+
+    Examples:
+        >>> xy = np.random.default_rng(0).uniform(0, 10, (60, 2))
+        >>> stations = pd.DataFrame(xy, [f"s{i}" for i in range(60)], ["x", "y"])
+        >>> readings = 20 + stations.x - stations.y
+        >>> place = pd.DataFrame({"x": [6.0], "y": [4.0]})
+        >>> values, std = gsp.interpolate(readings, stations, place)
+        >>> print(f"{values[0]:.1f}")
+        22.0
     """
     import pandas as pd
 

@@ -19,6 +19,10 @@ def fill_with(
 ) -> Filled:
     """Estimates every missing reading with a fitted model, under `jit`, `vmap` and `grad` too.
 
+    Each of the model's priors has a precision Q, and its posterior mean in the gaps g solves
+    Q_gg·x_g = −Q_gr·y, where y are the readings. These means are averaged, and then corrected by
+    what was learned from held-out readings. So the result is not linear in the readings.
+
     Args:
         model: From `fit_model` or `load_model`.
         readings: (T, N), (N,) or (T, N, V), with NaN where nothing was measured. T is free, and
@@ -32,6 +36,21 @@ def fill_with(
         The values and their standard deviations: JAX arrays if the readings are one or anything is
         traced, else NumPy arrays. A solve that fails raises, or under a trace gives NaN.
         Readings outside the model's bounds, or far outside its history, are named in a warning.
+
+    Raises:
+        TypeError: If `model` is no `Model`.
+        ValueError: If the readings or the covariates do not fit the model's shape or names, or a
+            solve fails.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> model = gsp.fit_model(None, readings, ordered=False)
+        >>> values, std = gsp.fill_with(model, [1.0, 1.0, np.nan, 1.0])
+        >>> print(values.round(1), std.round(1))
+        [1. 1. 1. 1.] [0.  0.  0.1 0. ]
     """
     table = _lined_up(model, readings, start, covariates)
     return Filled(*map(table.restored, table.posterior.filled()))
@@ -44,18 +63,37 @@ def fill_quantiles(
     start: ArrayLike = 0,
     covariates: ArrayLike | None = None,
 ) -> Table:
-    """Quantiles of every missing reading. They are asymmetric for a skewed or bounded quantity.
+    """Returns quantiles of every missing reading's predictive distribution.
+
+    That distribution is Johnson's SU, after any square root. So the quantiles are asymmetric for a
+    skewed or a bounded quantity.
 
     Args:
         model: From `fit_model` or `load_model`.
-        readings: As in `fill_with`.
+        readings: (T, N), (N,) or (T, N, V), with NaN where nothing was measured.
         q: Probabilities, each strictly between 0 and 1.
-        start: As in `fill_with`.
-        covariates: As in `fill_with`.
+        start: The first row's index, counted from the history's first.
+        covariates: Those that the model was fitted with, for these rows, (T, N, C).
 
     Returns:
         A table for each of q, (len(q), T, N), with the readings where they exist. Angles are
         ranked by their turn from the mean direction.
+
+    Raises:
+        TypeError: If `model` is no `Model`.
+        ValueError: If a probability is not strictly between 0 and 1, or for what `fill_with`
+            refuses.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> model = gsp.fit_model(None, readings, ordered=False)
+        >>> low, high = gsp.fill_quantiles(model, readings, [0.05, 0.95])
+        >>> inside = ((low < truth) & (truth < high))[np.isnan(readings)]
+        >>> print(0.8 < inside.mean() < 0.98)
+        True
     """
     table = _lined_up(model, readings, start, covariates)
     return table.restored(table.posterior.quantiles(q))
@@ -69,18 +107,37 @@ def draw_fills(
     start: ArrayLike = 0,
     covariates: ArrayLike | None = None,
 ) -> Table:
-    """Plausible complete tables, joint over stations and times: sum them for a total's interval.
+    """Draws complete tables from the posterior, jointly over stations and times.
+
+    Each entry follows the distribution of `fill_quantiles`, and the entries are correlated as the
+    first prior's errors are. Sum the draws to get the interval of a total.
 
     Args:
         key: A random key.
         model: From `fit_model` or `load_model`.
-        readings: As in `fill_with`.
+        readings: (T, N), (N,) or (T, N, V), with NaN where nothing was measured.
         count: How many tables.
-        start: As in `fill_with`.
-        covariates: As in `fill_with`.
+        start: The first row's index, counted from the history's first.
+        covariates: Those that the model was fitted with, for these rows, (T, N, C).
 
     Returns:
         The tables, (count, T, N), with the readings where they exist.
+
+    Raises:
+        TypeError: If `model` is no `Model`.
+        ValueError: If the readings or the covariates do not fit the model's shape or names, or a
+            solve fails.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> model = gsp.fit_model(None, readings, ordered=False)
+        >>> row = [1.0, 1.0, np.nan, 1.0]
+        >>> totals = gsp.draw_fills(jax.random.key(0), model, row, 200).sum(-1)
+        >>> print(f"{totals.mean():.1f} ± {totals.std():.1f}")
+        4.0 ± 0.1
     """
     table = _lined_up(model, readings, start, covariates)
     return table.restored(table.posterior.draws(key, count))

@@ -1,4 +1,9 @@
-"""Widens error bars until they cover the errors at held-out readings."""
+"""Split conformal calibration: widens error bars until they cover the held-out errors.
+
+References:
+    Lei et al. (2018), "Distribution-free predictive inference for regression".
+        https://doi.org/10.1080/01621459.2017.1307116
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Whether one way of filling is better than another, by their losses at held-out readings."""
+"""A paired test of two methods' held-out losses, with cluster-robust standard errors."""
 
 import numpy as np
 
@@ -22,8 +22,8 @@ def is_better(
     return bool(gains.mean() > max(least, chance))
 
 
-def credence(gains: np.ndarray, least: float, outages: Table) -> float:
-    """A graded `is_better`: 1 where that test would pass, and falling to 0 at half the gain."""
+def graded_significance(gains: np.ndarray, least: float, outages: Table) -> float:
+    """Returns 1 where `is_better` would pass, and falls linearly to 0 at half of that gain."""
     needed = max(least, 2 * _standard_error(gains, outages))
     return float(np.clip(2 * gains.mean() / needed - 1, 0, 1))
 
@@ -33,7 +33,7 @@ def _standard_error(gains: np.ndarray, outages: Table) -> float:
 
 
 def design_effect(values: np.ndarray, outages: Table) -> float:
-    """Kish's: how many of the values are worth one, as those of an outage go together."""
+    """Returns the variance of a mean of clustered values, over that of independent ones."""
     centred = values - values.mean()
     apart, together = np.sum(centred**2), np.sum(np.bincount(outages, centred) ** 2)
     return max(together / (apart or 1), 1.0)

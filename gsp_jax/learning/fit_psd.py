@@ -1,4 +1,11 @@
-"""Fits a parametric PSD and the noise to samples, by marginal likelihood."""
+"""Fits a parametric PSD and the noise to samples, by maximum marginal likelihood.
+
+References:
+    Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning".
+        http://www.gaussianprocess.org/gpml/
+    Patterson and Thompson (1971), "Recovery of inter-block information when block sizes are
+        unequal". https://doi.org/10.1093/biomet/58.3.545
+"""
 
 import dataclasses
 import functools
@@ -56,12 +63,12 @@ def fit_psd(
     drift: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
 ) -> tuple[PSD, Array]:
-    """The kernel and noise variance under which Gaussian samples y = S*x + η are likeliest.
+    """Fits a kernel and a noise variance to samples y = S*x + η, by maximum marginal likelihood.
 
-    Every number in the kernel is fitted, and so is the noise, but for those that are `gsp.fixed`.
-    A number keeps its sign, unless it starts at 0. If the search ends short of an optimum, it
-    warns. The optimum is a local one, and few samples can have several: try other starts, and
-    compare them by `log_likelihood`.
+    It maximises the sum of `log_likelihood` over the rows of y. Every number in the kernel is
+    fitted, and so is the noise, but for those that are `gsp.fixed`. A number keeps its sign, unless
+    it starts at 0. If the search ends short of an optimum, it warns. The optimum is a local one,
+    and few samples can have several: try other starts, and compare them by `log_likelihood`.
 
     The likelihood is exact on a dense graph; and on a sparse one if the PSD's inverse is a
     polynomial with a Cholesky factor, or if there are at most 256 samples. Otherwise, and on a
@@ -69,20 +76,34 @@ def fit_psd(
     graph works in float64.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         cov_x: The starting PSD: a callable pytree such as `HeatKernel()`, an Equinox module, or a
             `JointKernel` of one. A Matérn kernel has a factor only if its ν is whole and fixed.
         cov_noise: The starting noise variance, above 0.
         S: A sampling, or an (N, K) matrix, which may be sparse.
         y: Samples of independent signals, (..., K). NaN marks a missing one.
         max_steps: The most iterations.
-        mean: The signals' known mean, as in `wiener_filter`.
-        drift: (N, P), likewise. Each signal has its own unknown mix of these columns, and the
-            restricted likelihood is maximised.
+        mean: The signals' known mean, a number or (N,).
+        drift: (N, P). Each signal has its own unknown mix of these columns, and the restricted
+            likelihood is maximised.
         key: For the probes. With None they are always the same.
 
     Returns:
         The fitted kernel, of the same type, and the noise variance.
+
+    Raises:
+        TypeError: If `cov_x` is no callable pytree, or no number is free.
+        ValueError: If `cov_noise` is not above 0, y holds no sample, or the likelihood is not
+            finite at the start.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> x = gsp.draw_signals(jax.random.key(0), L, gsp.HeatKernel(2.0), 5000)
+        >>> y = x + np.random.default_rng(0).normal(0, 0.1, x.shape)
+        >>> S = gsp.VertexSampling(range(8))
+        >>> psd, noise = gsp.fit_psd(L, gsp.HeatKernel(), 0.1, S, y)
+        >>> print(f"{psd.tau:.1f}, {noise:.2f}")
+        2.0, 0.01
     """
     if not callable(cov_x) or jax.tree_util.all_leaves([cov_x]):
         raise TypeError("cov_x must be a callable pytree, such as gsp.HeatKernel(), to be fitted")

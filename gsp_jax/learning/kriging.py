@@ -1,4 +1,11 @@
-"""Matérn covariances on a graph, for where too little is known to learn a covariance."""
+"""Kriging with Matérn covariances on a graph, for where too little is known to learn a covariance.
+
+The hyperparameters are chosen by a coordinate search on a grid.
+
+References:
+    Borovitskiy et al. (2021), "Matérn Gaussian processes on graphs".
+        https://arxiv.org/abs/2010.15538
+"""
 
 import functools
 import itertools

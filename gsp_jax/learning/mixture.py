@@ -2,6 +2,9 @@
 
 A map draws from one prior at a time, so its weights are probabilities. A table mixes the means
 alone, so its shares may be any numbers.
+
+References:
+    Wolpert (1992), "Stacked generalization". https://doi.org/10.1016/S0893-6080(05)80023-1
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,11 @@
-"""Trains small networks on the host: backpropagation by hand, and Adam (Kingma and Ba 2015).
+"""Trains small multilayer perceptrons in NumPy, by backpropagation and Adam.
 
 A few thousand steps on a few thousand weights end before XLA would have compiled them.
+
+References:
+    Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+    Barron (2021), "Squareplus: a softplus-like algebraic rectifier".
+        https://arxiv.org/abs/2112.11687
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,9 @@
-"""The exact likelihoods that `fit_psd` descends, each as a function of a kernel and a noise."""
+"""The exact likelihoods that `fit_psd` descends, each as a function of a kernel and a noise.
+
+References:
+    Weiße, Wellein, Alvermann and Fehske (2006), "The kernel polynomial method".
+        https://doi.org/10.1103/RevModPhys.78.275
+"""
 
 import abc
 import dataclasses

@@ -4,6 +4,10 @@ With C = S*ΓS + σ²I and α = C⁻¹y, the slope of −log p(y) in a parameter
 trace is estimated from fixed random probes, and the curvature is the average information
 ½·(C′α)ᵀC⁻¹(C′α) of Gilmour, Thompson and Cullis (1995). Each takes only solves with C. With a drift
 whose samples are X, P = C⁻¹ − C⁻¹X(XᵀC⁻¹X)⁻¹XᵀC⁻¹ takes the place of C⁻¹.
+
+References:
+    Gilmour, Thompson and Cullis (1995), "Average information REML: an efficient algorithm for
+        variance parameter estimation in linear mixed models". https://doi.org/10.2307/2533274
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""The searches that every fit uses: by gradient, and along a ladder of values."""
+"""The searches that fits share: L-BFGS, and hill climbing along a list of values.
+
+References:
+    Lewis and Overton (2013), "Nonsmooth optimization via quasi-Newton methods". Math. Program. 141,
+        135–163.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -83,7 +88,7 @@ def minimise(
     return end._replace(point=nan_unless(jnp.isfinite(end.value), end.point))
 
 
-class Belief(NamedTuple):
+class Hyperprior(NamedTuple):
     """A Gaussian prior on a parameter, which decides when the data are few."""
 
     mean: Table | float
@@ -93,7 +98,7 @@ class Belief(NamedTuple):
 
 def posterior_mode(
     loss: Callable[[Named], tuple[float, Named]],
-    beliefs: Mapping[str, Belief],
+    hyperpriors: Mapping[str, Hyperprior],
     level: float = 1e-5,
     size: float = 1.0,
 ) -> Named:
@@ -107,10 +112,10 @@ def posterior_mode(
         size: About that of the first slopes. The first step is as long as they are over this, and
             one that ends at the bounds may never leave them.
     """
-    means = {name: np.asarray(belief.mean) for name, belief in beliefs.items()}
+    means = {name: np.asarray(hyperprior.mean) for name, hyperprior in hyperpriors.items()}
     ends = np.cumsum([mean.size for mean in means.values()])
     centre, width, least = np.hstack(
-        [np.broadcast_arrays(np.ravel(b.mean), *b[1:]) for b in beliefs.values()]
+        [np.broadcast_arrays(np.ravel(b.mean), *b[1:]) for b in hyperpriors.values()]
     )
 
     def parameters(steps: np.ndarray) -> Named:

@@ -1,4 +1,8 @@
-"""Draws a sample covariance toward the part of it that is stationary on the graph."""
+"""Linear shrinkage of a sample covariance, toward the part of it that is stationary on the graph.
+
+References:
+    Perraudin and Vandergheynst (2017), "Stationary signal processing on graphs".
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,14 @@
-"""The size of a prior's errors, from stations held out: at each time, and at each distance."""
+"""Calibrates a map's variances by cross-validation: at each time, and at each distance.
+
+Each time's variance is moderated by empirical Bayes. A conformal factor, which depends on the
+kriging variance, then makes the bars cover held-out stations.
+
+References:
+    Smyth (2004), "Linear models and empirical Bayes methods for assessing differential expression
+        in microarray experiments". https://doi.org/10.2202/1544-6115.1027
+    Lei et al. (2018), "Distribution-free predictive inference for regression".
+        https://doi.org/10.1080/01621459.2017.1307116
+"""
 
 from typing import NamedTuple, Self
 
@@ -9,7 +19,7 @@ from gsp_jax.learning.calibration import log_widening
 from gsp_jax.mapping.kriging import Moments
 
 _NO_VARIANCE = 1e-20  # Readings that all agree leave no more.
-_USUAL_WORTH, _WORTH_RANGE = 4.0, (0.5, 50.0)
+_USUAL_FREEDOM, _FREEDOM_RANGE = 4.0, (0.5, 50.0)
 _PARAMETERS = 4  # About so many were fitted to the very readings that are held out.
 _LEAST_FACTOR = 0.9  # On a deviation, which a few wild readings may have inflated.
 _MOST_BINS, _TESTS_A_BIN = 10, 150
@@ -21,36 +31,37 @@ def _squares(readings: np.ndarray, left_out: Moments) -> tuple[np.ndarray, np.nd
     return np.nansum(squares, 1), np.sum(~np.isnan(squares), 1)
 
 
-class Pooling(NamedTuple):
+class VariancePrior(NamedTuple):
     """An inverse gamma law for the variance of one time, by empirical Bayes (Smyth 2004).
 
     Temperatures vary about as much each day, and rain does not.
     """
 
     variance: float
-    worth: float  # In readings.
+    freedom: float  # Its degrees of freedom.
 
     @classmethod
     def of(cls, readings: np.ndarray, left_out: Moments) -> Self:
         sums, counts = _squares(readings, left_out)
         if not (varies := sums > _NO_VARIANCE * counts).any():
-            return cls(_NO_VARIANCE if counts.any() else 1.0, _USUAL_WORTH)
-        logs, worth = np.log(sums[varies] / counts[varies]), _USUAL_WORTH
+            return cls(_NO_VARIANCE if counts.any() else 1.0, _USUAL_FREEDOM)
+        logs, freedom = np.log(sums[varies] / counts[varies]), _USUAL_FREEDOM
         if len(logs) > 2:  # The log of a χ² over its n degrees of freedom has the variance 2/n.
             beyond_chance = logs.var(ddof=1) - np.mean(2 / counts[varies])
-            worth = np.clip(2 / max(beyond_chance, _NO_VARIANCE), *_WORTH_RANGE)
-        return cls(float(np.exp(logs.mean())), float(worth))
+            freedom = np.clip(2 / max(beyond_chance, _NO_VARIANCE), *_FREEDOM_RANGE)
+        return cls(float(np.exp(logs.mean())), float(freedom))
 
     def variances(self, readings: np.ndarray, left_out: Moments) -> Float[np.ndarray, "T 1"]:
         """Each rests on its own time's readings and on this law, and on no other time."""
         sums, counts = _squares(readings, left_out)
-        return ((sums + self.worth * self.variance) / (counts + self.worth))[:, None]
+        return ((sums + self.freedom * self.variance) / (counts + self.freedom))[:, None]
 
 
-class Widening(NamedTuple):
+class ConformalFactor(NamedTuple):
     """A factor on the variance that depends on the kriging variance, and so on the distance.
 
-    A covariance that suits the nearest neighbours may be too smooth across a gap.
+    It is found by conformal calibration within bins. A covariance that suits the nearest neighbours
+    may be too smooth across a gap.
     """
 
     levels: Float[np.ndarray, " bins"]  # Logs of kriging variances, ascending,

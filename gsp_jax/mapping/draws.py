@@ -1,7 +1,12 @@
-"""Draws of a map's prior, as sums of random cosines (Shinozuka 1971; Rahimi and Recht 2007).
+"""Draws of a map's prior by the spectral method, as sums of random Fourier features.
 
 Such a draw has a value at any place, whichever others are asked for. So it is coherent over any
 number of cells, and can be made a chunk at a time.
+
+References:
+    Shinozuka (1971), "Simulation of multivariate and multidimensional random processes". J. Acoust.
+        Soc. Am. 49, 357–368.
+    Rahimi and Recht (2007), "Random features for large-scale kernel machines".
 """
 
 from typing import NamedTuple
@@ -84,7 +89,7 @@ def white_noise(
 
 
 def _mixed(bits: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood 2014)."""
+    """The finaliser of the SplitMix64 generator."""
     bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
     return bits ^ bits >> 31

@@ -1,6 +1,12 @@
-"""Fits a map: a few priors, weighed by how well they predict stations that are held out.
+"""Fits a map: a few priors, which are averaged by how well they predict held-out stations.
 
-A few stations seldom tell whether a field is rough or smooth, or wants a root. So all are kept.
+A few stations seldom tell whether a field is rough or smooth, or needs a square root, so all these
+priors are kept. Stations are held out singly, and with buffers that match the distances at which
+the map predicts.
+
+References:
+    Milà, Mateu, Pebesma and Meyer (2022), "Nearest neighbour distance matching leave-one-out
+        cross-validation for map validation". https://doi.org/10.1111/2041-210X.13851
 """
 
 import operator
@@ -11,7 +17,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
 from gsp_jax.learning.mixture import weights_by_error
-from gsp_jax.mapping.calibration import Pooling, Widening
+from gsp_jax.mapping.calibration import ConformalFactor, VariancePrior
 from gsp_jax.mapping.kriging import Moments
 from gsp_jax.mapping.likelihood import Likelihood
 from gsp_jax.mapping.model import MapLabels, MapModel, Member, Record, Standards
@@ -49,12 +55,12 @@ def fit_model(
         samples = likelihoods[scale].samples
         held = held_out(prior, samples, *designs)
         left_out = Moments(held.mean[0], held.variance[0])
-        pooling = Pooling.of(samples.readings, left_out)
+        pooling = VariancePrior.of(samples.readings, left_out)
         variances = pooling.variances(samples.readings, left_out)
         quantiles = scale.from_latent(held.mean + _SCORES * np.sqrt(held.variance * variances))
         misses = table - quantiles.clip(*bounds)
         pinball = np.nansum(misses * (ndtr(_SCORES) - (misses < 0)), (0, 2, 3))
-        widening = Widening.of(samples.readings, held, variances)
+        widening = ConformalFactor.of(samples.readings, held, variances)
         coefficients = likelihoods[scale].coefficients(prior)
         prior = prior if record.noise.any() else prior._replace(variance=pooling.variance)
         member = Member(1.0, 1.0, scale, prior, pooling, widening, coefficients)

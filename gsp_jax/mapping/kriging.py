@@ -2,6 +2,9 @@
 
 One factorisation serves all times. A time's drift is some columns F of unknown coefficient, and so
 is each of its gaps: a column with a 1 at that station, under a flat prior, takes its reading out.
+
+References:
+    Dubrule (1983), "Cross validation of kriging in a unique neighborhood". Math. Geol. 15, 687–699.
 """
 
 import functools

@@ -4,6 +4,14 @@ Each time is a draw of the prior, with its own drift and scale. The density of i
 product of terms p(own | given), of which few stations need only one, and are then exact. With
 T = chol(K)⁻¹ for a term's covariance K, the rows of T that belong to its own stations whiten them;
 together those rows are Vecchia's sparse root of the precision.
+
+References:
+    Patterson and Thompson (1971), "Recovery of inter-block information when block sizes are
+        unequal". https://doi.org/10.1093/biomet/58.3.545
+    Vecchia (1988), "Estimation and model identification for continuous spatial processes".
+        https://doi.org/10.1111/j.2517-6161.1988.tb01729.x
+    Guinness (2021), "Gaussian process learning via Fisher scoring of Vecchia's approximation".
+        https://arxiv.org/abs/1905.08374
 """
 
 import math
@@ -15,7 +23,7 @@ from scipy.linalg import lapack
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from gsp_jax.learning.search import Belief, Named, posterior_mode
+from gsp_jax.learning.search import Hyperprior, Named, posterior_mode
 from gsp_jax.mapping.neighbours import likelihood_blocks
 from gsp_jax.mapping.samples import FieldPrior, Samples
 from gsp_jax.numerics.threads import in_parallel
@@ -23,7 +31,7 @@ from gsp_jax.priors.places import Matern, matern, matern_slope
 
 _MOST_ROWS, _MOST_ENTRIES = 200, 300_000  # More times are fitted until their matrices hold so many.
 _NO_ENERGY = 1e-12  # The stations of the terms may all agree.
-_LEVEL = 0.2  # Nats, for a deviation of a belief. A fit ends where no slope is steeper.
+_LEVEL = 0.2  # Nats, for a deviation of a hyperprior. A fit ends where no slope is steeper.
 _SLOPE_A_READING = 0.2  # About the slope that each adds at the start.
 _WORTH_A_RANGE = 2.0  # Nats: Akaike's price for its two parameters.
 _TERMS_OVERHEAD = 100**2  # A pattern of gaps takes as long as so many more entries.
@@ -75,7 +83,7 @@ def terms_of(samples: Samples) -> list[Terms]:
 
 
 class Likelihood:
-    """Of some samples. Its priors are the most probable ones, under weak beliefs."""
+    """Of some samples. Its priors are the most probable ones, under weak hyperpriors."""
 
     def __init__(self, samples: Samples) -> None:
         self.samples, self.terms = samples, terms_of(samples)
@@ -110,7 +118,7 @@ class Likelihood:
         spread = np.maximum(variances.mean(0), slopes.var(0))
         return np.array([slopes.mean(0), np.sqrt(spread / len(slopes))])
 
-    def _beliefs(self, parts: int, coordinates: int) -> dict[str, Belief]:
+    def _hyperpriors(self, parts: int, coordinates: int) -> dict[str, Hyperprior]:
         """All but the stretch are logs, in units of the stations' spread and of the total sill.
 
         The farther the stations' spacing is below their spread, the less is known of a range.
@@ -119,21 +127,21 @@ class Likelihood:
         between = min(self.log_spacing + 2, 0) / 2
         log_ranges = [between] if parts == 1 else [0.0, self.log_spacing + 0.5]
         return {
-            "ranges": Belief(np.array(log_ranges), max(1.5, -self.log_spacing / 3)),
-            "sills": Belief(np.full(parts - 1, -1.0), 2.5),
-            "nugget": Belief(-2.5, 2.5),
-            "stretch": Belief(np.zeros(2), 0.35),
-            "distances": Belief(np.full(coordinates, -2.5), 1.0),
-            "slopes": Belief(np.full(points.shape[1] - 3 + varying.shape[2], -1.0), 3.0),
-            "variance": Belief(np.zeros(int(noise.any())), 3.0),
+            "ranges": Hyperprior(np.array(log_ranges), max(1.5, -self.log_spacing / 3)),
+            "sills": Hyperprior(np.full(parts - 1, -1.0), 2.5),
+            "nugget": Hyperprior(-2.5, 2.5),
+            "stretch": Hyperprior(np.zeros(2), 0.35),
+            "distances": Hyperprior(np.full(coordinates, -2.5), 1.0),
+            "slopes": Hyperprior(np.full(points.shape[1] - 3 + varying.shape[2], -1.0), 3.0),
+            "variance": Hyperprior(np.zeros(int(noise.any())), 3.0),
         }
 
     def _fitted(self, smoothness: tuple[float, ...], coordinates: int = 0) -> _Fit:
         """With a part for each smoothness, and so many covariates as coordinates."""
-        beliefs = self._beliefs(len(smoothness), coordinates)
+        hyperpriors = self._hyperpriors(len(smoothness), coordinates)
         readings = sum(own.is_own.sum() * own.weights.sum() for own in self.terms)
         size = 1 + _SLOPE_A_READING * readings
-        found = posterior_mode(lambda p: self._loss(p, smoothness), beliefs, _LEVEL, size)
+        found = posterior_mode(lambda p: self._loss(p, smoothness), hyperpriors, _LEVEL, size)
         return _Fit(self._prior(found, smoothness), self._loss(found, smoothness)[0])
 
     def _loss(self, parameters: Named, smoothness: tuple[float, ...]) -> tuple[float, Named]:

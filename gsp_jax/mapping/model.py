@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from gsp_jax.mapping.calibration import Pooling, Widening
+from gsp_jax.mapping.calibration import ConformalFactor, VariancePrior
 from gsp_jax.mapping.samples import FieldPrior, Samples, Sites
 from gsp_jax.mapping.scales import Scale, Scaling
 from gsp_jax.priors.places import Frame
@@ -60,8 +60,8 @@ class Member(NamedTuple):
     share: float  # In the estimate.
     scale: Scale
     prior: FieldPrior
-    pooling: Pooling
-    widening: Widening
+    pooling: VariancePrior
+    widening: ConformalFactor
     coefficients: Float[np.ndarray, "2 C+D"]  # On the latent scale: their means, and their errors.
 
 

@@ -1,8 +1,14 @@
-"""Which stations a place or another station is conditioned on, in Vecchia's (1988) approximation.
+"""The conditioning sets of Vecchia's approximation, for the likelihood and for prediction.
 
 The nearest stations alone are a poor choice on tracks, contours and clusters, where they all lie to
-one side. So the stations are put in an order from coarse to fine, as Guinness (2018) does, and a
+one side. So the stations are ordered from coarse to fine, much as by the maximin ordering, and a
 conditioning set holds near ones at every scale.
+
+References:
+    Vecchia (1988), "Estimation and model identification for continuous spatial processes".
+        https://doi.org/10.1111/j.2517-6161.1988.tb01729.x
+    Guinness (2018), "Permutation and grouping methods for sharpening Gaussian process
+        approximations". https://doi.org/10.1080/00401706.2018.1437476
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,11 @@
-"""The least ‖c‖₁ such that |Bc − y| ≤ slack in every row, by ADMM."""
+"""Basis pursuit by the alternating direction method of multipliers (ADMM).
+
+It finds the least ‖c‖₁ such that |Bc − y| ≤ slack in every row.
+
+References:
+    Boyd et al. (2011), "Distributed optimization and statistical learning via the alternating
+        direction method of multipliers". https://doi.org/10.1561/2200000016
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Ways to run a `vmap` that are faster, or safer, than JAX's own."""
+"""Custom batching rules: ways to run a `vmap` that are faster, or safer, than JAX's own."""
 
 import functools
 from collections.abc import Callable
@@ -115,11 +115,12 @@ def deadlock_free(function: Callable[P, T]) -> Callable[P, T]:
     return compiled()(looped_on_cpu(function) if LAPACK_DEADLOCKS else function)
 
 
-def rarely(needed: Array, compute: Callable[..., T], default: T, *operands: PyTree) -> T:
-    """`compute(*operands)` if `needed`, else `default`, at no cost when it is not needed.
+def lazy_cond(needed: Array, compute: Callable[..., T], default: T, *operands: PyTree) -> T:
+    """Returns `compute(*operands)` if `needed`, and else `default`, without running `compute`.
 
-    Under `vmap`, `cond` would run both branches, where a loop runs only if some member needs it.
-    Outside a trace, a branch that is not needed is not even compiled.
+    Under `vmap`, `lax.cond` runs both branches. This is a `while_loop` of at most one pass instead,
+    which runs only if some member of the batch needs it. Outside a trace, a branch that is not
+    needed is not even compiled.
     """
 
     def computed(operands: tuple[PyTree, ...]) -> T:

@@ -2,6 +2,10 @@
 
 The columns share each product, which is most of the speed on a sparse graph, and each keeps its
 own step lengths and its own stopping test. `conjugate_gradients` also runs in NumPy.
+
+References:
+    Hestenes and Stiefel (1952), "Methods of conjugate gradients for solving linear systems".
+        https://doi.org/10.6028/jres.049.044
 """
 
 from collections.abc import Callable
@@ -80,10 +84,10 @@ def conjugate_gradients(
     return Solved(end.x * size, norm <= tolerance * whole, end.steps)
 
 
-class _Watch(NamedTuple):
+class _ErrorEstimate(NamedTuple):
     error: Float[Array, " B"]  # Relative, of the iterate before the last step.
     weight: Float[Array, " B"]  # The direction's energy under the preconditioner's inverse.
-    slowness: Float[Array, " B"]
+    inverse_trace: Float[Array, " B"]
 
 
 def to_small_error(
@@ -92,14 +96,14 @@ def to_small_error(
     compliance: Float[Array, "K 1"] | float,
     b: Inexact[Array, "K B"],
     beside: Inexact[Array, "K B"],
-    slowness: Float[Array, " B"],
+    inverse_trace: Float[Array, " B"],
     tolerance: float,
     max_steps: Array | int,
 ) -> tuple[Solved, Float[Array, " B"]]:
     """Solves Ax = b until the error, and not the residual, is about tolerance·‖beside + x‖.
 
     With B the preconditioned A, the error is at most the preconditioned residual times ‖B⁻¹‖. The
-    trace of B⁻¹ within the directions so far stands for that norm: it is `slowness`, which is
+    trace of B⁻¹ within the directions so far stands for that norm: it is `inverse_trace`, and is
     returned for the next solve with this A.
 
     A slow mode that the preconditioner hides is not among those directions. So each residual, times
@@ -108,29 +112,31 @@ def to_small_error(
     b, size = _normalised(b)
     beside = beside / jnp.where(size == 0, 1, size)
 
-    def unfinished(state: tuple[Iterate, _Watch]) -> Array:
+    def unfinished(state: tuple[Iterate, _ErrorEstimate]) -> Array:
         return (state[0].steps < max_steps) & (state[1].error > tolerance).any()
 
-    def step(state: tuple[Iterate, _Watch]) -> tuple[Iterate, _Watch]:
+    def step(state: tuple[Iterate, _ErrorEstimate]) -> tuple[Iterate, _ErrorEstimate]:
         last, watch = state
         descent, active = precondition(last.residual), watch.error > tolerance
         at, curvature = _step(matvec, last, descent, active)
         weight = at.energy + (at.energy / last.energy) ** 2 * watch.weight
-        slowness = watch.slowness + jnp.where(at.energy == 0, 0, weight / curvature)
+        inverse_trace = watch.inverse_trace + jnp.where(at.energy == 0, 0, weight / curvature)
         whole = norms(beside + at.x)
-        seen = norms(descent) * slowness / _OVERSTATED / whole
+        seen = norms(descent) * inverse_trace / _OVERSTATED / whole
         error = lax.cond(  # It takes one more pass over memory, so it waits until it can matter.
             (seen <= tolerance).any(),
             lambda: jnp.maximum(seen, norms(compliance * at.residual) / whole),
             lambda: seen,
         )
         error = jnp.where(at.energy == 0, 0, error)
-        pairs = zip((error, weight, slowness), watch, strict=True)
-        return at, _Watch(*(jnp.where(active, new, old) for new, old in pairs))
+        pairs = zip((error, weight, inverse_trace), watch, strict=True)
+        return at, _ErrorEstimate(*(jnp.where(active, new, old) for new, old in pairs))
 
-    start = _Watch(jnp.where(size == 0, 0, size + jnp.inf), jnp.zeros_like(size), slowness)
+    start = _ErrorEstimate(
+        jnp.where(size == 0, 0, size + jnp.inf), jnp.zeros_like(size), inverse_trace
+    )
     end, watch = loops.while_loop(unfinished, step, (_start(b), start))
-    return Solved(end.x * size, watch.error <= tolerance, end.steps), watch.slowness
+    return Solved(end.x * size, watch.error <= tolerance, end.steps), watch.inverse_trace
 
 
 def _normalised(b: Array) -> tuple[Array, Array]:

@@ -2,6 +2,10 @@
 
 A TPU has no LU factorisation in float64, so inverses and determinants come from QR. Its spectral
 decompositions stop short of float64's rounding, so they are finished, or replaced, by `jacobi`.
+
+References:
+    Golub and Pereyra (1973), "The differentiation of pseudo-inverses and nonlinear least squares
+        problems whose variables separate". https://doi.org/10.1137/0710036
 """
 
 import functools
@@ -16,7 +20,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
-from gsp_jax.numerics.batching import deadlock_free, looped_on_cpu, rarely
+from gsp_jax.numerics.batching import deadlock_free, lazy_cond, looped_on_cpu
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.derivatives import first_order_only
 from gsp_jax.numerics.jacobi import orthogonalised
@@ -59,11 +63,11 @@ def eigh(a: Inexact[Array, "n n"]) -> Eigenpairs:
     pairs = _eigh(a)
     if jnp.finfo(a.dtype).bits == 32:  # Every platform reaches its rounding.
         return pairs
-    return _finished(a, pairs)
+    return _refined_where_inexact(a, pairs)
 
 
 @compiled()
-def _finished(a: Array, pairs: Eigenpairs) -> Eigenpairs:
+def _refined_where_inexact(a: Array, pairs: Eigenpairs) -> Eigenpairs:
     """The derivative stays that of `pairs`, since a loop has none in reverse mode."""
     a, rough = lax.stop_gradient((a, pairs))
     finer = _as_on_tpu(_eigh_by_jacobi, lambda _, pairs: pairs, a, rough)
@@ -91,13 +95,13 @@ def svd(a: Inexact[Array, "n m"]) -> Singular:
 
 def _as_on_tpu(tpu: Callable[..., T], other: Callable[..., T], a: Array, *more: Eigenpairs) -> T:
     """`tpu` there, and on any default backend that shares its loss of digits in float64."""
-    if jnp.finfo(a.dtype).bits == 64 and _stops_short():
+    if jnp.finfo(a.dtype).bits == 64 and _eigh_is_inexact():
         return tpu(a, *more)
     return lax.platform_dependent(a, *more, tpu=tpu, default=other)
 
 
 @functools.cache
-def _stops_short() -> bool:
+def _eigh_is_inexact() -> bool:
     """Whether the default backend's `eigh` leaves more than rounding, on Hilbert's matrix."""
 
     def misses() -> bool:
@@ -159,7 +163,7 @@ def _pseudo_inverse(a: Array) -> Array:
         return by_svd(a) if len(a) < a.shape[1] else by_svd(a.T).T
     inverted = inverse(a)
     regular = cutoff(a) * jnp.linalg.norm(a) * jnp.linalg.norm(inverted) < 1
-    return rarely(~regular, by_svd, inverted, a)
+    return lazy_cond(~regular, by_svd, inverted, a)
 
 
 def semidefinite_root(a: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Array]:

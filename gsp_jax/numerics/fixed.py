@@ -34,6 +34,13 @@ def fixed(value: float) -> float:
 
     Returns:
         A float with that value, which is a pytree with no leaves.
+
+    Raises:
+        TypeError: If `value` is traced, or is not one real number.
+
+    Examples:
+        >>> jax.tree.leaves(gsp.MaternKernel(5.0, gsp.fixed(2), 3.0))
+        [5.0, 3.0]
     """
     if is_traced(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"gsp.fixed takes one real number that is not traced, not {value!r}")

@@ -6,6 +6,12 @@ then holds its singular vectors. The method has two uses here, both for TPUs:
 - A TPU's `eigh` and SVD stop at a relative error of 1e-6, even in float64. From their vectors, one
   or two sweeps reach the rounding that the thresholds of this package assume.
 - It is one short loop, which compiles in seconds, where JAX's SVD takes half a minute.
+
+References:
+    Hestenes (1958), "Inversion of matrices by biorthogonalization and related results".
+        https://doi.org/10.1137/0106005
+    Brent and Luk (1985), "The solution of singular-value and symmetric eigenvalue problems on
+        multiprocessor arrays". https://doi.org/10.1137/0906007
 """
 
 import jax.numpy as jnp

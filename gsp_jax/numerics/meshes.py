@@ -1,4 +1,8 @@
-"""What a mesh of devices adds to JAX's types, dealt with once."""
+"""Makes this package's programs work under `shard_map` and on meshes with explicit axes.
+
+On a mesh, the type of an array says how it is sharded and along which axes it varies. JAX's loops
+and linear solves refuse arguments whose types differ in that, so the helpers here make them agree.
+"""
 
 import contextlib
 import functools

@@ -74,8 +74,8 @@ def nan_unless(ok: ArrayLike, x: Array) -> Array:
     return x * jax.lax.optimization_barrier(one_or_zero / one_or_zero)
 
 
-def stored(x: ArrayLike) -> Array:
-    """`x`, worked out once and kept in memory, where XLA would work it out anew for each gather.
+def materialised(x: ArrayLike) -> Array:
+    """Returns x, and makes XLA keep it in memory, where it would recompute it for each gather.
 
     The CPU backend fuses across an optimisation barrier, but not across a scatter. This one adds 0.
     """
@@ -100,6 +100,6 @@ def with_real_type(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(cast, tree)
 
 
-def held_still(tree: T) -> T:
+def stop_gradient_if_traced(tree: T) -> T:
     """`stop_gradient`, which leaves a concrete value as it is, on the host if it is there."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

@@ -1,4 +1,8 @@
-"""Many positive definite tridiagonal systems, factorised once and solved often."""
+"""Many positive definite tridiagonal systems, factorised once and solved often.
+
+JAX arrays are solved by the Thomas algorithm under `scan`, and NumPy arrays by LAPACK's `pttrf` and
+`pttrs`.
+"""
 
 from collections.abc import Callable
 

@@ -1,8 +1,13 @@
-"""The one dense factorisation: T with TT* = A⁺, for A = G + noise, both semidefinite.
+"""The whitening factor of a dense covariance: T with TT* = A⁺, where A = G + noise is semidefinite.
 
-A well-posed A costs a Cholesky factorisation. Any other is factorised through a square root B,
-B*B = A, whose condition number is the square root of A's. That is what lets float32 keep the
-directions that forming A has rounded away. QR does it, and an SVD if some must be dropped.
+A well-conditioned A takes one Cholesky factorisation. Any other is factorised again, through a
+square root B with B*B = A, whose condition number is the square root of A's. That lets float32 keep
+the directions that forming A has rounded away. The second factorisation is a QR of B, and it is
+followed by an SVD if some directions must be dropped.
+
+References:
+    Golub and Pereyra (1973), "The differentiation of pseudo-inverses and nonlinear least squares
+        problems whose variables separate". https://doi.org/10.1137/0710036
 """
 
 import math
@@ -16,11 +21,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from gsp_jax.numerics.arrays import namespace
-from gsp_jax.numerics.batching import looped_on_cpu, rarely
+from gsp_jax.numerics.batching import lazy_cond, looped_on_cpu
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.decompositions import semidefinite_root, svd
 from gsp_jax.numerics.exporting import serialisable
-from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, power, probe
+from gsp_jax.numerics.linalg import adjoint, cutoff, epsilon, hermitian_part, power, probe
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 _SAME_UNIT = 128  # Samples whose sizes differ by less than this factor are taken to share a unit.
@@ -175,7 +180,7 @@ def _without_absent(whole: Whitener, system: _System) -> Whitener:
 @looped_on_cpu
 def _factorise(system: _System, root: Callable[[], Root] | None) -> _Factors:
     factors, ill_posed = _by_cholesky(system)
-    return factors if root is None else rarely(ill_posed, _by_root, factors, system, root)
+    return factors if root is None else lazy_cond(ill_posed, _by_root, factors, system, root)
 
 
 def _from_triangle(lower: Array) -> _Factors:
@@ -231,7 +236,7 @@ def _by_root(system: _System, root: Callable[[], Root]) -> _Factors:
     full_rank = (
         cutoff(R) * jnp.linalg.norm(R) * jnp.linalg.norm(T) + jnp.linalg.norm(rounding @ T) < 1
     )
-    (T, root_of_A, log_det, rank), null = rarely(~full_rank, _by_svd, factors, R, rounding)
+    (T, root_of_A, log_det, rank), null = lazy_cond(~full_rank, _by_svd, factors, R, rounding)
 
     log_det += 2 * jnp.log(scale) @ (1 - null.diagonal().real)
     return _Factors(Whitener(T / scale[:, None], root_of_A * scale[:, None], log_det, rank), null)
@@ -276,7 +281,7 @@ def _differentiable_jvp(
 ) -> tuple[_Factors, _Factors]:
     factors = _differentiable(*primals)
     (T, root, _, rank), null = factors
-    moved = (tangents[0] + adjoint(tangents[0])) / 2 @ T
+    moved = hermitian_part(tangents[0]) @ T
     stretch, turn = adjoint(T) @ moved, null @ moved @ adjoint(T)
     tangent = Whitener(
         T=turn @ T - T @ stretch / 2,

@@ -269,15 +269,24 @@ def may_be_intrinsic(kernel: Kernel, values: Array) -> bool:
 
 @takes_graph
 def covariance_matrix(L: Graph, cov_x: Kernel) -> Inexact[Array, "N N"]:
-    """The covariance U·cov_x(Λ)·U* of a stationary signal.
+    """Returns the covariance U·cov_x(Λ)·U* of a stationary signal.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         cov_x: A PSD, as a function of λ or its (N,) values, or a posterior's covariance. A matrix
             is checked and returned.
 
     Returns:
         The (N, N) matrix.
+
+    Raises:
+        ValueError: If the PSD is negative or not finite, or if L is sparse and `cov_x` is a PSD.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> cov = gsp.covariance_matrix(L, lambda lam: 1 / (1 + lam))
+        >>> np.allclose(cov, np.linalg.inv(np.eye(3) + L), atol=1e-5)
+        True
     """
     basis = dense_basis(L, "a covariance matrix") if is_psd(cov_x) else None
     return covariance_of(cov_x, basis, vertex_count(L)).todense()
@@ -292,18 +301,32 @@ def draw_signals(
     *,
     tolerance: float = TOLERANCE,
 ) -> Inexact[Array, "*shape N"]:
-    """Draws zero-mean Gaussian signals: circular complex ones if the basis or matrix is complex.
+    """Draws Gaussian signals of zero mean and the covariance `cov_x`.
+
+    For a PSD they are U·√psd(Λ)·U*·w, where w is white noise. They are circular complex if the
+    basis or the matrix is complex.
 
     Args:
         key: A random key.
-        L: A Laplacian or its basis.
-        cov_x: A PSD, as a function of λ or its (N,) values, an (N, N) covariance, or a
-            posterior's. Add the posterior's mean to its draws.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
+        cov_x: A PSD, as a function of λ or its (N,) values, an (N, N) covariance, or a posterior's.
+            Add the posterior's mean to its draws.
         shape: The leading axes of the result.
         tolerance: The relative error allowed if L is sparse.
 
     Returns:
-        Signals, (*shape, N). For a PSD they are white noise filtered by its square root.
+        Signals, (*shape, N).
+
+    Raises:
+        ValueError: If `cov_x` is no PSD or covariance; or on a sparse graph, if its square root is
+            too sharp for a Chebyshev series.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> psd = gsp.HeatKernel(2.0).with_variance(L, 1.0)
+        >>> x = gsp.draw_signals(jax.random.key(0), L, psd, 10_000)
+        >>> print(x.shape, f"{x.var():.1f}")
+        (10000, 8) 1.0
     """
     size, tolerance = vertex_count(L), checks.fraction(tolerance, "tolerance")
     axes = shape if isinstance(shape, tuple | list) else (shape,)

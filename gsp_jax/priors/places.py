@@ -1,4 +1,9 @@
-"""A Matérn covariance on coordinates, with one range or more and a geometric anisotropy."""
+"""A Matérn covariance on coordinates, with one range or more and a geometric anisotropy.
+
+References:
+    Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning".
+        http://www.gaussianprocess.org/gpml/
+"""
 
 import dataclasses
 import functools
@@ -62,7 +67,7 @@ def embedded(xy: np.ndarray, geographic: bool) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Matern(PointCovariance):
-    """Σ sill·M_ν(√(2ν)·d/range), where d² = Δ*·metric·Δ (Stein 1999, section 2.7).
+    """Σ sill·M_ν(√(2ν)·d/range), where d² = Δ*·metric·Δ.
 
     Its points, (P, 3 + C), are a frame's, and then the standardised covariates that never change.
     """

@@ -1,7 +1,13 @@
-"""Stationary priors as the information route takes them: by their precision Q = Γ⁻¹.
+"""Stationary priors as Gaussian Markov random fields: by their precision Q = Γ⁻¹.
 
-Signals are columns. Each precision is divided by a `unit` of about its own size, so that no energy
-overflows in float32, whatever the signal's units are.
+This is the form that the information and Cholesky routes take. Signals are columns. Each precision
+is divided by a `unit` of about its own size, so that no energy overflows in float32, whatever the
+signal's units are.
+
+References:
+    Rue and Held (2005), "Gaussian Markov Random Fields: Theory and Applications".
+    Borovitskiy et al. (2021), "Matérn Gaussian processes on graphs".
+        https://arxiv.org/abs/2010.15538
 """
 
 import dataclasses
@@ -15,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from gsp_jax.graphs.basis import Basis
-from gsp_jax.graphs.multilevel import Bumps, multilevel_inverse
+from gsp_jax.graphs.multilevel import SmoothedAggregates, multilevel_inverse
 from gsp_jax.graphs.sparse import (
     SparseLaplacian,
     multiply_add,
@@ -260,8 +266,8 @@ class SparsePrecision:
 
     def preconditioner(self, trust: Array, smooth_trust: Array) -> Preconditioner:
         prior, is_used = self.diagonal(), jnp.logical_not(self.is_white)
-        in_bumps, _ = multilevel_inverse(
-            Bumps(self.L, len(self.q) - 1),
+        on_coarse_levels, _ = multilevel_inverse(
+            SmoothedAggregates(self.L, len(self.q) - 1),
             self._at,
             prior,
             trust,
@@ -273,7 +279,7 @@ class SparsePrecision:
         # taken to be stiffer than a soft minimum of them all.
         usual = jnp.mean(one_if_zero(prior) ** -0.25) ** -4
         compliance = is_used / (jnp.minimum(prior, usual) + trust)
-        return Preconditioner(lambda r: jacobi * r + is_used * in_bumps(r), compliance)
+        return Preconditioner(lambda r: jacobi * r + is_used * on_coarse_levels(r), compliance)
 
     def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
         """By a series for Q^½. Where that is too long, as for an intrinsic prior, term by term."""
@@ -323,7 +329,7 @@ def sparse_precision(
     q, unit, values = _normalised(q, L.diagonal, nodes(L))
     rest = None
     if not form.is_polynomial:
-        values, ratio, error, sharpest = _beyond(values, psd, unit, _SERIES_SHARE * tolerance)
+        values, ratio, error, sharpest = _remainder(values, psd, unit, _SERIES_SHARE * tolerance)
         rest = dataclasses.replace(expand(ratio, error, "cov_x"), least_slope_order=sharpest)
     return SparsePrecision(L, q, values, unit, rest, root, is_white)
 
@@ -336,7 +342,7 @@ def _normalised(q: Array, degrees: Array, lam: Array) -> tuple[Array, Array, Arr
 
 
 @compiled()
-def _beyond(
+def _remainder(
     of_q: Array, psd: Array, unit: Array, tolerance: float
 ) -> tuple[Array, Array, Array, Array]:
     """Q's values, their ratio to q's, the error allowed in that, and its derivative's order.

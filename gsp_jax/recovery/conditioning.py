@@ -1,8 +1,13 @@
-"""The one engine: `condition` conditions any prior on samples, by the route that suits them.
+"""`condition` conditions any prior on samples, by the route that suits them.
 
-`choose_route` and `is_dense` are the only code that decides by a problem's size how it is solved.
-The choice rests on types and shapes. It reads a value only to find a quicker way; where that value
-is traced, it takes a route that serves whatever it turns out to be.
+Every estimate of a signal, a table or a map is Theorem 2, x̃ = ΓS·(S*ΓS + Γη)⁺·y, and a route is a
+method of computing it. The sizes at which methods change are all here. The choice rests on types
+and shapes. It reads a value only to find a quicker way; where that value is traced, it takes a
+route that serves whatever the value turns out to be.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
 """
 
 import dataclasses
@@ -286,14 +291,14 @@ def factorised(recovery: Recovery, plan: Plan | None) -> Recovery:
         return recovery
     if isinstance(recovery, Updated):
         return dataclasses.replace(recovery, whole=cast(Any, factorised(recovery.whole, plan)))
-    wiener = bare(recovery)
+    wiener = unwrapped(recovery)
     exact = cholesky_wiener(wiener.problem, plan, wiener.tolerance, wiener.max_steps)
     return recovery.around(exact) if isinstance(recovery, WienerWithMean) else exact
 
 
 def with_fewer(recovery: WienerWithMean, kept: np.ndarray) -> WienerWithMean:
     """The same filter with W free and no known mean, and with only those samples present."""
-    wiener, drift = bare(recovery), recovery.drift
+    wiener, drift = unwrapped(recovery), recovery.drift
     prior, S, noise = wiener.problem.prior, wiener.problem.S, wiener.problem.noise
     mask = kept if S.mask is None else kept & S.mask
     noise = checks.masked(noise, kept if noise.ndim == 1 else np.outer(kept, kept))
@@ -306,7 +311,7 @@ def with_fewer(recovery: WienerWithMean, kept: np.ndarray) -> WienerWithMean:
     return WienerWithMean(wiener, None, None, drift, recovery.given).around(wiener)
 
 
-def bare(recovery: Recovery) -> Any:
+def unwrapped(recovery: Recovery) -> Any:
     """The route's own filter, without what is wrapped around it."""
     whole = recovery.whole if isinstance(recovery, Updated) else recovery
     return whole.wiener if isinstance(whole, WienerWithMean) else whole
@@ -314,7 +319,7 @@ def bare(recovery: Recovery) -> Any:
 
 def _unfactorised(recovery: Recovery) -> SparseProblem | None:
     """The problem of a filter that solves on a sparse graph by iteration."""
-    wiener = bare(recovery)
+    wiener = unwrapped(recovery)
     iterates = isinstance(wiener, IterativeWiener) and not isinstance(wiener, CholeskyWiener)
     is_sparse = iterates and isinstance(wiener.problem.prior, SparseStationary)
     return wiener.problem if is_sparse else None

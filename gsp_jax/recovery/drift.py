@@ -4,6 +4,10 @@
 that leaves: x̃ = m + Fβ + WH·(y − S*m − S*Fβ). This is universal kriging. It wraps any route.
 
 An intrinsic prior on a basis is one too: its null space joins F, behind the user's own columns.
+
+References:
+    Patterson and Thompson (1971), "Recovery of inter-block information when block sizes are
+        unequal". https://doi.org/10.1093/biomet/58.3.545
 """
 
 import dataclasses

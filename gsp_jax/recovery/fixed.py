@@ -36,7 +36,7 @@ class FixedRecovery(Recovery):
 
 @own_settings
 def linear_recovery(H: ArrayLike, W: ArrayLike) -> Recovery:
-    """Your own method, x̃ = WHy, for `reconstruct`, `error_variance_under` and `compare_methods`.
+    """Wraps your own method x̃ = WHy, for `reconstruct`, `error_variance_under` and the studies.
 
     Args:
         H: The correction, (K, K), or (P, K) if W has P columns.
@@ -44,6 +44,14 @@ def linear_recovery(H: ArrayLike, W: ArrayLike) -> Recovery:
 
     Returns:
         The recovery. It assumes no covariance, so it has no error of its own.
+
+    Raises:
+        ValueError: If H and W do not fit together, or are not finite.
+
+    Examples:
+        >>> copy_to_all = gsp.linear_recovery(np.eye(1), np.ones((3, 1)))
+        >>> print(gsp.reconstruct(copy_to_all, [7.0]))
+        [7. 7. 7.]
     """
     H, W = checks.numbers(H, "H"), checks.numbers(W, "W")
     if H.ndim != 2 or W.ndim != 2 or W.shape[1] != len(H) or 0 in H.shape + W.shape:

@@ -20,20 +20,29 @@ from gsp_jax.signals.kernels import Kernel
 def error_variance_under(
     L: Graph, cov_x: Kernel, cov_noise: ArrayLike, S: Sampling, recovery: Recovery | ArrayLike
 ) -> Float[Array, " N"]:
-    """The exact error of any linear recovery R, whatever it was designed for.
+    """Returns the exact error of any linear recovery R, whatever prior it was designed for.
 
-    This is the diagonal of (RS* − I)·Γx·(RS* − I)* + R·Γη·R*. Its mean is the expected MSE.
-    The signal has the mean that the recovery assumes, if it assumes one.
+    This is the diagonal of (RS* − I)·Γx·(RS* − I)* + R·Γη·R*, and its mean is the expected MSE. The
+    signal has the mean that the recovery assumes, if it assumes one.
 
     Args:
-        L: A dense Laplacian or its basis.
-        cov_x: The true covariance or PSD, as in `wiener_filter`.
-        cov_noise: The true noise.
-        S: The true sampling.
+        L: The dense (N, N) Laplacian, or its basis.
+        cov_x: The true PSD, or the true (N, N) covariance.
+        cov_noise: The true noise's variance, or its (K,) variances, or its (K, K) covariance.
+        S: The true sampling, or an (N, K) matrix.
         recovery: The result of any linear method, or R itself as an (N, K) matrix.
 
     Returns:
         E|x̃ − x|² at each vertex, (N,).
+
+    Raises:
+        ValueError: If the recovery has another shape than S, or a covariance is bad.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> print(gsp.error_variance_under(L, cov, 1.0, S, np.ones((2, 1))))
+        [1. 2.]
     """
     truth = exact_wiener(L, cov_x, cov_noise, S)
     if not isinstance(recovery, Recovery):

@@ -20,12 +20,12 @@ from gsp_jax.numerics.linalg import hermitian_part, sqrt_or_zero
 from gsp_jax.numerics.memory import require_memory
 from gsp_jax.numerics.tracing import is_traced, number_type, own_settings, pytree
 from gsp_jax.priors.covariance import CovarianceRoot, PosteriorCovariance, SparseStationary
-from gsp_jax.recovery.conditioning import RouteName, bare, choose_route, has_dense_posterior
+from gsp_jax.recovery.conditioning import RouteName, choose_route, has_dense_posterior, unwrapped
 from gsp_jax.recovery.drift import Drift, WienerWithMean, checked_mean
 from gsp_jax.recovery.joining import joined, joined_noise
 from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.recovery.problem import Problem, widened
-from gsp_jax.recovery.queries import checked_samples, reported
+from gsp_jax.recovery.queries import checked_samples, finite_or_raise
 from gsp_jax.recovery.result import Recovery
 from gsp_jax.recovery.sampling import Sampling, is_local
 from gsp_jax.recovery.updated import Updated
@@ -46,7 +46,7 @@ class Posterior(NamedTuple):
 
 @own_settings
 def posterior(wiener: Recovery, y: ArrayLike) -> Posterior:
-    """The distribution of the signal given the samples, to go on from.
+    """Returns the distribution of the signal given the samples, as a prior for more samples.
 
     With C = S*ΓxS + Γη, its mean is m + ΓxS·C⁺·(y − S*m) and its covariance Γx − ΓxS·C⁺·S*Γx. The
     uncertainty of a drift is in that covariance. Neither depends on W.
@@ -59,10 +59,23 @@ def posterior(wiener: Recovery, y: ArrayLike) -> Posterior:
         The `mean`, (..., N), and the `covariance`. Pass them as `mean` and `cov_x` to the next
         `wiener_filter`, or both to `advance`. The covariance is a `cov_x` for `select_vertices` and
         `draw_signals` too, and `covariance_matrix` forms its entries.
+
+    Raises:
+        TypeError: If the recovery assumes no covariance.
+        ValueError: If y is not finite or has another length, or if a solve fails.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> mean, covariance = gsp.posterior(wiener, [4.0])
+        >>> again = gsp.wiener_filter(L, covariance, 1.0, S, mean=mean)
+        >>> print(gsp.reconstruct(again, [5.0]))  # (4 + 5)/3 at vertex 0.
+        [3.  1.5]
     """
     y = checked_samples(wiener, y)
-    mean = reported(_mean(wiener, y), wiener)
-    whole, p = wiener.whole if isinstance(wiener, Updated) else wiener, bare(wiener).problem
+    mean = finite_or_raise(_mean(wiener, y), wiener)
+    whole, p = wiener.whole if isinstance(wiener, Updated) else wiener, unwrapped(wiener).problem
     if has_dense_posterior(p):
         step = f"the posterior covariance of {wiener._size:,} vertices"
         require_memory(6 * wiener._size**2, mean.dtype, step, "give a sparse L and a kernel")

@@ -22,7 +22,7 @@ from gsp_jax.recovery.sampling import VertexSampling, resolve
 
 @own_settings
 def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
-    """The recovered signals WHy; or with a mean m, m + WH·(y − S*m).
+    """Returns the recovered signals x̃ = WHy; or with a known mean m, m + WH·(y − S*m).
 
     Args:
         recovery: From `wiener_filter` or another linear method.
@@ -30,12 +30,23 @@ def reconstruct(recovery: Recovery, y: ArrayLike) -> Inexact[Array, "*batch N"]:
 
     Returns:
         Signals, (..., N).
+
+    Raises:
+        TypeError: If `recovery` is no `Recovery`.
+        ValueError: If y is not finite or has another length, or if a solve fails.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> print(gsp.reconstruct(wiener, [4.0]))
+        [2. 1.]
     """
     y = checked_samples(recovery, y)
     is_concrete = is_outermost() and not is_traced((recovery, y))
     if is_concrete and (rounded := recovery._rounded_up()) is not recovery:
         recovery, y = rounded, padded_to(rounded._count, y, -1)
-    return reported(_reconstruct(recovery, y), recovery)
+    return finite_or_raise(_reconstruct(recovery, y), recovery)
 
 
 @own_settings
@@ -44,8 +55,10 @@ def draw_posterior(
 ) -> Inexact[Array, "count *batch N"]:
     """Draws signals from their Gaussian distribution given the samples.
 
-    Their mean is `reconstruct`'s and their variance `error_variance`, for W free: the posterior
-    does not depend on W. They are circular complex if anything in the problem or y is complex.
+    By Matheron's rule a draw is x + ΓxS·(S*ΓxS + Γη)⁺·(y − S*x − η), for an x and an η from their
+    priors. The draws' mean is `reconstruct`'s and their variance is `error_variance`, for W free:
+    the posterior does not depend on W. They are circular complex if anything in the problem or y is
+    complex.
 
     Args:
         key: A random key.
@@ -55,24 +68,36 @@ def draw_posterior(
 
     Returns:
         Signals, (count, ..., N).
+
+    Raises:
+        TypeError: If the recovery assumes no covariance.
+        ValueError: If y is not finite or has another length, or if a solve fails.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> draws = gsp.draw_posterior(jax.random.key(0), wiener, [4.0], 20_000)
+        >>> print(draws.mean(0).round(1), draws.var(0).round(1))
+        [2. 1.] [0.5 0.9]
     """
     y, count = checked_samples(wiener, y), checks.integer(count, "count")
-    return reported(_draw(wiener, key, y, count), wiener)
+    return finite_or_raise(_draw(wiener, key, y, count), wiener)
 
 
 @own_settings
 def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
-    """log p(y) for Gaussian samples of covariance S*ΓxS + Γη, which can be differentiated.
+    """Returns the log marginal likelihood of the samples, which can be differentiated.
 
-    It is circular complex if that covariance or y is complex. A singular covariance gives the
-    density within its range, and −∞ outside.
+    With C = S*ΓxS + Γη it is −½·(y*C⁻¹y + log det C + K·log 2π), or its circular complex form if C
+    or y is complex. A singular C gives the density within its range, and −∞ outside.
 
-    On a sparse graph it is exact too, and that covariance must be regular. If the PSD is 1/q(λ) for
-    a polynomial q, it comes from sparse Cholesky factors, and its gradient from their selected
-    inverses. Any other PSD is applied to each sample's column of S, which takes N×K numbers.
+    On a sparse graph it is exact too, and C must be regular. If the PSD is 1/q(λ) for a polynomial
+    q, it comes from sparse Cholesky factors, and its gradient from their selected inverses. Any
+    other PSD is applied to each sample's column of S, which takes N×K numbers.
 
-    With a drift F it is the restricted likelihood: p(y) integrated over F's coefficients, with a
-    flat prior of density 1. It compares priors that have the same F.
+    With a drift F it is the restricted likelihood (REML): p(y) integrated over F's coefficients,
+    with a flat prior of density 1. It compares priors that have the same F.
 
     Args:
         wiener: From `wiener_filter`.
@@ -80,6 +105,19 @@ def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
 
     Returns:
         One value for each vector of samples, (...).
+
+    Raises:
+        TypeError: If the recovery assumes no covariance.
+        ValueError: If y is not finite, a factor would not fit in memory, or it loses too many
+            digits.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> exact = -(4.0**2 / 2 + np.log(2 * 2 * np.pi)) / 2
+        >>> np.allclose(gsp.log_likelihood(wiener, [4.0]), exact)
+        True
     """
     y, plan = checked_samples(wiener, y), plan_for_likelihood(wiener)
     result = _log_likelihood(wiener, plan, y)
@@ -92,7 +130,10 @@ def log_likelihood(wiener: Recovery, y: ArrayLike) -> Float[Array, "*batch"]:
 def error_variance(
     recovery: Recovery, *, key: PRNGKeyArray | None = None, draws: int = 64
 ) -> Float[Array, " N"]:
-    """E|x̃ − x|² at each vertex, under the prior that the filter was designed for.
+    """Returns E|x̃ − x|² at each vertex, under the prior that the filter was designed for.
+
+    With W free it is the posterior variance, the diagonal of Γx − ΓxS·(S*ΓxS + Γη)⁺·S*Γx. It does
+    not depend on the samples' values, and does not include the noise of a new sample.
 
     Args:
         recovery: From `wiener_filter`.
@@ -104,6 +145,18 @@ def error_variance(
 
     Returns:
         The variances, (N,).
+
+    Raises:
+        TypeError: If the recovery assumes no covariance, or if there is no `key` and no exact
+            method.
+        ValueError: If a factor would not fit in memory, or a solve fails.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> print(gsp.error_variance(wiener))
+        [0.5   0.875]
     """
     return _error(_variance, _checked(recovery), key, draws)
 
@@ -112,15 +165,27 @@ def error_variance(
 def expected_mse(
     recovery: Recovery, *, key: PRNGKeyArray | None = None, draws: int = 64
 ) -> Float[Array, ""]:
-    """The mean of `error_variance` over the vertices.
+    """Returns E‖x̃ − x‖²/N, (21), which is the mean of `error_variance` over the vertices.
 
     Args:
         recovery: From `wiener_filter`.
-        key: As in `error_variance`.
-        draws: As in `error_variance`.
+        key: Without one, the result is exact. With one, the iterative routes simulate it.
+        draws: How many signals are simulated.
 
     Returns:
-        The mean squared error per vertex.
+        The mean squared error per vertex, a scalar.
+
+    Raises:
+        TypeError: If the recovery assumes no covariance, or if there is no `key` and no exact
+            method.
+        ValueError: If a factor would not fit in memory, or a solve fails.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> print(f"{gsp.expected_mse(wiener):.4f}")
+        0.6875
     """
     return _error(_mse, _checked(recovery), key, draws)
 
@@ -129,7 +194,7 @@ def expected_mse(
 def error_covariance(
     recovery: Recovery, of: ArrayLike | Sparse | None = None
 ) -> Inexact[Array, "P P"]:
-    """The joint error of chosen vertices, or of linear functionals such as a region's total.
+    """Returns the joint error of chosen vertices, or of linear functionals such as a total.
 
     With e = x̃ − x and the functionals as the columns of A, it is A*·E[ee*]·A. It takes one or two
     solves for each, on any route, and forms no N×N matrix unless that is asked for.
@@ -140,6 +205,18 @@ def error_covariance(
 
     Returns:
         The covariance, (P, P). For vertices, its diagonal is their `error_variance`.
+
+    Raises:
+        TypeError: If the recovery assumes no covariance, or `of` is a vector of other numbers than
+            integers.
+        ValueError: If N×P numbers would not fit in memory, or a solve fails.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> print(gsp.error_covariance(wiener, of=np.ones((2, 1))))
+        [[1.875]]
     """
     size, dtype = _checked(recovery)._size, number_type(recovery)
     given: Any = (
@@ -150,14 +227,14 @@ def error_covariance(
     functionals = resolve(VertexSampling(given) if given.ndim == 1 else given, None, size, "of")
     step = f"the joint error of {functionals.count:,} functionals"
     require_memory(8 * size * functionals.count, dtype, step, "ask for fewer, with of=")
-    return reported(_error_covariance(recovery, functionals), recovery)
+    return finite_or_raise(_error_covariance(recovery, functionals), recovery)
 
 
 @own_settings
 def left_out(recovery: Recovery, y: ArrayLike) -> LeftOut:
     y, plan = checked_samples(recovery, y), plan_for_likelihood(recovery)
     residuals, variances = _left_out(recovery, plan, y)
-    return LeftOut(reported(residuals, recovery, plan), variances)
+    return LeftOut(finite_or_raise(residuals, recovery, plan), variances)
 
 
 def _error(
@@ -166,7 +243,7 @@ def _error(
     """Without a key it is exact, by a factor if the recovery's own route has no other way."""
     draws = checks.integer(draws, "draws")
     plan = plan_for_variances(recovery) if key is None else None
-    return reported(measure(recovery, plan, key, draws), recovery, plan)
+    return finite_or_raise(measure(recovery, plan, key, draws), recovery, plan)
 
 
 def _checked(recovery: Recovery) -> Recovery:
@@ -189,7 +266,7 @@ def _failure(recovery: Recovery, plan: Plan | None) -> str:
     return recovery._failure if plan is None else CholeskyWiener._failure
 
 
-def reported(x: Array, recovery: Recovery, plan: Plan | None = None) -> Array:
+def finite_or_raise(x: Array, recovery: Recovery, plan: Plan | None = None) -> Array:
     if is_traced(x):
         return x
     return checks.screen(x, abs(checks.host(x)) < jnp.inf, _failure(recovery, plan))

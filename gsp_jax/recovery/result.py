@@ -1,4 +1,10 @@
-"""What every linear recovery is."""
+"""The interface of a linear recovery, and what all Wiener filters share whatever their route.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+    Dubrule (1983), "Cross validation of kriging in a unique neighborhood". Math. Geol. 15, 687–699.
+"""
 
 import abc
 import math
@@ -61,6 +67,13 @@ class Recovery(abc.ABC):
         H: The (K, K) correction, formed when asked for. It has a row for each column of W.
         W: The (N, K) reconstruction, formed when asked for. With a drift, W gains P columns
             that span it, and H as many rows.
+
+    Examples:
+        >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> L, S = gsp.laplacian(gsp.grid_graph(1, 2)), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, cov, 1.0, S)
+        >>> print(wiener.H, wiener.W.ravel())
+        [[0.5]] [1.  0.5]
     """
 
     _kind: ClassVar[str]
@@ -94,6 +107,18 @@ class Recovery(abc.ABC):
 
         Returns:
             The `residuals`, (..., K), and their `variances`, (K,), which include the noise.
+
+        Raises:
+            TypeError: If the recovery assumes no covariance.
+            ValueError: If y is not finite, or C is singular.
+
+        Examples:
+            >>> cov = np.array([[1.0, 0.5], [0.5, 1.0]])
+            >>> L = gsp.laplacian(gsp.grid_graph(1, 2))
+            >>> wiener = gsp.wiener_filter(L, cov, 0.0, gsp.VertexSampling([0, 1]))
+            >>> residuals, variances = wiener.left_out([4.0, 6.0])
+            >>> print(residuals, variances)
+            [1. 4.] [0.75 0.75]
         """
         from gsp_jax.recovery.queries import left_out  # That module needs this one.
 

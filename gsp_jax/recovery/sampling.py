@@ -1,4 +1,9 @@
-"""Descriptions of how a signal is sampled, their checks, and the samples that they take."""
+"""Descriptions of how a signal is sampled, their checks, and the samples that they take.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -32,7 +37,10 @@ Indices: TypeAlias = ArrayLike | Sequence[int]
 
 @pytree
 class VertexSampling:
-    """Filter, then keep some vertices: S* = I_M·G, (10). As a reconstruction, W = G·I_M*.
+    """Sampling in the vertex domain: a filter G, and then the values at some vertices.
+
+    As a sampling it stands for S* = I_M·G, (10), where I_M holds the sampled rows of the identity.
+    As a reconstruction it stands for W = G·I_M*. It is a pytree.
 
     Attributes:
         vertices: The K sampled vertices. One may appear more than once.
@@ -40,6 +48,11 @@ class VertexSampling:
         mask: (K,) booleans, False where a sample is absent, so that the number of samples can vary
             under `jit` or `vmap`. An absent sample's vertex, value and noise may be anything, NaN
             included. Its column of S, or of W, is zero. None is all present.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> print(gsp.sample(L, gsp.VertexSampling([2, 0]), [10.0, 20.0, 30.0]))
+        [30. 10.]
     """
 
     vertices: Indices
@@ -52,14 +65,21 @@ class VertexSampling:
 
 @pytree
 class SpectralSampling:
-    """Filter, then fold the spectrum: S* = U_r·D·kernel(Λ)·U*, (12). As a reconstruction, (14).
+    """Sampling in the frequency domain: a filter, and then a folding of the spectrum.
 
-    D adds frequency i into bin i mod K, so K need not divide N.
+    As a sampling it stands for S* = U_r·D·kernel(Λ)·U*, (12), and as a reconstruction for (14). D
+    adds frequency i into bin i mod K, so K need not divide N. It is a pytree.
 
     Attributes:
         size: The number of samples, K.
         kernel: A function of λ or its (N,) values. None is 1.
         reduced_basis: The unitary (K, K) matrix U_r. None is the identity.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> x = gsp.inverse_fourier_transform(L, [1.0, 2.0, 4.0])
+        >>> print(gsp.sample(L, gsp.SpectralSampling(2), x))
+        [5. 2.]
     """
 
     size: int = static()
@@ -97,16 +117,26 @@ def _tidy(description: VertexSampling | SpectralSampling, *fields: str) -> None:
 def sample(
     L: Graph, S: Sampling, x: ArrayLike, *, tolerance: float = TOLERANCE
 ) -> Inexact[Array, "*batch K"]:
-    """The samples S*x. No noise is added.
+    """Returns the samples S*x of each signal. No noise is added.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         S: A sampling, an (N, K) matrix, which may be sparse, or a list of those.
         x: Signals, (..., N).
         tolerance: The relative error allowed in the filter if L is sparse.
 
     Returns:
         Samples, (..., K), with 0 for one that is absent.
+
+    Raises:
+        ValueError: If a vertex is out of range, x is not finite or has another length, or spectral
+            samples are asked of a sparse L.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> S = [gsp.VertexSampling([0]), np.ones((3, 1))]  # A vertex, and the total.
+        >>> print(gsp.sample(L, S, [10.0, 20.0, 30.0]))
+        [10. 60.]
     """
     size = vertex_count(L)
     x = checks.signals(x, "x", size)
@@ -121,14 +151,23 @@ def sample(
 
 @takes_graph
 def sampling_matrix(L: Graph, S: Sampling) -> Inexact[Array, "N K"]:
-    """The matrix S of y = S*x that a description stands for. That of a W is formed likewise.
+    """Returns the matrix S of y = S*x that a sampling stands for.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         S: A sampling, an (N, K) matrix, which may be sparse, or a list of those.
 
     Returns:
         A dense (N, K) matrix, with a column of zeros for a sample that is absent.
+
+    Raises:
+        ValueError: If a vertex is out of range, or the matrix would not fit in memory.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> print(gsp.sampling_matrix(L, gsp.VertexSampling([2, 0])).T)
+        [[0. 0. 1.]
+         [1. 0. 0.]]
     """
     if is_list(S):
         return jnp.hstack([sampling_matrix(L, part) for part in S])

@@ -1,4 +1,9 @@
-"""The graph Wiener filter."""
+"""The graph Wiener filter: Theorems 1 and 2 of the paper.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+"""
 
 from jaxtyping import ArrayLike
 
@@ -30,18 +35,24 @@ def wiener_filter(
     drift: ArrayLike | None = None,
     route: RouteName | None = None,
 ) -> Recovery:
-    """The linear recovery of x from y = S*x + η with the least mean squared error.
+    """Designs the linear recovery x̃ = WHy of x from y = S*x + η with the least mean squared error.
 
-    With W given, H = (W*W)⁺·W*ΓxS·(S*ΓxS + Γη)⁺: Theorem 1. With W free, W = ΓxS and
-    H = (S*ΓxS + Γη)⁺: Theorem 2. The noise has zero mean.
+    The signal x has the covariance Γx, and the noise η has zero mean and the covariance Γη. The
+    paper's Theorems 1 and 2 give
+
+        H = (W*W)⁺·W*ΓxS·(S*ΓxS + Γη)⁺      if W is given, and
+        H = (S*ΓxS + Γη)⁺,  W = ΓxS         if it is free.
+
+    For a Gaussian signal the second is the posterior mean, as in Gaussian process regression or
+    simple kriging.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         cov_x: The signal's PSD, as a function of λ or its (N,) values, any (N, N) covariance, or
             that of a `posterior`. A PSD may be infinite at λ = 0, as 1/λ is, if the samples
             determine those modes.
-        cov_noise: One variance, (K,) variances or a (K, K) covariance; 0 is allowed. Under
-            spectral sampling, (K,) values are the noise PSD in the reduced basis.
+        cov_noise: One variance, (K,) variances or a (K, K) covariance; 0 is allowed. Under spectral
+            sampling, (K,) values are the noise PSD in the reduced basis.
         S: A sampling, or an (N, K) matrix, which may be sparse: SciPy's or JAX's. The samples of a
             list of those follow each other in y.
         W: A reconstruction in the same forms, with any number of columns, or None for the best.
@@ -49,9 +60,9 @@ def wiener_filter(
             large fast basis. The others are exact.
         max_steps: The most conjugate-gradient steps in one solve on those routes.
         mean: The signal's mean, a number or (N,). None is 0.
-        drift: (N, P). The signal also holds an unknown mix of these columns, which is estimated
-            with the rest, and whose doubt is in the error and the draws. A column of ones is an
-            unknown mean.
+        drift: (N, P). The signal also holds an unknown mix of these columns, as in universal
+            kriging. It is estimated with the rest, and its uncertainty is in the error and the
+            draws. A column of ones is an unknown mean.
         route: How to solve: "dense", "spectral", "information", "sparse", "product" or "cholesky".
             None takes the quickest that can serve one `reconstruct`. The first two decompose a
             sparse L. The last factorises at once, so that many questions share one factor.
@@ -61,7 +72,17 @@ def wiener_filter(
         route.
 
     Raises:
-        ValueError: If a concrete argument is bad, or if the route cannot serve. It says why.
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If a shape or a concrete value is bad, the samples do not determine the drift,
+            or the route cannot serve. It says why.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> psd, S = gsp.HeatKernel(1.0), gsp.VertexSampling([0])
+        >>> wiener = gsp.wiener_filter(L, psd, 0.1, S)
+        >>> cov = gsp.covariance_matrix(L, psd)
+        >>> np.allclose(wiener.W @ wiener.H, cov[:, :1] / (cov[0, 0] + 0.1))
+        True
     """
     tolerance = checks.fraction(tolerance, "tolerance")
     max_steps = checks.integer(max_steps, "max_steps")

@@ -3,6 +3,12 @@
 The number of terms is a traced value, so one compiled program serves every kernel and accuracy.
 Derivatives take O(N) memory: the backward pass runs the recurrence in reverse instead of storing
 it. Signals are columns here, in the Laplacian's internal vertex order.
+
+References:
+    Hammond, Vandergheynst and Gribonval (2011), "Wavelets on graphs via spectral graph theory".
+        https://doi.org/10.1016/j.acha.2010.04.005
+    Clenshaw (1955), "A note on the summation of Chebyshev series".
+        https://doi.org/10.1090/S0025-5718-1955-0071856-0
 """
 
 import functools

@@ -1,4 +1,11 @@
-"""Expands a kernel in Chebyshev polynomials, to the order that an accuracy needs."""
+"""Expands a kernel in Chebyshev polynomials, to the order that an accuracy needs.
+
+The kernel is interpolated at Chebyshev–Lobatto points, and the series is then truncated.
+
+References:
+    Hammond, Vandergheynst and Gribonval (2011), "Wavelets on graphs via spectral graph theory".
+        https://doi.org/10.1016/j.acha.2010.04.005
+"""
 
 import dataclasses
 import math
@@ -18,7 +25,7 @@ from gsp_jax.numerics.arrays import namespace
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.meshes import concretely
-from gsp_jax.numerics.tracing import held_still
+from gsp_jax.numerics.tracing import stop_gradient_if_traced
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
 from gsp_jax.signals.kernels import HeatKernel, Kernel, MaternKernel, RelativeKernel, parts_of
 from gsp_jax.signals.spectrum import evaluate
@@ -34,7 +41,7 @@ _FILTER_MARGIN = 30  # For signals that lie mostly where the kernel is small.
 
 def nodes(L: SparseLaplacian) -> Array:
     """Chebyshev–Lobatto points on [0, bound], which holds the spectrum."""
-    return checks.host(held_still(L.bound)) * _NODES.astype(L.dtype)
+    return checks.host(stop_gradient_if_traced(L.bound)) * _NODES.astype(L.dtype)
 
 
 def looked_up(values: Array, L: SparseLaplacian, lam: Array) -> Array:
@@ -105,7 +112,9 @@ def truncate(values: Array, error: Array | float) -> Series:
 @compiled(or_numpy=True)
 def _truncated(values: Array, error: Array) -> Series:
     xp, c = namespace(values), coefficients(values)
-    sizes, rounding, error = held_still((abs(c), epsilon(values) * abs(values).max(), error))
+    sizes, rounding, error = stop_gradient_if_traced(
+        (abs(c), epsilon(values) * abs(values).max(), error)
+    )
     unit = xp.maximum(error, 4 * rounding) + jnp.finfo(sizes.dtype).tiny
     from_last = xp.where(sizes > rounding / 2, sizes / unit, 0)[:0:-1]
     worst, typical = from_last.cumsum()[::-1], xp.sqrt((from_last**2).cumsum()[::-1])

@@ -23,16 +23,28 @@ Filter: TypeAlias = Series | Spectrum
 def filter_signals(
     L: Graph, kernel: Kernel, x: ArrayLike, *, tolerance: float = TOLERANCE
 ) -> Inexact[Array, "*batch N"]:
-    """The filtered signals U·kernel(Λ)·U*·x.
+    """Returns the filtered signals kernel(L)·x = U·kernel(Λ)·U*·x.
+
+    On a sparse graph the kernel is applied as a Chebyshev series, with no eigenvectors.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         kernel: A function of λ, or its (N,) values.
         x: Signals, (..., N).
         tolerance: The relative error allowed if L is sparse.
 
     Returns:
         Signals, (..., N).
+
+    Raises:
+        ValueError: If x or the kernel is not finite; or on a sparse graph, if the kernel is an
+            array or is too sharp for the series.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> x = np.array([0.0, 1.0, 4.0])
+        >>> np.allclose(gsp.filter_signals(L, lambda lam: lam, x), L @ x, 1e-4)
+        True
     """
     x = checks.signals(x, "x", vertex_count(L))
     tolerance = checks.fraction(tolerance, "tolerance")

@@ -2,6 +2,12 @@
 
 Each is a pytree whose parameters are leaves, unless they are `fixed`. Those with a field `lmax`
 take the graph's largest eigenvalue for it unless it is given. They add and multiply.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+    Borovitskiy et al. (2021), "Matérn Gaussian processes on graphs".
+        https://arxiv.org/abs/2010.15538
 """
 
 import dataclasses
@@ -57,11 +63,20 @@ class BuiltInKernel:
         relative standard error is √(2/mn), for a PSD whose power lies in about n frequencies.
 
         Args:
-            L: A Laplacian or its basis.
+            L: The (N, N) Laplacian, dense or sparse, or its basis.
             variance: The mean variance that is wanted.
 
         Returns:
             The kernel with another `scale` if it has one, and else its product with a number.
+
+        Raises:
+            ValueError: If `variance` is negative, or the kernel has no power.
+
+        Examples:
+            >>> L = gsp.laplacian(gsp.ring_graph(8))
+            >>> psd = gsp.HeatKernel(2.0).with_variance(L, 3.0)
+            >>> print(f"{gsp.covariance_matrix(L, psd)[0, 0]:.2f}")
+            3.00
         """
         from gsp_jax.signals.psd import mean_variance  # That module needs this one.
 
@@ -120,9 +135,16 @@ class RelativeKernel(BuiltInKernel):
 
 @pytree
 class HeatKernel(BuiltInKernel):
-    """`HeatKernel(tau=1.0, scale=1.0)`: scale·exp(−τλ).
+    """The heat kernel scale·exp(−τλ), which is the squared exponential of a graph.
 
-    `scale` is the PSD at λ = 0, and not the variance, which is smaller: see `with_variance`.
+    Attributes:
+        tau: The time of diffusion τ, by default 1. A larger one is smoother.
+        scale: The value at λ = 0. The variance is smaller, and depends on the graph:
+            `with_variance(L, v)` sets that.
+
+    Examples:
+        >>> print(gsp.HeatKernel(tau=2.0)(np.array([0.0, 0.5])))
+        [1.    0.368]
     """
 
     tau: ArrayLike = 1.0
@@ -139,10 +161,20 @@ def _heat(lam: Array, tau: ArrayLike, scale: ArrayLike) -> Array:
 
 @pytree
 class MaternKernel(BuiltInKernel):
-    """`MaternKernel(length=1.0, nu=1.5, scale=1.0)`: scale·(1 + length²·λ/2ν)^(−ν).
+    """The Matérn kernel of a graph, scale·(1 + length²·λ/2ν)^(−ν).
 
-    At ν = ∞ it is the heat kernel with τ = length²/2. `scale` is the PSD at λ = 0, and not the
-    variance, which is smaller and depends on the graph: `with_variance(L, 1.0)` sets that.
+    At ν = ∞ it is the heat kernel with τ = length²/2. At a whole ν its inverse is a polynomial in
+    L, so that the signal is a Markov field.
+
+    Attributes:
+        length: The length scale, by default 1. On a graph with unit weights it counts edges.
+        nu: The smoothness ν, by default 1.5.
+        scale: The value at λ = 0. The variance is smaller, and depends on the graph:
+            `with_variance(L, v)` sets that.
+
+    Examples:
+        >>> print(gsp.MaternKernel(length=2.0, nu=2.0)(np.arange(2.0)))
+        [1.   0.25]
     """
 
     length: ArrayLike = 1.0
@@ -162,12 +194,22 @@ def _matern(lam: Array, length: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> A
 
 @pytree
 class PrecisionKernel(BuiltInKernel):
-    """`PrecisionKernel(coefficients)`: 1/Σ cₖ·λᵏ, from k = 0 up.
+    """The PSD 1/Σ cₖ·λᵏ, whose inverse is the polynomial Σ cₖ·Lᵏ.
 
-    Its inverse is a polynomial in L, so on a sparse graph the filter solves with that directly. The
-    polynomial must be positive all over the spectrum, but for λ = 0. With c₀ = 0 the prior is
-    intrinsic: it leaves the level of each connected part to the samples. `[0, 1]` gives Tikhonov
-    regression, the x of least xᵀLx + ‖y − S*x‖²/σ².
+    On a sparse graph the filter solves with that polynomial directly. It must be positive all over
+    the spectrum, but for λ = 0. With c₀ = 0 the prior is intrinsic: it leaves the level of each
+    connected part to the samples. `[0, 1]` gives Tikhonov regression, the x of least xᵀLx + ‖y −
+    S*x‖²/σ².
+
+    Attributes:
+        coefficients: The cₖ from k = 0 up, (degree + 1,).
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> ends = gsp.VertexSampling([0, 2])
+        >>> wiener = gsp.wiener_filter(L, gsp.PrecisionKernel([0, 1]), 0.0, ends)
+        >>> print(gsp.reconstruct(wiener, [10.0, 20.0]).round(2))
+        [10. 15. 20.]
     """
 
     coefficients: ArrayLike | Sequence[ArrayLike]
@@ -181,7 +223,7 @@ class PrecisionKernel(BuiltInKernel):
 
     @own_settings
     def __call__(self, lam: Array) -> Array:
-        precision = polynomial(self._checked().astype(lam.dtype), lam)
+        precision = polynomial(self._checked().astype(jnp.result_type(lam)), lam)
         return jnp.where(precision == 0, jnp.inf, 1 / one_if_zero(precision))
 
     def _checked(self) -> Array:
@@ -196,9 +238,17 @@ class PrecisionKernel(BuiltInKernel):
 
 @pytree
 class JointKernel(BuiltInKernel):
-    """`JointKernel(f)`: f(λ₁, λ₂, …), of one frequency for each factor of a `product_basis`.
+    """A kernel f(λ₁, λ₂, …), of one frequency for each factor of a `product_basis`.
 
-    `f` gets arrays of one shape, and works entry by entry. If it is a pytree, `fit_psd` can fit it.
+    Attributes:
+        f: A function of arrays of one shape, which works entry by entry. If it is a pytree,
+            `fit_psd` can fit it.
+
+    Examples:
+        >>> grid = gsp.product_basis(gsp.path_basis(2), gsp.path_basis(2))
+        >>> row_means = gsp.JointKernel(lambda down, along: 1.0 * (along == 0))
+        >>> print(gsp.filter_signals(grid, row_means, [1.0, 3, 5, 9]))
+        [2. 2. 7. 7.]
     """
 
     f: Callable[..., ArrayLike]
@@ -238,9 +288,14 @@ class PatternedKernel(MaternKernel):
 
 @pytree
 class BandpassKernel(RelativeKernel):
-    """`BandpassKernel(lmax=None)`: exp(−(2λ − λmax)²/λmax), the paper's PSD, (43).
+    """The paper's PSD, exp(−(2λ − λmax)²/λmax), (43). It peaks in the middle of the spectrum.
 
-    Here and in the paper's other kernels, λmax is the graph's own unless it is given.
+    Attributes:
+        lmax: λmax. With None it is the largest eigenvalue of the graph.
+
+    Examples:
+        >>> print(gsp.BandpassKernel()(np.array([0.0, 0.5, 1.0])))
+        [0.368 1.    0.368]
     """
 
     lmax: ArrayLike | None = None
@@ -252,10 +307,16 @@ class BandpassKernel(RelativeKernel):
 
 @pytree
 class FullbandKernel(RelativeKernel):
-    """`FullbandKernel(lmax=None, lowpass=False)`: the paper's full-band sampling kernel, (44).
+    """The paper's full-band sampling kernel, max(2 − 2λ/λmax, 1), (44).
 
-    As printed, it falls from 2 to 1 at λmax/2 and stays there. With `lowpass`, the other reading,
-    it stays at 1 up to λmax/2 and then falls to 0.
+    Attributes:
+        lmax: λmax. With None it is the largest eigenvalue of the graph.
+        lowpass: Whether to take min(2 − 2λ/λmax, 1) instead, which is what the paper's tables fit.
+
+    Examples:
+        >>> lam = np.array([0.0, 2.0, 4.0])
+        >>> print(gsp.FullbandKernel()(lam), gsp.FullbandKernel(lowpass=True)(lam))
+        [2. 1. 1.] [1. 1. 0.]
     """
 
     lmax: ArrayLike | None = None
@@ -268,22 +329,37 @@ class FullbandKernel(RelativeKernel):
 
 @pytree
 class BandlimitedKernel(BuiltInKernel):
-    """`BandlimitedKernel(bandwidth)`: 1 on so many of the lowest frequencies, and else 0, (45).
+    """The ideal low-pass kernel, (45): 1 on the lowest frequencies, and 0 on the others.
 
-    It needs a basis.
+    It counts eigenvalues, so it needs a basis.
+
+    Attributes:
+        bandwidth: How many frequencies pass.
+
+    Examples:
+        >>> print(gsp.BandlimitedKernel(2)(np.array([0.0, 1.0, 3.0])))
+        [1. 1. 0.]
     """
 
     bandwidth: ArrayLike
 
     @own_settings
     def __call__(self, lam: Array) -> Array:
-        passed = (jnp.arange(lam.shape[-1]) < plain(self.bandwidth)).astype(lam.dtype)
+        passed = (jnp.arange(lam.shape[-1]) < plain(self.bandwidth)).astype(jnp.result_type(lam))
         return require_ascending(passed, lam, "BandlimitedKernel")
 
 
 @pytree
 class CosineKernel(RelativeKernel):
-    """`CosineKernel(lmax=None)`: cos(πλ/2λmax), the paper's reconstruction kernel, (46)."""
+    """The paper's reconstruction kernel, cos(πλ/2λmax), (46).
+
+    Attributes:
+        lmax: λmax. With None it is the largest eigenvalue of the graph.
+
+    Examples:
+        >>> print(gsp.CosineKernel()(np.array([0.0, 2.0, 3.0])))
+        [1.  0.5 0. ]
+    """
 
     lmax: ArrayLike | None = None
 
@@ -293,7 +369,16 @@ class CosineKernel(RelativeKernel):
 
 @pytree
 class SmoothnessKernel(RelativeKernel):
-    """`SmoothnessKernel(offset=0.1, lmax=None)`: λ/λmax + offset, the paper's roughness, (47)."""
+    """The paper's measure of roughness, λ/λmax + offset, (47), for `smoothness_recovery`.
+
+    Attributes:
+        offset: The value at λ = 0, by default 0.1.
+        lmax: λmax. With None it is the largest eigenvalue of the graph.
+
+    Examples:
+        >>> print(gsp.SmoothnessKernel()(np.array([0.0, 2.0, 4.0])))
+        [0.1 0.6 1.1]
+    """
 
     offset: ArrayLike = 0.1
     lmax: ArrayLike | None = None

@@ -1,4 +1,11 @@
-"""Estimates a PSD from example signals of zero mean."""
+"""Estimates a power spectral density (PSD) from example signals of zero mean.
+
+The estimators are the periodogram, and its average over overlapping windows in frequency, as in
+Welch's method.
+
+References:
+    Perraudin and Vandergheynst (2017), "Stationary signal processing on graphs".
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -76,14 +83,24 @@ class WindowedJointPSD(JointKernel):
 
 @takes_graph
 def periodogram(L: Graph, x: ArrayLike) -> Float[Array, " N"]:
-    """The mean of |U*x|² over the signals: unbiased, but noisy unless they are many.
+    """Returns the graph periodogram, which is the mean of |U*x|² over the signals.
+
+    It is an unbiased estimate of the PSD, but a noisy one unless the signals are many.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         x: Signals of zero mean, (..., N).
 
     Returns:
         The PSD at each eigenvalue, (N,).
+
+    Raises:
+        ValueError: If L is sparse, or x is empty or not finite.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> print(gsp.periodogram(L, [[1.0, 1, 1], [-1, -1, -1]]))
+        [3. 0. 0.]
     """
     return power(as_columns(fourier_transform(L, _examples(L, x)))).mean(1)
 
@@ -92,20 +109,31 @@ def periodogram(L: Graph, x: ArrayLike) -> Float[Array, " N"]:
 def estimate_psd(
     L: Graph, x: ArrayLike, windows: int = 32, *, key: PRNGKeyArray | None = None
 ) -> Callable[[Array], Array]:
-    """The windowed estimate of Perraudin and Vandergheynst, which works from a single signal.
+    """Estimates a PSD by the windowed method of Perraudin and Vandergheynst (2017).
 
-    Each Gaussian window g gives the level E‖g(L)x‖²/‖g(L)‖². The windows are evenly spaced over
-    the spectrum, and as wide as they are far apart.
+    Each Gaussian window g gives the level E‖g(L)x‖²/‖g(L)‖², so a single signal is enough. The
+    windows are evenly spaced over the spectrum, and are as wide as they are far apart.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         x: Signals of zero mean, (..., N).
-        windows: More resolve finer detail, and are noisier.
+        windows: How many, from 2 to 256. More resolve finer detail, and are noisier.
         key: Needed if L is sparse, where ‖g(L)‖² is estimated from white noise.
 
     Returns:
         The PSD as a smooth function of λ, which is a pytree and can be passed as `cov_x`. On a
         `product_basis` it is a `JointKernel`, with up to `windows` along each factor.
+
+    Raises:
+        TypeError: If L is sparse and there is no `key`.
+        ValueError: If x is empty or not finite.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> white = 2 * np.random.default_rng(0).normal(size=(4000, 8))
+        >>> psd = gsp.estimate_psd(L, white, windows=4)
+        >>> print(psd(np.array([0.5, 2.0, 3.5])).round())
+        [4. 4. 4.]
     """
     x, windows = _examples(L, x), checks.integer(windows, "windows", 2, _MOST_WINDOWS)
     if isinstance(L, SparseLaplacian):
@@ -123,7 +151,6 @@ def estimate_psd(
 
 
 @takes_graph
-@own_settings
 def mean_variance(L: Graph, psd: Kernel) -> Float[Array, ""]:
     """tr psd(L)/N. On a large sparse graph it is Hutchinson's estimate, from fixed probes."""
     if isinstance(L, SparseLaplacian):

@@ -1,8 +1,8 @@
-"""Functions of a decomposed Laplacian, f(L) = U·f(Λ)·U*, with their exact derivative in L.
+"""Matrix functions f(L) = U·f(Λ)·U* of a decomposed Laplacian, with their exact derivative in L.
 
-That derivative is U·(F ∘ U*dL·U)·U*, where F holds the divided differences of f. The basis's own
-derivative yields every entry of F but those between equal eigenvalues. These are the slope f′(λ),
-which a `Spectrum` carries for the purpose.
+By the Daleckii–Krein formula that derivative is U·(F ∘ U*dL·U)·U*, where F holds the divided
+differences of f. The basis's own derivative yields every entry of F but those between equal
+eigenvalues. These are the slope f′(λ), which a `Spectrum` carries for the purpose.
 """
 
 import functools

@@ -1,4 +1,10 @@
-"""Graph wide-sense stationarity: its two operators, three definitions and a measure of degree."""
+"""Graph wide-sense stationarity (GWSS): its two operators, three definitions and a measure.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+    Perraudin and Vandergheynst (2017), "Stationary signal processing on graphs".
+"""
 
 from typing import Literal
 
@@ -20,13 +26,24 @@ from gsp_jax.signals.kernels import Kernel
 
 @takes_graph
 def modulation_operator(L: Graph) -> Complex[Array, "N N"]:
-    """U·exp(jΩ)·U* with Ω = diag(2πi/N). Row k times x is every entry of x ⋆ δₖ, (17).
+    """Returns the modulation operator U·exp(jΩ)·U*, where Ω = diag(2πi/N), (17).
+
+    The paper calls a signal stationary if this operator leaves its covariance unchanged.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
 
     Returns:
         A unitary (N, N) matrix. At repeated eigenvalues it depends on the basis.
+
+    Raises:
+        ValueError: If L is sparse. Pass `fourier_basis(L)` to decompose it.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> M, cov = gsp.modulation_operator(L), gsp.covariance_matrix(L, [3.0, 2, 1])
+        >>> np.allclose(M @ cov @ M.conj().T, cov, atol=1e-5)
+        True
     """
     basis = dense_basis(L, "the modulation operator")
     turns = jnp.linspace(0, 1, len(basis.eigenvalues), False, dtype=basis.eigenvalues.dtype)
@@ -36,13 +53,24 @@ def modulation_operator(L: Graph) -> Complex[Array, "N N"]:
 
 @takes_graph
 def translation_bound(L: Graph) -> Float[Array, ""]:
-    """ρ = max √(2d·(d + d̄)) ≥ λmax, where d̄ is the mean degree of a vertex's neighbours.
+    """Returns ρ = max √(2d·(d + d̄)), which no eigenvalue of the Laplacian exceeds.
+
+    The maximum is over the vertices. d is a vertex's degree, and d̄ the weighted mean degree of its
+    neighbours.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
 
     Returns:
-        The bound.
+        The bound, a scalar.
+
+    Raises:
+        ValueError: If L is not symmetric and finite.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> print(gsp.translation_bound(L))
+        4.0
     """
     if isinstance(L, SparseLaplacian):
         degrees = L.diagonal[L.position]
@@ -57,13 +85,22 @@ def translation_bound(L: Graph) -> Float[Array, ""]:
 
 @takes_graph
 def translation_operator(L: Graph) -> Complex[Array, "N N"]:
-    """Girault's translation exp(jπ√(L/ρ)), with ρ from `translation_bound`.
+    """Returns Girault's isometric translation exp(jπ√(L/ρ)), with ρ from `translation_bound`.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
 
     Returns:
         A unitary (N, N) matrix.
+
+    Raises:
+        ValueError: If L is sparse. Pass `fourier_basis(L)` to decompose it.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> T = gsp.translation_operator(L)
+        >>> np.allclose(T @ T.conj().T, np.eye(3), atol=1e-5)
+        True
     """
     basis = dense_basis(L, "the translation operator")
     rho = one_if_zero(translation_bound(basis))
@@ -80,20 +117,31 @@ def is_stationary(
     *,
     tolerance: float | None = None,
 ) -> Bool[Array, ""]:
-    """Whether a zero-mean signal with this covariance is stationary.
+    """Tests whether a zero-mean signal with this covariance is graph wide-sense stationary.
 
-    The three definitions differ only at repeated eigenvalues, and each implies the one before.
+    It is so if Γx = U·diag(psd)·U*. The three definitions differ only at repeated eigenvalues, and
+    each implies the one before.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         cov_x: An (N, N) covariance.
-        definition: By "translation", cov_x commutes with L. By "modulation", the paper's, this
-            very basis diagonalises it. As a "polynomial" in L, it also gives equal eigenvalues
-            equal power.
+        definition: By "translation", cov_x commutes with L. By "modulation", the paper's, this very
+            basis diagonalises it. As a "polynomial" in L, it also gives equal eigenvalues equal
+            power.
         tolerance: The departure allowed, relative in Frobenius norm. By default √eps.
 
     Returns:
         A boolean scalar.
+
+    Raises:
+        ValueError: If L is sparse, `cov_x` is no covariance, or the definition is unknown.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> print(gsp.is_stationary(L, np.linalg.inv(np.eye(3) + L)))
+        True
+        >>> print(gsp.is_stationary(L, np.diag([1.0, 2.0, 3.0])))
+        False
     """
     basis, spectral = _in_frequency(L, cov_x)
     same = repeated(basis.eigenvalues)
@@ -114,15 +162,23 @@ def is_stationary(
 
 @takes_graph
 def stationarity_ratio(L: Graph, cov_x: ArrayLike) -> Float[Array, ""]:
-    """How much of a covariance is stationary: ‖diag(U*ΓU)‖/‖U*ΓU‖, which is 1 if all of it is.
+    """Returns ‖diag(U*ΓU)‖/‖U*ΓU‖, in the Frobenius norm, which is 1 if Γ is stationary.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         cov_x: An (N, N) covariance, such as `np.cov(x.T)`. One from fewer than about N signals
             scores low from sampling error alone.
 
     Returns:
         A number between 0 and 1.
+
+    Raises:
+        ValueError: If L is sparse, or `cov_x` is no covariance.
+
+    Examples:
+        >>> edge = gsp.laplacian(gsp.grid_graph(1, 2))
+        >>> print(f"{gsp.stationarity_ratio(edge, np.diag([1.0, 0.0])):.3f}")
+        0.707
     """
     _, spectral = _in_frequency(L, cov_x)
     total = jnp.linalg.norm(spectral)

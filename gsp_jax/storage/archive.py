@@ -43,6 +43,20 @@ def save_model(path: str | os.PathLike[str], model: Model | MapModel) -> None:
     Args:
         path: The file, named exactly so. One that exists is replaced.
         model: From `fit_model`, `fit_labelled` or `fit_map`.
+
+    Raises:
+        TypeError: If `model` is no model, or is traced.
+        OSError: If the file cannot be written. One that existed is then unchanged.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> model = gsp.fit_model(None, readings, ordered=False)
+        >>> gsp.save_model("model.npz", model)
+        >>> gsp.load_model("model.npz")
+        <Model: 4 stations>
     """
     if not isinstance(model, Model | MapModel) or is_traced(model):
         raise TypeError("save_model takes a path, and then a model that is not traced")
@@ -65,6 +79,22 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 
     Returns:
         The model, of a table or of a map.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is damaged, is no saved model, or has a later format.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> model = gsp.fit_model(None, readings, ordered=False)
+        >>> gsp.save_model("model.npz", model)
+        >>> loaded = gsp.load_model("model.npz")
+        >>> fills = [gsp.fill_with(one, readings).values for one in (model, loaded)]
+        >>> np.array_equal(*fills)
+        True
     """
     with open(path, "rb") as file:
         try:

@@ -156,7 +156,8 @@ def _rules(part: object, sizes: Sizes) -> Rules:
             if len(lags) > _MOST_LAGS or max(lags, default=0) > _LONGEST_LAG:
                 return {"the lags must be modest": False}
             return {
-                "each delay needs its echo": not lags or len(part.echoes) == len(delays(lags)),
+                "each delay needs its echo": not lags
+                or len(part.diagonal_by_delay) == len(delays(lags)),
                 "each station and pattern needs a chain": not chain
                 or len(chain.linear) == sum(chain.patterns.shape),
             }

@@ -22,21 +22,21 @@ from typing import NamedTuple
 
 from gsp_jax.filling.model.calibration import Adjustments, Calibration, Layer, Network
 from gsp_jax.filling.model.circle import Circle
-from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
 from gsp_jax.filling.model.model import Core, Labels, Member, Model, Score, Steps, Submodel
+from gsp_jax.filling.model.parameter_variance import ParameterVariance
 from gsp_jax.filling.model.regression import Regressor, Scaling, Weights
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.unobserved import Unobserved
 from gsp_jax.graphs.sparse import Coarser, SparseLaplacian
 from gsp_jax.mapping import model as maps
 from gsp_jax.mapping import scales
-from gsp_jax.mapping.calibration import Pooling, Widening
+from gsp_jax.mapping.calibration import ConformalFactor, VariancePrior
 from gsp_jax.mapping.model import Located, MapLabels, MapModel, Record, Standards
 from gsp_jax.mapping.samples import FieldPrior
 from gsp_jax.priors.places import Frame, Matern
+from gsp_jax.priors.tables.ar1 import Ar1Preconditioner
 from gsp_jax.priors.tables.autoregression import Autoregression
-from gsp_jax.priors.tables.chain import Chain
 from gsp_jax.priors.tables.field import Field, Polynomial
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 
@@ -172,7 +172,7 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
         "profile": "float[_ N]",
         "spread": "float[N], positive",
     }),
-    "Doubt": (Doubt, {
+    "Doubt": (ParameterVariance, {
         "level": "float[N], not negative",
         "log_spread": "float[N], not negative",
         "covariance": "float[N], not negative",
@@ -205,7 +205,7 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
         "lags": "(lags) int, positive",
         "chain": "Chain | None",
     }),
-    "Chain": (Chain, {
+    "Chain": (Ar1Preconditioner, {
         "patterns": "float[_ N]",
         "constant": "float[chains], positive",
         "linear": "float[chains], not negative",
@@ -330,11 +330,11 @@ KINDS: dict[str, tuple[type, dict[str, str]]] = {
         "stretch": "float[2]",
         "distances": "float[C], not negative",
     }),
-    "Pooling": (Pooling, {
+    "Pooling": (VariancePrior, {
         "variance": "float, positive",
         "worth": "float, positive",
     }),
-    "Widening": (Widening, {
+    "Widening": (ConformalFactor, {
         "levels": "float[bins]",
         "factors": "float[bins]",
     }),

@@ -83,7 +83,7 @@ def in_coordinates(
     noise = noise if noise.ndim else jnp.broadcast_to(noise, chosen.shape[1])
     if isinstance(transition, Spectrum):
         coordinates = Coordinates.of(required(basis), bins)
-        transition = _binned(transition.values + _guard(required(basis)), bins)
+        transition = _binned(transition.values + _no_derivative_at_repeats(required(basis)), bins)
         modes = coordinates.modes
         assert modes is not None
         rows = (rows[:, None] if bins else rows) @ modes.mT
@@ -104,7 +104,7 @@ def _binned(x: Inexact[Array, "*batch N"], bins: int) -> Inexact[Array, "*batch 
     return padded.reshape(*x.shape[:-1], -1, bins).mT
 
 
-def _guard(basis: Basis) -> Array | int:
+def _no_derivative_at_repeats(basis: Basis) -> Array | int:
     """0, but with the derivative NaN in L where eigenvalues repeat.
 
     A change of L turns the eigenvectors within their eigenspace, which a diagonal cannot follow.

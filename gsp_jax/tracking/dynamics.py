@@ -1,4 +1,10 @@
-"""The model x' = transition(L)·x + w: its one step, and its stationary law."""
+"""The model x' = transition(L)·x + w: its one step, and its stationary distribution.
+
+The stationary covariance solves a discrete Lyapunov equation, by Smith's doubling method.
+
+References:
+    Smith (1968), "Matrix equation XA + BX = C". SIAM J. Appl. Math. 16, 198–201.
+"""
 
 from typing import NamedTuple, TypeAlias
 
@@ -48,13 +54,14 @@ class Dynamics(NamedTuple):
 
 @takes_graph
 def advance(L: Graph, transition: Kernel, cov_step: Kernel, state: Law) -> Posterior:
-    """What is known of the signal one step later, when x' = transition(L)·x + w.
+    """Predicts the signal one step later, when x' = transition(L)·x + w.
 
     With A = transition(L), the mean m becomes Am and the covariance Γ becomes AΓA* + Γw, which is
-    kept as a square root. This is the prediction of a Kalman filter; `posterior` is its update.
+    kept as a square root. This is the prediction step of a Kalman filter, and `posterior` is its
+    update.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         transition: A, as a function of λ, its (N,) values, a number or any (N, N) matrix.
         cov_step: Γw, as a PSD, a number or an (N, N) covariance.
         state: A `Posterior`, or any pair of a mean and a `cov_x`.
@@ -64,6 +71,12 @@ def advance(L: Graph, transition: Kernel, cov_step: Kernel, state: Law) -> Poste
 
     Raises:
         ValueError: If twelve N×N matrices would not fit in memory.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> mean, covariance = gsp.advance(L, 0.5, 1.0, (np.full(3, 8.0), np.eye(3)))
+        >>> print(mean, np.diag(covariance))
+        [4. 4. 4.] [1.25 1.25 1.25]
     """
     return _advance(checked_dynamics(L, transition, cov_step, state))
 

@@ -1,8 +1,14 @@
 """The Kalman filter and its smoother, for one block of a state and in any coordinates.
 
-A step is x' = Ax + w and y = Hx' + η. The filter is Kalman's (1960), in covariance form. The
-smoother is the modified Bryson–Frazier recursion (Bierman 1973), which inverts no covariance of the
-state, and so serves a singular one too.
+A step is x' = Ax + w and y = Hx' + η. The filter is in covariance form. The smoother is the
+modified Bryson–Frazier recursion, which inverts no covariance of the state, and so serves a
+singular one too.
+
+References:
+    Kalman (1960), "A new approach to linear filtering and prediction problems".
+        https://doi.org/10.1115/1.3662552
+    Bierman (1973), "Fixed interval smoothing with discrete measurements". Int. J. Control 18,
+        65–75.
 """
 
 import math

@@ -57,17 +57,19 @@ def track(
     start: Law | None = None,
     smooth: bool = False,
 ) -> Track:
-    """The Kalman filter or smoother for xₜ = transition(L)·xₜ₋₁ + wₜ and yₜ = Sₜ*xₜ + ηₜ.
+    """Runs the Kalman filter or smoother for xₜ = transition(L)·xₜ₋₁ + wₜ and yₜ = Sₜ*xₜ + ηₜ.
 
-    A step takes O(N³). With kernels and a `SpectralSampling` it takes O(N³/K).
+    Each step is `advance`, and then the Wiener filter of that time's samples. It takes O(N³)
+    operations; or with kernels and a `SpectralSampling`, O(N³/K).
 
     Args:
-        L: A Laplacian or its basis.
-        transition: As in `advance`: a function of λ, its (N,) values, a number or an (N, N) matrix.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
+        transition: A function of λ, its (N,) values, a number or an (N, N) matrix.
         cov_step: The covariance of w: a PSD, a number or an (N, N) matrix.
-        cov_noise: As in `wiener_filter`. It is the same at every time.
-        S: As in `wiener_filter`. To change with time, the vertices or the mask of a
-            `VertexSampling` may be (T, K), and a matrix (T, N, K).
+        cov_noise: One variance, (K,) variances or a (K, K) covariance. It is the same at every
+            time.
+        S: A sampling, an (N, K) matrix, or a list of those. To change with time, the vertices or
+            the mask of a `VertexSampling` may be (T, K), and a matrix (T, N, K).
         y: Samples, (T, K), with NaN for one that is missing. A row of NaN is a forecast.
         start: What is known one step before y[0]: the `last` of an earlier call, or any pair of a
             mean and a `cov_x`. None is the stationary law, whose mean is 0.
@@ -80,6 +82,13 @@ def track(
     Raises:
         ValueError: If there is no `start` and no stationary law, or the work would not fit in
             memory.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> y = np.array([[8.0], [np.nan], [np.nan]])
+        >>> tracked = gsp.track(L, 0.5, 0.75, 1.0, gsp.VertexSampling([0]), y)
+        >>> print(tracked.mean[:, 0], tracked.variance[:2, 0])
+        [4. 2. 1.] [0.5   0.875]
     """
     size, y = vertex_count(L), checks.numbers(y, "y")
     if y.ndim != 2 or not y.size:

@@ -18,7 +18,7 @@ from oracle import assert_close
 from scipy.spatial.distance import cdist
 
 import gsp_jax as gsp
-from gsp_jax.mapping.calibration import Widening
+from gsp_jax.mapping.calibration import ConformalFactor
 from gsp_jax.mapping.likelihood import Likelihood
 from gsp_jax.mapping.map import Map, Questions
 from gsp_jax.mapping.model import Located
@@ -67,7 +67,7 @@ def plainly(model, number):
     """One of its members, with a nugget that counts and with no widening."""
     member = [m for m in model.members if not m.scale.rooted][number]
     prior = member.prior._replace(nugget=1e-4 + 0.1 * number**2)
-    widening = Widening(np.zeros(1), np.zeros(1))
+    widening = ConformalFactor(np.zeros(1), np.zeros(1))
     return dataclasses.replace(
         model, members=(member._replace(weight=1.0, share=1.0, prior=prior, widening=widening),)
     )
@@ -150,8 +150,10 @@ def test_the_restricted_likelihood_and_its_gradient(size):
         sites, np.sin(sites.points[None, :, 0]) + rng.normal(size=size) / 3, rng.random(size) / 9
     )
     likelihood, smoothness = Likelihood(samples), (1.5, 0.5)
-    beliefs = likelihood._beliefs(2, coordinates=1)
-    point = {name: b.mean + rng.normal(size=np.shape(b.mean)) / 5 for name, b in beliefs.items()}
+    hyperpriors = likelihood._hyperpriors(2, coordinates=1)
+    point = {
+        name: b.mean + rng.normal(size=np.shape(b.mean)) / 5 for name, b in hyperpriors.items()
+    }
     value, gradient = likelihood._loss(point, smoothness)
 
     prior, drift = likelihood._prior(point, smoothness), sites.drift(0)[:, 1:]

@@ -11,7 +11,7 @@ from gsp_jax.app.extras import install_hint
 from gsp_jax.app.outputs import check_outputs, drafts
 from gsp_jax.app.paper_table import misses_line, table_lines
 from gsp_jax.experiments import sea, sst, synthetic
-from gsp_jax.experiments.tables import AS_FITTED, AS_PRINTED, Reading, Row, Study
+from gsp_jax.experiments.tables import AS_FITTED, AS_PRINTED, Interpretation, Row, Study
 from gsp_jax.numerics.devices import on_host_in_float64
 
 _CSV_FORMAT = 1
@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
     print("", *notes, sep="\n")
 
 
-def _draw(paths: list[Path], study: Study, ocean: sea.Sea | None, reading: Reading) -> str:
+def _draw(paths: list[Path], study: Study, ocean: sea.Sea | None, reading: Interpretation) -> str:
     try:
         from gsp_jax.app.plots import kernel_figure, signal_figure
     except ModuleNotFoundError as error:

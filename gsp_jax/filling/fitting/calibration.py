@@ -11,11 +11,11 @@ from gsp_jax.filling.fitting.examples import Examples
 from gsp_jax.filling.fitting.held_out import Split
 from gsp_jax.filling.fitting.network import with_network
 from gsp_jax.filling.model.calibration import Adjustments, Calibration
-from gsp_jax.filling.model.features import Evidence, Features, features_of, station_groups
+from gsp_jax.filling.model.features import Features, MemberPosteriors, features_of, station_groups
 from gsp_jax.filling.model.model import Core
 from gsp_jax.learning.calibration import log_widening
 from gsp_jax.learning.mixture import stacked_shares
-from gsp_jax.learning.search import Belief, Named, posterior_mode
+from gsp_jax.learning.search import Hyperprior, Named, posterior_mode
 from gsp_jax.numerics import progress
 from gsp_jax.numerics.arrays import Table
 
@@ -23,22 +23,24 @@ FEWEST_FOR_A_NETWORK = 8000  # Held-out readings: about three for each of its we
 _MOST_EXAMPLES = 200_000
 
 # A fit to few readings is somewhat too sure of itself.
-_BELIEFS = {
-    "disagreement": Belief(0.7, 0.4),
-    "log_factor": Belief(0.05, 0.3),
-    "volatility_power": Belief(0.3, 0.3),
-    "surprise_power": Belief(1.15, 0.15),
-    "height_slope": Belief(0.0, 0.2),
-    "depth_power": Belief(0.1, 0.2, least=0.0),
-    "bound_push": Belief(0.0, 1.5),
-    "bound_widening": Belief(0.0, 0.3),
-    "tail_logit": Belief(-1.0, 1.0),
+_HYPERPRIORS = {
+    "disagreement": Hyperprior(0.7, 0.4),
+    "log_factor": Hyperprior(0.05, 0.3),
+    "volatility_power": Hyperprior(0.3, 0.3),
+    "surprise_power": Hyperprior(1.15, 0.15),
+    "height_slope": Hyperprior(0.0, 0.2),
+    "depth_power": Hyperprior(0.1, 0.2, least=0.0),
+    "bound_push": Hyperprior(0.0, 1.5),
+    "bound_widening": Hyperprior(0.0, 0.3),
+    "tail_logit": Hyperprior(-1.0, 1.0),
 }
 _NUDGE = 1e-4  # Of an adjustment, in float64.
 _SHARE_DEVIATION = 0.2  # Of the prior on the members' shares, about equal ones.
 
 
-def features_at(held: np.ndarray, evidence: Evidence, core: Core, part: range) -> Features:
+def features_at(
+    held: np.ndarray, posteriors: MemberPosteriors, core: Core, part: range
+) -> Features:
     """The held entries' features, in the order of `table.T[held.T]`."""
     neighbours = core.neighbours if held.sum() >= FEWEST_FOR_A_NETWORK else None
     groups = part.start + station_groups(len(held), len(part))
@@ -48,14 +50,14 @@ def features_at(held: np.ndarray, evidence: Evidence, core: Core, part: range) -
         column, row = np.nonzero((held[:, stations] & is_new).T)
         entries = row * len(stations) + column
         parts.append(
-            features_of(stations, evidence, neighbours, core.ordered, core.periods, entries)
+            features_of(stations, posteriors, neighbours, core.ordered, core.periods, entries)
         )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)
 
 
 def usual_calibration(members: int, dtype: np.dtype) -> Calibration:
     shares, one = np.full(max(members - 1, 1), 1 / members, dtype), np.ones((), dtype)
-    means = {name: np.asarray(belief.mean, dtype) for name, belief in _BELIEFS.items()}
+    means = {name: np.asarray(hyperprior.mean, dtype) for name, hyperprior in _HYPERPRIORS.items()}
     return Calibration(Adjustments(shares, 0 * shares, **means), one, one)
 
 
@@ -112,7 +114,7 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
         usual = usual._replace(shares=shares.astype(dtype))
     start = Calibration(usual, np.exp(np.log(deviation).mean()), deviation.max())
     weights = examples.effective_counts()
-    nudges = _NUDGE * np.kron(np.eye(len(_BELIEFS)), [[1], [-1]])
+    nudges = _NUDGE * np.kron(np.eye(len(_HYPERPRIORS)), [[1], [-1]])
 
     def loss(point: Named) -> tuple[float, Named]:
         """All the nudged points at once, along a leading axis."""
@@ -122,8 +124,8 @@ def _adjusted(members: int, examples: Examples) -> Calibration:
         slopes = (losses[::2] - losses[1::2]) / (2 * _NUDGE)
         return float(losses.mean()), dict(zip(point, slopes, strict=True))
 
-    beliefs = {name: a._replace(mean=getattr(usual, name)) for name, a in _BELIEFS.items()}
-    return _with_adjustments(start, posterior_mode(loss, beliefs, size=1 + weights.sum() / 10))
+    hyperpriors = {name: a._replace(mean=getattr(usual, name)) for name, a in _HYPERPRIORS.items()}
+    return _with_adjustments(start, posterior_mode(loss, hyperpriors, size=1 + weights.sum() / 10))
 
 
 def _with_adjustments(calibration: Calibration, changed: Mapping[str, Table]) -> Calibration:

@@ -1,4 +1,8 @@
-"""Finds a table's cycles, such as the day and the week, and the mean at each phase."""
+"""Finds a table's periods, such as the day and the week, from its autocorrelation.
+
+The seasonal profile is each station's mean at each phase, with its harmonics shrunk by a Wiener
+filter.
+"""
 
 from collections.abc import Callable
 

@@ -33,10 +33,11 @@ def fit_model(
 ) -> Model:
     """Learns how a table's stations move together and in time, and how sure that makes a fill.
 
-    Some readings are held out, in the shape of the real gaps. They make every choice and calibrate
-    the errors, and if the bars miss too many of them there is a warning. Readings that
-    `find_suspects` names are left out, with a warning too. The result is deterministic. This runs
-    on the host and cannot be traced.
+    The model is an ensemble of up to three Gaussian priors on stations × times, fitted by
+    stochastic EM. Some readings are held out, in the shape of the real gaps. They choose the
+    shrinkage, the cycle and a square root, and calibrate the errors; if the bars miss too many of
+    them, there is a warning. Readings that `find_suspects` names are left out, with a warning too.
+    The result is deterministic. This runs on the host, and cannot be traced.
 
     Args:
         L: A Laplacian or its basis. A sparse one of over 500 vertices gets a stationary field with
@@ -55,6 +56,19 @@ def fit_model(
 
     Returns:
         The model, a pytree, for `fill_with`, `fill_quantiles`, `draw_fills` and `save_model`.
+
+    Raises:
+        TypeError: If the readings are traced, or are not real numbers.
+        ValueError: If the readings have another shape, are infinite, break the bounds or are all
+            missing; or if L is None and a station has no reading.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> gsp.fit_model(None, readings)
+        <Model: 4 stations>
     """
     (_, trusted, quantities), given = _checked(
         L, history, "history", ordered, bounds, circular, covariates
@@ -76,20 +90,40 @@ def fill(
     bounds: Bounds | Sequence[Bounds] = (None, None),
     circular: float | Sequence[float | None] | None = None,
 ) -> Filled:
-    """Estimates every missing reading from the others: `fit_model`, then `fill_with`.
+    """Estimates every missing reading from the others. It is `fit_model`, and then `fill_with`.
 
-    Suspect readings inform no estimate, and come back untouched like the rest.
+    Suspect readings inform no estimate, and come back untouched like all the others.
 
     Args:
-        L: As in `fit_model`.
+        L: The stations' (N, N) Laplacian or its basis. With None, every station needs some
+            readings.
         readings: (T, N), (N,) or (T, N, V), with NaN where nothing was measured.
-        covariates: As in `fit_model`.
-        ordered: As in `fit_model`.
-        bounds: As in `fit_model`.
-        circular: As in `fit_model`.
+        covariates: What may explain the readings, and is not to be filled: (T, N, C), or a shape
+            that `fit_model` broadcasts to it.
+        ordered: Whether the rows are evenly spaced times, in order.
+        bounds: The least and the greatest possible reading, or None for either; or such a pair for
+            each variable.
+        circular: For angles, the size of a whole turn, such as 360; or one for each variable.
 
     Returns:
-        The values and their standard deviations, as NumPy arrays.
+        The `values` and their standard deviations `std`, as NumPy arrays shaped like the readings.
+
+    Raises:
+        TypeError: If the readings are traced, or are not real numbers.
+        ValueError: If the readings have another shape, are infinite, break the bounds or are all
+            missing; or if L is None and a station has no reading.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> values, std = gsp.fill(None, readings)
+        >>> gaps = np.isnan(readings)
+        >>> print(f"{(values - truth)[gaps].std():.1f}, {std[gaps].mean():.1f}")
+        0.1, 0.1
+        >>> print((values == readings)[~gaps].all())
+        True
     """
     if ordered:
         warn_of_disorder(readings)

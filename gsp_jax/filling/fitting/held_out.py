@@ -1,4 +1,8 @@
-"""Which readings to hold out, and what each is used for."""
+"""Block cross-validation for a table: which readings to hold out, and what each is used for.
+
+The held-out readings copy the real gaps, so that they are as hard to predict. They are split, a
+whole outage at a time, into sets for training, for early stopping and for the reported score.
+"""
 
 from typing import NamedTuple
 

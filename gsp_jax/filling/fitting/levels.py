@@ -6,7 +6,7 @@ from gsp_jax.filling.history.table import (
     reading_counts,
     row_means,
 )
-from gsp_jax.filling.model.brackets import brackets
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.filling.model.units import Levels
 
 PRIOR_READINGS = 4
@@ -42,14 +42,14 @@ def memory(z: np.ndarray) -> float:
 
 def first_fill(z: np.ndarray, ordered: bool) -> np.ndarray:
     """A standardised table's gaps, as the row's mean plus what a station has beyond that."""
-    bridge = bridged if ordered else np.nan_to_num
+    bridge = ar1_bridge if ordered else np.nan_to_num
     shared = bridge(row_means(z))
     return np.where(np.isnan(z), shared + bridge(z - shared), z)
 
 
-def bridged(z: np.ndarray) -> np.ndarray:
+def ar1_bridge(z: np.ndarray) -> np.ndarray:
     """The mean of a first-order autoregression between each column's readings."""
-    nearest, correlation = brackets(z), memory(z)
+    nearest, correlation = nearest_readings(z), memory(z)
     back, forth = correlation**nearest.since, correlation**nearest.until
     weighted = back * (1 - forth**2) * nearest.before + forth * (1 - back**2) * nearest.after
     return np.where(np.isnan(z), weighted / np.maximum(1 - (back * forth) ** 2, 1e-6), z)

@@ -13,7 +13,7 @@ from gsp_jax.filling.fitting.examples import Examples
 from gsp_jax.filling.model.calibration import Calibration, Layer, Network
 from gsp_jax.filling.model.features import Features
 from gsp_jax.filling.model.law import Marginals
-from gsp_jax.learning.comparison import credence
+from gsp_jax.learning.comparison import graded_significance
 from gsp_jax.learning.mixture import stacked_shares
 from gsp_jax.learning.networks import Arrays, Hidden, train
 
@@ -49,7 +49,7 @@ def with_network(
     shares = stacked_shares(moves[None], errors, checking.outage, np.zeros(1), _SHARE_DEVIATION)
     share = shares.clip(0, 1).item()
     gains = _losses(plain, checking) - _losses(scaled(1, share), checking)
-    trust *= credence(gains, _CLEAR_GAIN, checking.outage)
+    trust *= graded_significance(gains, _CLEAR_GAIN, checking.outage)
     return scaled(trust, trust * share) if trust else plain
 
 
@@ -78,9 +78,9 @@ class Objective:
     def __init__(self, plain: Calibration, network: Network, examples: Examples) -> None:
         features, self.examples = examples.features, examples
         assert features.inputs is not None
-        self.law, self.familiarity = plain(features), network.familiarity(features.inputs)
+        self.law, self.in_range_weight = plain(features), network.in_range_weight(features.inputs)
         self.inputs = np.ascontiguousarray(network.standardised(features.inputs).T)
-        self.moves = np.ascontiguousarray((self.familiarity * features.moves).T)
+        self.moves = np.ascontiguousarray((self.in_range_weight * features.moves).T)
         reach = features.mean + np.vstack([features.moves, -features.deviation])
         self.low, self.high = reach.min(0), reach.max(0)
         self.weights = examples.weight / examples.weight.mean()
@@ -89,7 +89,7 @@ class Objective:
         hidden = Hidden.of(self.inputs[batch], layers[:4])
         outputs = hidden.second @ layers[4] + layers[5]
         location = self.law.location[batch] + np.vecdot(outputs[:, 1:], self.moves[batch])
-        scale = self.law.scale[batch] * np.exp(self.familiarity[batch] * outputs[:, 0])
+        scale = self.law.scale[batch] * np.exp(self.in_range_weight[batch] * outputs[:, 0])
         return hidden, Marginals(
             location.clip(self.low[batch], self.high[batch]), scale, self.law.tail
         )
@@ -104,7 +104,7 @@ class Objective:
         by_location, by_log_scale = law.scores(truth[batch], None if side is None else side[batch])
         by_location *= (self.low[batch] < law.location) & (law.location < self.high[batch])
         slope = np.c_[
-            by_log_scale * self.familiarity[batch], by_location[:, None] * self.moves[batch]
+            by_log_scale * self.in_range_weight[batch], by_location[:, None] * self.moves[batch]
         ]
         slope *= -self.weights[batch, None] / len(batch)
         slopes = [

@@ -9,7 +9,7 @@ from gsp_jax.filling.fitting.field.stationary import fit_large_prior
 from gsp_jax.filling.fitting.selection import host_graph, select_station_priors
 from gsp_jax.filling.fitting.series import prepare_series
 from gsp_jax.filling.fitting.stations import em
-from gsp_jax.filling.fitting.stations.autoregression import second_moment, steadied
+from gsp_jax.filling.fitting.stations.autoregression import second_moment, with_pooled_variances
 from gsp_jax.filling.fitting.stations.priors import LearnedPlan
 from gsp_jax.filling.fitting.stations.roles import among
 from gsp_jax.filling.screening.faults import screened
@@ -23,7 +23,7 @@ from gsp_jax.numerics.threads import serial_lapack
 from gsp_jax.numerics.tracing import own_settings
 from gsp_jax.priors.points import HostMatrix
 from gsp_jax.priors.tables.autoregression import Autoregression
-from gsp_jax.priors.tables.noise import Signs
+from gsp_jax.priors.tables.noise import Rademacher
 from gsp_jax.recovery.conditioning import condition, is_dense
 from gsp_jax.signals.kernels import MaternKernel
 
@@ -42,6 +42,15 @@ class Prior(NamedTuple):
         covariance: The signal's, to pass as `cov_x`: an (N, N) matrix, or on a large sparse graph
             a Matérn PSD.
         noise: The variance to pass as `cov_noise`: the most that all stations' readings allow.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> prior = gsp.fit_prior(gsp.laplacian(1 - np.eye(4)), readings + 20)
+        >>> prior.mean.shape, prior.covariance.shape, prior.noise.shape
+        ((4,), (4, 4), ())
     """
 
     mean: np.ndarray
@@ -51,18 +60,31 @@ class Prior(NamedTuple):
 
 @takes_graph
 def fit_prior(L: Graph, history: ArrayLike) -> Prior:
-    """Learns a mean, a covariance and the noise, by EM.
+    """Learns a mean, a covariance and a noise variance from a history with gaps, by EM.
 
-    The sample correlation is shrunk toward its stationary part, by as much as predicts held-out
-    rows best. A very short history may get a Matérn PSD and one mean for all instead. This
-    runs on the host and cannot be traced.
+    The sample correlation R is shrunk toward its stationary part, to (1 − w)·R + w·U·diag(U*RU)·U*,
+    with the w under which held-out rows are likeliest. A very short history may get a Matérn PSD
+    and one mean for all instead. This runs on the host, and cannot be traced.
 
     Args:
         L: A Laplacian or its basis. A sparse one of over 1,500 vertices gets a stationary prior.
         history: (T, N), with NaN where nothing was measured. T may be 1.
 
     Returns:
-        The prior.
+        The `Prior`, for `wiener_filter` and `select_vertices`.
+
+    Raises:
+        TypeError: If the readings are traced, or are not real numbers.
+        ValueError: If the history has another shape, is infinite, or holds no reading.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> prior = gsp.fit_prior(gsp.laplacian(1 - np.eye(4)), readings + 20)
+        >>> print(prior.mean.round(), f"{prior.covariance[0, 1]:.0f}")
+        [20. 20. 20. 20.] 1
     """
     trusted = screened(L, history, "history", ordered=True).trusted
     if trusted.shape[-1] > 1:
@@ -112,10 +134,10 @@ def _for_new_rows(
     errors would come out far larger than `error_variance` says.
     """
     rows = np.asarray(completion.mean, np.float64)
-    noises = map(Signs.numbered, range(_ERROR_DRAWS))
+    noises = map(Rademacher.numbered, range(_ERROR_DRAWS))
     draws = (np.asarray(condition(prior, gaps).draw(noise).table) for noise in noises)
     error = sum(second_moment(draw, draw) for draw in draws) / _ERROR_DRAWS
-    scatter = steadied(second_moment(rows, rows) + error, np.sum(~gaps, 0))
+    scatter = with_pooled_variances(second_moment(rows, rows) + error, np.sum(~gaps, 0))
     length, weights = len(rows), np.array(_WEIGHTS)
     likelihood = np.zeros(len(weights))
     for fold in np.array_split(np.arange(length), min(_FOLDS, length)):

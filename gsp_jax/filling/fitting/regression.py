@@ -1,4 +1,4 @@
-"""Trains the networks that guess each series from the covariates."""
+"""Trains the networks that predict each series from the covariates, by cross-fitting."""
 
 import dataclasses
 

@@ -88,7 +88,7 @@ def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: boo
 def _station_units(
     graph: kriging.Graph, table: np.ndarray, inside: np.ndarray, parts: Split, bounds: Bounds | None
 ) -> Units:
-    """For a station with no prior, the origin is its value, and the unit is the doubt about it."""
+    """For a station with no prior, the origin is its value, and the unit is its deviation."""
     units = plain_units(table, False, *declared_range(bounds or (None, None), None))
     counts = reading_counts(table)
     # That n readings agree leaves a chance of about 1/n that the next will not.

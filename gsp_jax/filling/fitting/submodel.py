@@ -14,8 +14,8 @@ from gsp_jax.filling.fitting.stations.em import standardised
 from gsp_jax.filling.fitting.stations.priors import Fitted, Trial
 from gsp_jax.filling.fitting.transform import Latent, working_type
 from gsp_jax.filling.model.calibration import Calibration
-from gsp_jax.filling.model.features import Evidence, roughness
-from gsp_jax.filling.model.inference import gather_evidence
+from gsp_jax.filling.model.features import MemberPosteriors, roughness
+from gsp_jax.filling.model.inference import condition_members
 from gsp_jax.filling.model.law import Marginals
 from gsp_jax.filling.model.model import Core, Member, StoredPrior, Submodel
 from gsp_jax.filling.model.units import Levels
@@ -57,7 +57,7 @@ def fit_submodel(selected: Selected, guesses: int) -> tuple[Submodel, list[Trial
         if guesses:
             gains = _gains(selected, trial, guesses)
         core = _core(selected, trial, fitted, np.isnan(table), calibrations)
-        familiar[:, selected.stations] = _familiar(selected, fitted)
+        familiar[:, selected.stations] = _usual_range(selected, fitted)
     value = np.where(selected.constant, np.fmin.reduce(table), 0).astype(np.float64)
     by_series = zip(*(np.hsplit(a, len(gains)) for a in tried[:3]), gains, strict=True)
     submodel = Submodel(selected.units, core, None, selected.constant, value, familiar)
@@ -89,14 +89,14 @@ def _gains(selected: Selected, trial: Trial, guesses: int) -> list[float]:
     return [1 - (a / b) ** 0.5 if b else 0.0 for a, b in zip(with_them, without, strict=True)]
 
 
-def _familiar(selected: Selected, fitted: Fitted) -> np.ndarray:
+def _usual_range(selected: Selected, fitted: Fitted) -> np.ndarray:
     """Each station's least and greatest reading that would be no surprise, (2, N)."""
     latent, spread = fitted.completion.latent, fitted.completion.levels.spread
     latent = latent if selected.offset is None else latent + selected.offset[:, selected.stations]
     units = selected.units.of(selected.stations)
     low, high = latent.min(0), latent.max(0)
-    doubt = 0 if fitted.doubt is None else fitted.doubt.level
-    reach = np.maximum(high - low, _FAR_OUT * spread * np.sqrt(1 + doubt))
+    uncertainty = 0 if fitted.uncertainty is None else fitted.uncertainty.level
+    reach = np.maximum(high - low, _FAR_OUT * spread * np.sqrt(1 + uncertainty))
     ends = (low + high) / 2 + np.array([[-1], [1]]) * reach
     return units.origin + units.unit * ends * np.where(units.rooted, abs(ends), 1)
 
@@ -130,7 +130,7 @@ def _core(
         members=tuple(_from_row(member, selected.rows.start) for member in fitted.members),
         # A field's patterns fit the rows that they came from, so only the trial's errors are known.
         error_prior=leader if isinstance(leader, Field) else None,
-        doubt=fitted.doubt,
+        uncertainty=fitted.uncertainty,
         usual_step=np.asarray(total.sum() / count.sum() if total.any() else 1, z.dtype),
         neighbours=selected.neighbours,
         calibrations=calibrations,
@@ -146,14 +146,14 @@ def _calibrated(selected: Selected, trial: Trial, tried: TrialFill) -> tuple[Cal
     """Fills the held-out readings as `fill_with` would into `tried`, and learns from the errors."""
     training = np.where(tried.held, np.nan, selected.table)
     core = _core(selected, trial, trial.fitted, np.isnan(training), ())
-    evidence = gather_evidence(
+    posteriors = condition_members(
         selected.units, core, selected.units.centre(training), 0, selected.offset
     )
-    return tuple(_of_series(selected, core, evidence, part, tried) for part in core.series)
+    return tuple(_of_series(selected, core, posteriors, part, tried) for part in core.series)
 
 
 def _of_series(
-    selected: Selected, core: Core, evidence: Evidence, part: range, tried: TrialFill
+    selected: Selected, core: Core, posteriors: MemberPosteriors, part: range, tried: TrialFill
 ) -> Calibration:
     table, is_own = selected.table, np.isin(np.arange(len(core.stations)), part)
     split = Split(*(mask * is_own for mask in selected.split))
@@ -164,9 +164,9 @@ def _of_series(
         table[row, selected.stations[column]],
         selected.units.of(selected.stations[column]),
     )
-    level, spread = np.asarray(evidence.level)[row, column], np.asarray(evidence.spread)[column]
+    level, spread = np.asarray(posteriors.level)[row, column], np.asarray(posteriors.spread)[column]
     low, high = (truth == bound.astype(truth.dtype) for bound in (units.low, units.high))
-    features = features_at(split.held, evidence, core, part)
+    features = features_at(split.held, posteriors, core, part)
     size = units.unit * spread * np.where(units.rooted, abs(level + spread * features.mean), 1)
     size /= size.mean() if size.any() else 1
     examples = Examples(

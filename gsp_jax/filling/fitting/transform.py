@@ -1,4 +1,8 @@
-"""Chooses the `Units`: the bounds, and whether a root evens out the errors."""
+"""Chooses the `Units`: the bounds, and between the Box–Cox powers 1 and ½.
+
+References:
+    Box and Cox (1964), "An analysis of transformations". J. R. Stat. Soc. B 26, 211–252.
+"""
 
 import functools
 from typing import NamedTuple

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gsp_jax.filling.model.brackets import brackets
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.filling.model.readings import checked_readings
 from gsp_jax.numerics.tracing import is_traced
 
@@ -41,7 +41,7 @@ def canonical_order(table: np.ndarray) -> np.ndarray:
 
 def distance_to_reading(seen: np.ndarray) -> np.ndarray:
     """How many rows each entry lies from its station's nearest reading, and at most T."""
-    return brackets(seen, ~seen).distance
+    return nearest_readings(seen, ~seen).distance
 
 
 def within_record(seen: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def within_record(seen: np.ndarray) -> np.ndarray:
 
 def interpolated(table: np.ndarray) -> np.ndarray:
     """Linear interpolation in time, level at the ends. A station with no reading gets the mean."""
-    nearest = brackets(table)
+    nearest = nearest_readings(table)
     guesses = np.where(nearest.nearness > 0, nearest.between, np.nanmean(table))
     return np.where(np.isnan(table), guesses, table)
 

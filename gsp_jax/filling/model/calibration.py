@@ -1,7 +1,11 @@
-"""Turns the Gaussian estimate into the final law of each entry. It is fitted on held-out readings.
+"""Turns the Gaussian estimate into each entry's predictive distribution.
 
-A few numbers serve a small table. A larger one has a network too, which moves the estimate toward
-other guesses where the readings are not Gaussian, as at the edge of a traffic jam.
+It is fitted on held-out readings. A few parameters serve a small table: they stack the members'
+means, and scale the deviation. A larger table has a network too, which moves the estimate toward
+other predictions where the readings are not Gaussian, as at the edge of a traffic jam.
+
+References:
+    Wolpert (1992), "Stacked generalization". https://doi.org/10.1016/S0893-6080(05)80023-1
 """
 
 from typing import NamedTuple
@@ -44,7 +48,7 @@ class Network:
     def standardised(self, inputs: Float[Table, "inputs E"]) -> Float[Table, "inputs E"]:
         return (inputs.clip(self.low, self.high) - self.centre) / self.spread
 
-    def familiarity(self, inputs: Float[Table, "inputs E"]) -> Float[Table, " E"]:
+    def in_range_weight(self, inputs: Float[Table, "inputs E"]) -> Float[Table, " E"]:
         """1 at gaps like those it was trained on, and near 0 at others, such as a long forecast."""
         beyond = namespace(inputs).abs(inputs - inputs.clip(self.low, self.high)) / self.spread
         return namespace(inputs).exp(-sum(beyond[row] for row in range(LAYOUT_INPUTS)))
@@ -99,7 +103,7 @@ class Calibration:
 
         if self.network is not None and features.inputs is not None:
             outputs = self.network(features.inputs)
-            weight = self.network.familiarity(features.inputs)
+            weight = self.network.in_range_weight(features.inputs)
             location += weight * (outputs[1:] * features.moves).sum(0)
             if self.network.stays_within:
                 reach = xp.vstack([features.moves, -features.deviation[None]])

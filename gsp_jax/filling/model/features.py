@@ -10,7 +10,7 @@ import scipy.ndimage
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from gsp_jax.filling.model.brackets import brackets
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
 from gsp_jax.numerics.tracing import pytree
@@ -38,12 +38,12 @@ class Neighbours:
         return (self.weight[:, stations] * table[:, self.index[:, stations]]).sum(1)
 
 
-class Evidence(NamedTuple):
-    """The result of conditioning."""
+class MemberPosteriors(NamedTuple):
+    """Every member's posterior mean, and the first one's variance, on the standard scale."""
 
     means: tuple[Float[Table, "T N"], ...]  # By each member, with the readings where they exist.
     variance: Float[Table, "T N"]
-    lasting: Float[Table, "T N"]  # The part of it that is doubt about the station itself.
+    lasting: Float[Table, "T N"]  # The part of it that is the station's parameters'.
     gaps: Bool[Table, "T N"]
     volatility: Float[Table, " T"]
     surprise: Float[Table, " T"]
@@ -81,10 +81,10 @@ def row_volatility(z: Table, gaps: Table, usual: Table, ordered: bool) -> Float[
 
 
 def row_surprise(energy: Table, gaps: Table) -> Float[Table, " T"]:
-    """How far the readings about each row stray from the prior, beside the history's.
+    """Returns the root of the normalised innovation χ² about each row, which is 1 for the history.
 
-    `energy` is z∘Qz at the posterior mean, over the history's for each reading. Its expectation
-    does not depend on where the gaps lie.
+    `energy` is z∘Qz at the posterior mean, over the history's mean for each reading. Its
+    expectation does not depend on where the gaps lie.
     """
     xp, counts = namespace(energy), (~gaps).sum(1, dtype=energy.dtype)
     total, count = (
@@ -102,7 +102,7 @@ def station_groups(length: int, size: int) -> Int[np.ndarray, "groups B"]:
 @compiled("ordered", "periods", optimised_above=RUN_ONCE, or_numpy=True)
 def features_of(
     stations: Int[Table, " B"],
-    evidence: Evidence,
+    posteriors: MemberPosteriors,
     neighbours: Neighbours | None,
     ordered: bool,
     periods: tuple[int, ...],
@@ -112,34 +112,34 @@ def features_of(
 
     With no `neighbours`, a network gets no inputs.
     """
-    xp, mean = namespace(evidence.gaps), evidence.means[0][:, stations]
+    xp, mean = namespace(posteriors.gaps), posteriors.means[0][:, stations]
 
     def stacked(tables: list[Table]) -> Float[Table, "tables E"]:
         return xp.stack(
             [table.ravel() if entries is None else table.take(entries) for table in tables]
         )
 
-    others = [other[:, stations] for other in evidence.means[1:]] or [mean]
-    gaps, level = evidence.gaps[:, stations], evidence.level[:, stations]
-    deviation = xp.sqrt(xp.where(gaps, evidence.variance[:, stations], 1))
-    volatility = xp.broadcast_to(evidence.volatility[:, None], mean.shape)
-    surprise = xp.broadcast_to(evidence.surprise[:, None], mean.shape)
-    spread = evidence.spread[stations]
+    others = [other[:, stations] for other in posteriors.means[1:]] or [mean]
+    gaps, level = posteriors.gaps[:, stations], posteriors.level[:, stations]
+    deviation = xp.sqrt(xp.where(gaps, posteriors.variance[:, stations], 1))
+    volatility = xp.broadcast_to(posteriors.volatility[:, None], mean.shape)
+    surprise = xp.broadcast_to(posteriors.surprise[:, None], mean.shape)
+    spread = posteriors.spread[stations]
     latent = level + spread * mean
-    height = squashed((latent - evidence.middle[stations]) / spread)
-    room = (latent - evidence.bounds[:, None, stations]) / (_NEAR_A_BOUND * spread * deviation)
+    height = squashed((latent - posteriors.middle[stations]) / spread)
+    room = (latent - posteriors.bounds[:, None, stations]) / (_NEAR_A_BOUND * spread * deviation)
     floor, ceiling = xp.exp(-xp.square(room))
     plain = stacked([mean, deviation, volatility, surprise, height, ceiling - floor])
     features = Features._make((*plain, stacked(others) - plain[0], None))
     if neighbours is None:
         return features
 
-    around = neighbours.mean(evidence.means[0], stations)
+    around = neighbours.mean(posteriors.means[0], stations)
     guesses: list[Table] = [*others, around, xp.zeros_like(mean)]
     sizes: list[Table] = [volatility]
     distances: list[Table] = [xp.ones_like(mean), xp.ones_like(mean)]
     if ordered:
-        nearest = brackets(mean, gaps)
+        nearest = nearest_readings(mean, gaps)
         distances = [a.clip(1, _NO_READING) for a in (nearest.since, nearest.until)]
         before = xp.where(nearest.since < _NO_READING, nearest.before, mean)
         after = xp.where(nearest.until < _NO_READING, nearest.after, mean)
@@ -148,7 +148,7 @@ def features_of(
         guesses += [mean + around - _running(around, _NEAR)]
         sizes += [_running(_steps(mean), reach) + _QUIET for reach in (_NEAR, _FAR)]
         sizes += [_running(_steps(around), 1) + _QUIET]
-        sizes += [xp.broadcast_to(_running(evidence.volatility, _SEASON)[:, None], mean.shape)]
+        sizes += [xp.broadcast_to(_running(posteriors.volatility, _SEASON)[:, None], mean.shape)]
     for period in periods:
         guesses += [(shifted(mean, period) + shifted(mean, -period)) / 2]
     moves, logs = stacked(guesses) - features.mean, xp.log(stacked([deviation, *distances, *sizes]))

@@ -11,12 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.calibration import LIGHTEST_TAIL, Calibration
-from gsp_jax.filling.model.doubt import Doubt, rows_ahead
 from gsp_jax.filling.model.features import (
-    Evidence,
     Features,
+    MemberPosteriors,
     features_of,
     row_surprise,
     row_volatility,
@@ -24,6 +22,8 @@ from gsp_jax.filling.model.features import (
 )
 from gsp_jax.filling.model.law import Marginals, stretched
 from gsp_jax.filling.model.model import Core, Submodel
+from gsp_jax.filling.model.nearest_readings import nearest_readings
+from gsp_jax.filling.model.parameter_variance import ParameterVariance, rows_ahead
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, RUN_ONCE, compiled
@@ -71,32 +71,32 @@ class Scale(NamedTuple):
 class Inference(NamedTuple):
     """What the readings say of the core's stations."""
 
-    evidence: Evidence
+    posteriors: MemberPosteriors
     laws: tuple[Marginals, ...]  # Of each series, on the standard scale: (groups, T·B).
 
 
 def infer(
     units: Units, core: Core, centred: Table, start: ArrayLike, offset: Table | None
 ) -> Inference:
-    evidence = gather_evidence(units, core, centred, start, offset)
+    posteriors = condition_members(units, core, centred, start, offset)
 
     def of_series(part: range, calibration: Calibration) -> Marginals:
         neighbours = None if calibration.network is None else core.neighbours
 
         def of_group(stations: Table) -> Marginals:
-            arguments = stations, evidence, neighbours, core.ordered, core.periods
-            if namespace(*jax.tree.leaves((core, evidence))) is not np:
+            arguments = stations, posteriors, neighbours, core.ordered, core.periods
+            if namespace(*jax.tree.leaves((core, posteriors))) is not np:
                 return _calibrated(calibration, features_of(*arguments))
-            gaps = np.flatnonzero(evidence.gaps[:, stations])  # NumPy can skip the readings.
+            gaps = np.flatnonzero(posteriors.gaps[:, stations])  # NumPy can skip the readings.
             law = calibration(features_of(*arguments, gaps))
             whole = np.ones((2, len(centred) * len(stations)), law.scale.dtype)
             whole[:, gaps] = law[:2]
             return Marginals(whole[0], whole[1], law.tail)
 
         groups = part.start + station_groups(len(centred), len(part))
-        return stacked_map(of_group, groups, is_traced((core, evidence)))
+        return stacked_map(of_group, groups, is_traced((core, posteriors)))
 
-    return Inference(evidence, tuple(map(of_series, core.series, core.calibrations)))
+    return Inference(posteriors, tuple(map(of_series, core.series, core.calibrations)))
 
 
 @compiled(optimised_above=RUN_OFTEN, or_numpy=True)
@@ -109,13 +109,13 @@ def _draw_count(core: Core, length: int) -> int:
     return core.gaussian_draws or min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
 
 
-def gather_evidence(
+def condition_members(
     units: Units,
     core: Core,
     centred: Table,
     start: ArrayLike,
     offset: Table | None,
-) -> Evidence:
+) -> MemberPosteriors:
     """Conditions each member on the readings.
 
     An `offset` is a latent table that adds to the levels.
@@ -140,7 +140,7 @@ def gather_evidence(
     if namespace(*jax.tree.leaves((core, centred, start))) is np and not is_traced(conditioned):
         conditioned = jax.device_get(conditioned)  # A field is solved by JAX all the same.
     return _evidence(
-        units, scales, core.doubt, core.stations, standard, conditioned, start, core.ordered
+        units, scales, core.uncertainty, core.stations, standard, conditioned, start, core.ordered
     )
 
 
@@ -172,33 +172,37 @@ def _standard(
 def _evidence(
     units: Units,
     scales: tuple[Scale, ...],
-    doubt: Doubt | None,
+    uncertainty: ParameterVariance | None,
     stations: Table,
     standard: Standard,
     conditioned: Conditioned,
     start: ArrayLike,
     ordered: bool,
-) -> Evidence:
-    """Puts every member's mean on the first one's scale, and adds the doubt."""
+) -> MemberPosteriors:
+    """Puts every member's mean on the first one's scale, and adds the parameters' variance."""
     (means, variance, energy), xp = conditioned, namespace(conditioned.variance)
     units, gaps, leader = units.of(stations), standard.gaps, scales[0].levels
     level, lasting = scales[0].level(start, len(gaps)), xp.zeros_like(variance)
-    if doubt is not None:
-        variance, lasting = doubt.added_to(variance, means[0], gaps, ordered)
+    if uncertainty is not None:
+        variance, lasting = uncertainty.added_to(variance, means[0], gaps, ordered)
 
     def converted(scale: Scale, mean: Table) -> Table:
         own = scale.level(start, len(gaps)) + scale.levels.spread * mean
         # A square's mean exceeds its root's square by the variance. This root takes that off.
         root = own / xp.sqrt(xp.abs(own) + leader.spread**2 * xp.where(gaps, variance, 1))
         latent = xp.where(scale.is_linear & units.rooted, root, own)
-        say = 1.0 if doubt is None else _say(gaps, scale.is_linear, len(leader.profile))
-        return means[0] + gaps * say * ((latent - level) / leader.spread - means[0])
+        weight = (
+            1.0
+            if uncertainty is None
+            else distance_weight(gaps, scale.is_linear, len(leader.profile))
+        )
+        return means[0] + gaps * weight * ((latent - level) / leader.spread - means[0])
 
     means = means[0], *map(converted, scales[1:], means[1:])
     bounds = units.centre(xp.stack([units.low, units.high])).clip(-_FAR_OFF, _FAR_OFF)
     bounds = units.to_latent(bounds).astype(level.dtype)
     surprise = xp.ones_like(standard.volatility) if energy is None else row_surprise(energy, gaps)
-    return Evidence(
+    return MemberPosteriors(
         means,
         variance,
         lasting,
@@ -212,16 +216,19 @@ def _evidence(
     )
 
 
-def _say(gaps: Table, is_linear: ArrayLike, period: int) -> Float[Table, "T N"]:
-    """How much of its share a later member keeps, far from any reading.
+def distance_weight(gaps: Table, is_linear: ArrayLike, period: int) -> Float[Table, "T N"]:
+    """Returns the factor on a later member's share of the estimate, which falls far from readings.
 
-    None of them knows of drift. A linear one knows the cycle only from the rows that are read, and
-    an autoregression takes a level for known, however few readings it rests on.
+    The factor is 1/(1 + a/5 + d). Here a counts the rows beyond the table's first or last reading,
+    since only the first member models drift. For the linear member, which knows the cycle only from
+    the rows that are read, d is the squared distance to such a row, in twentieths of a cycle. For
+    the autoregression, which takes a level for known however few readings it rests on, d is the
+    distance to the station's nearest reading over the number of its readings.
     """
     xp = namespace(gaps)
     empty = xp.all(gaps, 1, keepdims=True)
-    in_cycles = (period > 1) * brackets(empty, empty).distance / (_CYCLE_HORIZON * period)
-    in_records = brackets(gaps, gaps).distance / (~gaps).sum(0, dtype=np.float32).clip(1)
+    in_cycles = (period > 1) * nearest_readings(empty, empty).distance / (_CYCLE_HORIZON * period)
+    in_records = nearest_readings(gaps, gaps).distance / (~gaps).sum(0, dtype=np.float32).clip(1)
     return 1 / (1 + rows_ahead(gaps) / _HORIZON + xp.where(is_linear, in_cycles**2, in_records))
 
 
@@ -240,7 +247,9 @@ def moments(submodel: Submodel, inferred: Inference | None, length: int) -> tupl
     law = marginals(submodel, inferred, length)
     if inferred is None or not (submodel.core and submodel.core.tempered):
         return law.moments(submodel.units)
-    return law.tempered(submodel.units, _joined(submodel, inferred.evidence.spread, np.inf, np.inf))
+    return law.tempered(
+        submodel.units, _joined(submodel, inferred.posteriors.spread, np.inf, np.inf)
+    )
 
 
 def draws(
@@ -254,17 +263,17 @@ def draws(
         jax.random.fold_in(key, 2 * count), (count, 1, submodel.size), tables.dtype
     )
     if submodel.core is not None and inferred is not None:
-        evidence, core = inferred.evidence, submodel.core
+        posteriors, core = inferred.posteriors, submodel.core
         wiener, known = (
-            condition(core.errors_over(length), evidence.gaps),
+            condition(core.errors_over(length), posteriors.gaps),
             _draw_count(core, length),
         )
         errors = lax.map(lambda key: wiener.draw(Gaussian(key), strictness=_FOR_TOTALS), core_keys)
         # These draws sharpen the estimate of the variance that they are divided by.
-        passing = known * (evidence.variance - evidence.lasting) + errors.variance.sum(0)
-        variance = passing / (known + count) + evidence.lasting
-        error = errors.table + sqrt_or_zero(evidence.lasting) * still[..., core.stations]
-        tables = of_core.at(error / jnp.sqrt(jnp.where(evidence.gaps, variance, 1)))
+        passing = known * (posteriors.variance - posteriors.lasting) + errors.variance.sum(0)
+        variance = passing / (known + count) + posteriors.lasting
+        error = errors.table + sqrt_or_zero(posteriors.lasting) * still[..., core.stations]
+        tables = of_core.at(error / jnp.sqrt(jnp.where(posteriors.gaps, variance, 1)))
     unobserved = tables
     if submodel.unobserved is not None:
         unobserved = jax.vmap(submodel.unobserved.draw)(unobserved_keys, tables)
@@ -277,7 +286,7 @@ def _of_core(submodel: Submodel, inferred: Inference | None, length: int) -> Mar
     if core is None or inferred is None:
         nothing = xp.zeros((length, 0), submodel.units.unit.dtype)
         return Marginals(nothing, nothing, nothing[0])
-    evidence, laws = inferred
+    posteriors, laws = inferred
 
     def ungrouped(law: Marginals, part: range) -> Marginals:
         location, scale = (
@@ -287,9 +296,9 @@ def _of_core(submodel: Submodel, inferred: Inference | None, length: int) -> Mar
         return Marginals(location, scale, xp.broadcast_to(law.tail[0], len(part)))
 
     whole = jax.tree.map(lambda *parts: xp.hstack(parts), *map(ungrouped, laws, core.series))
-    location = xp.where(evidence.gaps, whole.location, evidence.means[0])
-    scale, spread = xp.where(evidence.gaps, whole.scale, 0), evidence.spread
-    return Marginals(evidence.level + spread * location, spread * scale, whole.tail)
+    location = xp.where(posteriors.gaps, whole.location, posteriors.means[0])
+    scale, spread = xp.where(posteriors.gaps, whole.scale, 0), posteriors.spread
+    return Marginals(posteriors.level + spread * location, spread * scale, whole.tail)
 
 
 def _tails(submodel: Submodel, of_core: Marginals) -> Float[Table, " N"]:

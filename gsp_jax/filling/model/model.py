@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from gsp_jax.filling.model.calibration import Calibration
 from gsp_jax.filling.model.circle import Circle
-from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.features import Neighbours
+from gsp_jax.filling.model.parameter_variance import ParameterVariance
 from gsp_jax.filling.model.regression import Regressor
 from gsp_jax.filling.model.units import Levels, Units
 from gsp_jax.filling.model.unobserved import Unobserved
@@ -78,7 +78,7 @@ class Core:
     stations: Int[Table, " N"]
     members: tuple[Member, ...]  # The standard scale is the first one's.
     error_prior: StoredPrior | None  # For variances and draws, if not the first member's.
-    doubt: Doubt | None
+    uncertainty: ParameterVariance | None
     usual_step: Float[Table, ""]  # The volatility's unit.
     neighbours: Neighbours | None
     calibrations: tuple[Calibration, ...]  # One for each series,
@@ -98,7 +98,7 @@ class Core:
         return list(itertools.starmap(range, itertools.pairwise((0, *self.ends))))
 
     def errors_over(self, length: int) -> TablePrior:
-        """The levels' errors are not in it: `doubt` has them exactly, and draws would not.
+        """The levels' errors are not in it: `uncertainty` has them exactly, and draws would not.
 
         Draws stop within a few percent of their variance, so a saved model's bars depend on the
         preconditioner. It must therefore stay the one that has no block for the margin.
@@ -127,7 +127,16 @@ class Submodel:
 
 @pytree
 class Model:
-    """What `fit_model` returns: a pytree of arrays. Its fields are not public."""
+    """A table's model, as `fit_model` returns it. It is a pytree, whose fields are not public.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> isinstance(gsp.fit_model(None, readings), gsp.Model)
+        True
+    """
 
     submodels: tuple[Submodel, ...]
     circles: tuple[Circle | None, ...]  # For each variable.

@@ -25,11 +25,20 @@ T = TypeVar("T")
 
 @serialisable
 class Filled(NamedTuple):
-    """The result of `fill` and `fill_with`: arrays shaped like the readings.
+    """The result of a fill or of `interpolate`. A fill gives tables shaped like the readings.
 
     Attributes:
-        values: The readings, with the posterior mean in every gap.
+        values: The readings, with an estimate in every gap; or the values of the map.
         std: The standard deviation of each estimate's error, and 0 at the readings.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> filled = gsp.fill(None, readings)
+        >>> filled.values.shape, filled.std.shape
+        ((300, 4), (300, 4))
     """
 
     values: Table

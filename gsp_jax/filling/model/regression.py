@@ -1,7 +1,8 @@
-"""Guesses each series from the covariates. The guess then joins it as a series that has no gaps.
+"""Predicts each series from the covariates. That guess then joins it as a series with no gaps.
 
-Several small networks each saw all but some stretches of the history. An entry's guess comes from
-those that did not see it, so the guess errs at a reading just as it does in a gap.
+The prediction is cross-fitted. Each of several small networks was trained without some stretches of
+the history, and an entry's guess comes from those that did not see it. So the guess errs at a
+reading just as it does in a gap.
 """
 
 import dataclasses
@@ -11,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.features import shifted, squashed, station_groups
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.learning.networks import squareplus
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_ONCE, compiled
@@ -121,7 +122,7 @@ def inputs_of(
 
 
 def _bridged(table: Table, gaps: Table, ordered: bool) -> Table:
-    return brackets(table, gaps).between.astype(table.dtype) if ordered else table * ~gaps
+    return nearest_readings(table, gaps).between.astype(table.dtype) if ordered else table * ~gaps
 
 
 @compiled(optimised_above=RUN_ONCE, or_numpy=True)

@@ -27,8 +27,8 @@ from gsp_jax.filling.history.table import (
     quantiles,
     reading_counts,
 )
-from gsp_jax.filling.model.brackets import brackets
 from gsp_jax.filling.model.features import Neighbours
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.filling.screening.fill_codes import find_fill_codes, is_among
 from gsp_jax.graphs.basis import Basis
 from gsp_jax.graphs.fourier import Graph, dense_laplacian, vertex_count
@@ -72,7 +72,7 @@ KINDS = ("a fill code", "a spike", "stuck")
 
 @takes_graph
 def find_suspects(L: Graph | None, readings: ArrayLike, ordered: bool = True) -> np.ndarray:
-    """The readings that `fill`, `fit_model` and `fit_prior` do not learn from.
+    """Finds the readings that `fill`, `fit_model` and `fit_prior` do not learn from.
 
     They are fill codes such as −999, lone spikes, and runs of one value while the neighbours move.
     Set them to NaN to have them filled.
@@ -85,6 +85,20 @@ def find_suspects(L: Graph | None, readings: ArrayLike, ordered: bool = True) ->
 
     Returns:
         Booleans, shaped like the readings.
+
+    Raises:
+        TypeError: If the readings are traced, or are not real numbers.
+        ValueError: If the readings have another shape, are infinite, or are all missing or all fill
+            codes.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=(300, 1)) + rng.normal(0, 0.1, (300, 4))
+        >>> readings = truth.copy()
+        >>> readings[::3, 2] = np.nan
+        >>> readings[7, 2] = -9999
+        >>> np.argwhere(gsp.find_suspects(None, readings)).tolist()
+        [[7, 2]]
     """
     table = checked_history(readings, "readings", None if L is None else vertex_count(L))
     faults = faults_by_variable(host_laplacian(L), table, ordered, [None] * table.shape[-1])
@@ -222,7 +236,7 @@ def _spikes(z: np.ndarray, neighbours: Neighbours, ordered: bool) -> np.ndarray:
     """
     witnesses = _around(z, neighbours)
     if ordered:
-        nearest, nothing = brackets(z), np.full_like(z[:1], np.nan)
+        nearest, nothing = nearest_readings(z), np.full_like(z[:1], np.nan)
         before = np.where(np.isfinite(nearest.since), nearest.before, np.nan)
         after = np.where(np.isfinite(nearest.until), nearest.after, np.nan)
         witnesses += [np.vstack([nothing, before[:-1]]), np.vstack([after[1:], nothing])]
@@ -259,7 +273,7 @@ def _nearly_highest(witnesses: list[np.ndarray], sign: int, count: np.ndarray) -
 def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarray:
     """Runs of one value, too long for chance, in which the station parts from its neighbours."""
     seen, stuck = ~np.isnan(table), np.zeros(table.shape, bool)
-    repeats = np.vstack([stuck[:1], table[1:] == brackets(table).before[:-1]])
+    repeats = np.vstack([stuck[:1], table[1:] == nearest_readings(table).before[:-1]])
     # An extreme that most stations reach again, as dry days or saturated air do, may last.
     extremes = np.nanmin(table), lowest_usual(table), -lowest_usual(-table), np.nanmax(table)
     lasting = [value for value in extremes if np.mean((table == value).sum(0) > 1) > 0.5]

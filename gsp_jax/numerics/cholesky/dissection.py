@@ -2,7 +2,11 @@
 
 Removing a separator's vertices leaves two parts with no entry between them, so eliminating either
 part fills in nothing in the other. On a planar mesh the factor then has O(N log N) entries, and
-takes O(N^1.5) steps: George, "Nested dissection of a regular finite element mesh" (1973).
+takes O(N^1.5) operations.
+
+References:
+    George (1973), "Nested dissection of a regular finite element mesh".
+        https://doi.org/10.1137/0710032
 """
 
 import contextlib

@@ -7,6 +7,12 @@ pivots' columns and its children's updates, and eliminates the pivots:
 
 It keeps [W; −X], its columns of C with the diagonal block inverted. So the solves and the selected
 inverse are nothing but matrix products.
+
+References:
+    Duff and Reid (1983), "The multifrontal solution of indefinite sparse symmetric linear
+        equations". https://doi.org/10.1145/356044.356047
+    Takahashi, Fagan and Chin (1973), "Formation of a sparse bus impedance matrix and its
+        application to short circuit study".
 """
 
 from collections.abc import Callable

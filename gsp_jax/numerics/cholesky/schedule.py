@@ -1,4 +1,9 @@
-"""The fronts of a tree of separators: the order in which they are worked on, and their shapes."""
+"""The assembly tree of the multifrontal method: the order of its fronts, and their padded shapes.
+
+References:
+    Duff and Reid (1983), "The multifrontal solution of indefinite sparse symmetric linear
+        equations". https://doi.org/10.1145/356044.356047
+"""
 
 from typing import NamedTuple
 

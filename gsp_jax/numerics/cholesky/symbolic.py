@@ -3,6 +3,10 @@
 The rows of a dense *front* are its own vertices, the *pivots*, and then its *border*: the later
 vertices that eliminating its subtree touches. Every shape of front is compiled apart, so the fronts
 are padded to a few shapes, whatever their depth. The factor itself is a stack of square tiles.
+
+References:
+    Duff and Reid (1983), "The multifrontal solution of indefinite sparse symmetric linear
+        equations". https://doi.org/10.1145/356044.356047
 """
 
 from typing import NamedTuple

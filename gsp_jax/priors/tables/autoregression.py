@@ -1,10 +1,13 @@
-"""A prior for stations that lead and lag: filters in time and across them that leave white noise.
+"""A vector autoregression, in which each principal component of the stations has its own filter.
 
-    u_t = z_t − Σ_l own_l ∘ z_{t−l}          each station's own past
-    c_t = u_t·mixing − u_{t−1}·carried       the others' last row, and on to principal components
+Three filters turn the table z into white innovations e:
+
+    u_t = z_t − Σ_l own_l ∘ z_{t−l}               each station's own past
+    c_t = u_t·mixing − u_{t−1}·carried            on to principal components
     e_t = gain ∘ (c_t − Σ_l shared_l ∘ c_{t−l})   each component's past
 
-The first row has no past, so e_0 = z_0·marginal. With e = Az, the precision is AᵀA.
+The first row has no past, so e_0 = z_0·marginal. With e = Az, the precision is AᵀA. A fit leaves
+`own` and `carried` at 0, and only saved models have them.
 """
 
 import functools
@@ -17,8 +20,8 @@ from jaxtyping import Bool, Float
 from gsp_jax.numerics.arrays import Kind, Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static
+from gsp_jax.priors.tables.ar1 import Ar1Preconditioner
 from gsp_jax.priors.tables.base import TablePrior
-from gsp_jax.priors.tables.chain import Chain
 from gsp_jax.priors.tables.noise import Noise
 
 SHORT_LAGS = (1, 2, 3, 5, 10)
@@ -33,10 +36,12 @@ class Autoregression(TablePrior):
     shared: Float[Table, "lags N"]
     gain: Float[Table, " N"]
     marginal: Float[Table, "N N"]
-    echoes: Float[Table, "delays N"]  # What a unit change of one entry adds to ‖e‖², by delay.
+    diagonal_by_delay: Float[
+        Table, "delays N"
+    ]  # What a unit change of one entry adds to ‖e‖², by delay.
     row_covariance: Float[Table, "N N"]  # Of a row, given all the others.
     lags: tuple[int, ...] = static()
-    chain: Chain | None = None  # Without it, long gaps take many more steps.
+    chain: Ar1Preconditioner | None = None  # Without it, long gaps take many more steps.
 
     margin = 0
     nugget = None
@@ -73,7 +78,11 @@ class Autoregression(TablePrior):
             return xp.broadcast_to(first, (length, len(first)))
         row = xp.arange(length)[:, None]
         heard = row + np.array(delays(self.lags)) < length
-        return xp.where(row == 0, first + self.echoes[0], heard.astype(first.dtype) @ self.echoes)
+        return xp.where(
+            row == 0,
+            first + self.diagonal_by_delay[0],
+            heard.astype(first.dtype) @ self.diagonal_by_delay,
+        )
 
     def exact_rows(self, length: int) -> Bool[Table, "T 1"]:
         return (namespace(self.gain).arange(length)[:, None] > 0) | (not self.lags or length == 1)

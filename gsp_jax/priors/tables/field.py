@@ -1,7 +1,13 @@
-"""The prior for a large graph, such as an image: a stationary field, and a few learned patterns.
+"""The prior for a large graph, such as an image: a Gaussian Markov random field plus a low rank.
 
-A row has the covariance q(L)⁻¹ + VVᵀ, with q a quadratic and V the patterns, and is correlated with
-the last row by `memory`. Nothing of size N×N is formed. Vertices are in L's internal order.
+A row has the covariance q(L)⁻¹ + VVᵀ, where q is a quadratic and V holds the record's leading
+empirical orthogonal functions, here called patterns. Rows follow a first-order autoregression with
+the coefficient `memory`. Nothing of size N×N is formed. Vertices are in L's internal order.
+
+References:
+    Rue and Held (2005), "Gaussian Markov Random Fields: Theory and Applications".
+    Beckers and Rixen (2003), "EOF calculations and data filling from incomplete oceanographic
+        datasets".
 """
 
 import functools
@@ -12,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gsp_jax.graphs.multilevel import Bumps, multilevel_inverse
+from gsp_jax.graphs.multilevel import SmoothedAggregates, multilevel_inverse
 from gsp_jax.graphs.sparse import (
     SparseLaplacian,
     multiply_add,
@@ -25,7 +31,7 @@ from gsp_jax.numerics.batching import deadlock_free
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.exporting import serialisable
 from gsp_jax.numerics.linalg import polynomial
-from gsp_jax.numerics.tracing import pytree, static, stored
+from gsp_jax.numerics.tracing import materialised, pytree, static
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
 from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.noise import Noise
@@ -64,10 +70,10 @@ class Field(TablePrior):
         return self
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
-        e = stored(self._innovations(z).T)
+        e = materialised(self._innovations(z).T)
         stationary = polynomial_times(self.L, self.q, e)
         learned = self.pulled @ (self.pulled.T @ e / self.capacitance[:, None])
-        return self._transposed(stored(weights * (stationary - learned)).T)
+        return self._transposed(materialised(weights * (stationary - learned)).T)
 
     def perturbation(self, noise: Noise, length: int) -> Float[Table, "T N"]:
         """Each term of q(L) gets noise of its own."""
@@ -76,7 +82,7 @@ class Field(TablePrior):
         # One flat draw compiles in a third of the time of four tables.
         white = noise.draw((sum(sizes) * length,), self.patterns.dtype)
         first, second, on_edges, on_patterns = jnp.split(
-            stored(white).reshape(-1, length), np.cumsum(sizes[:-1])
+            materialised(white).reshape(-1, length), np.cumsum(sizes[:-1])
         )
         constant, linear, quadratic = self.q
         row_sums = multiply_add(self.L, jnp.ones_like(first[:, :1])).clip(0)
@@ -84,16 +90,16 @@ class Field(TablePrior):
         stationary = multiply_add(self.L, second, jnp.sqrt(quadratic), stationary)
         stationary += jnp.sqrt(linear) * net_flow(self.L, on_edges)
         learned = (self.pulled / self.capacitance) @ (self.patterns.T @ stationary + on_patterns)
-        return self._transposed(stored(stationary - learned).T)
+        return self._transposed(materialised(stationary - learned).T)
 
     def diagonal(self, length: int) -> Float[Table, "T N"]:
         return self._in_time(length)[:, None] * self._in_space
 
     def preconditioner(self, gaps: Bool[Table, "T N"]) -> Operator:
-        """Solves through time at each vertex, in each bump of every level, and in each pattern."""
+        """Solves through time at each vertex, in each smoothed aggregate, and in each pattern."""
         prior, trust = jnp.asarray(self.diagonal(len(gaps))), jnp.asarray(~gaps / self.nugget)
-        in_bumps, free = multilevel_inverse(
-            Bumps(self.L, len(self.q) - 1),
+        on_coarse_levels, free = multilevel_inverse(
+            SmoothedAggregates(self.L, len(self.q) - 1),
             functools.partial(polynomial, self.q),
             prior.T,
             trust.T,
@@ -104,9 +110,9 @@ class Field(TablePrior):
         in_patterns = self._inverse_in_patterns(free * trust.T)
 
         def apply(residual: Array) -> Array:
-            r = stored(residual.T)
+            r = materialised(residual.T)
             learned = free * (self.patterns @ in_patterns(jnp.matmul(self.patterns.T, free * r)))
-            return at_vertices(r).T + stored(in_bumps(r) + learned).T
+            return at_vertices(r).T + materialised(on_coarse_levels(r) + learned).T
 
         return apply
 

@@ -29,17 +29,17 @@ class Gaussian(NamedTuple):
         return jax.random.wrap_key_data(key, impl="threefry2x32") if key.dtype == np.uint32 else key
 
 
-class Signs(NamedTuple):
-    """±1, the same in NumPy and in JAX. They estimate a variance better than Gaussians do."""
+class Rademacher(NamedTuple):
+    """Random ±1, the same in NumPy and JAX. They estimate a variance better than Gaussians."""
 
     stream: Table  # One uint32, of shape (1,).
 
     @classmethod
-    def numbered(cls, number: int) -> "Signs":
+    def numbered(cls, number: int) -> "Rademacher":
         return cls(np.array([number], np.uint32))
 
-    def split(self) -> tuple["Signs", "Signs"]:
-        return self, Signs(~self.stream)
+    def split(self) -> tuple["Rademacher", "Rademacher"]:
+        return self, Rademacher(~self.stream)
 
     def draw(self, shape: tuple[int, ...], dtype: np.dtype) -> Table:
         bits = namespace(self.stream).arange(math.prod(shape), dtype=np.uint32)
@@ -49,26 +49,26 @@ class Signs(NamedTuple):
         return (1 - 2 * (bits >> 31).astype(dtype)).reshape(shape)
 
 
-class Turned(NamedTuple):
-    """Signs at the stations, seen along a prior's principal components.
+class RotatedRademacher(NamedTuple):
+    """Rademacher noise at the stations, expressed in a prior's principal components.
 
-    Rounding turns components whose powers are nearly equal. Noise that turns with them gives the
-    same perturbation however they lie.
+    Rounding rotates components whose variances are nearly equal. Noise that rotates with them gives
+    the same perturbation whichever way they lie.
     """
 
-    signs: Signs
+    signs: Rademacher
     axes: Table  # (N, N), orthogonal.
 
     @classmethod
-    def along(cls, whitener: Table, signs: Signs) -> "Turned":
+    def along(cls, whitener: Table, signs: Rademacher) -> "RotatedRademacher":
         axes, triangle = np.linalg.qr(whitener)
         return cls(signs, axes * np.sign(triangle.diagonal()))
 
-    def split(self) -> tuple["Turned", Signs]:
+    def split(self) -> tuple["RotatedRademacher", Rademacher]:
         return self, self.signs.split()[1]
 
     def draw(self, shape: tuple[int, ...], dtype: np.dtype) -> Table:
         return self.signs.draw(shape, dtype) @ self.axes
 
 
-Noise: TypeAlias = Gaussian | Signs | Turned
+Noise: TypeAlias = Gaussian | Rademacher | RotatedRademacher

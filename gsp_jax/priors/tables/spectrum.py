@@ -1,9 +1,14 @@
-"""The prior for a network of stations in time: a joint PSD on principal components × cosines.
+"""The prior for a network of stations in time: a joint time-vertex PSD.
 
-Each principal component has a spectrum in time: a smooth curve, times a comb that peaks at a
-cycle's harmonics, which lets the cycle's size drift. The components turn a little from one band of
-frequencies to the next, since stations that share their seasons need not share their gusts.
-Frequency 0 is the stations' levels, and has the doubt about them in its covariance.
+It is diagonal in the basis of principal components × cosines. Each component has a spectrum in
+time, which is a smooth curve times a comb. The comb peaks at a cycle's harmonics, and its width
+lets the cycle's size drift. The components differ a little between bands of frequencies, since
+stations that share their seasons need not share their gusts. Frequency 0 holds the stations'
+levels, and its covariance includes their uncertainty.
+
+References:
+    Grassi, Loukas, Perraudin and Ricaud (2017), "A time-vertex signal processing framework".
+        https://arxiv.org/abs/1705.02307
 """
 
 import dataclasses
@@ -22,8 +27,8 @@ from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.conjugate_gradients import Operator
 from gsp_jax.numerics.tracing import pytree, static, with_real_type
 from gsp_jax.numerics.tridiagonal import tridiagonal_inverse
+from gsp_jax.priors.tables.ar1 import Ar1Preconditioner, leading, with_patterns
 from gsp_jax.priors.tables.base import TablePrior
-from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 from gsp_jax.priors.tables.noise import Noise
 
 SLOWEST_COSINES = 4
@@ -123,8 +128,8 @@ class JointSpectrum:
                 for k, W in _by_band(edges, whiteners)
             ]
         )
-        diagonal, chain = _in_time(own[:, : len(root)]), Chain.fitted(patterns, own)
-        in_margin = Chain.fitted(components[-1], gain**2)
+        diagonal, chain = _in_time(own[:, : len(root)]), Ar1Preconditioner.fitted(patterns, own)
+        in_margin = Ar1Preconditioner.fitted(components[-1], gain**2)
         return CosinePrior(whiteners, gain, diagonal, chain, in_margin, edges, rows - length)
 
     def _mean_power(self, edges: np.ndarray) -> Float[Table, "bins N"]:
@@ -174,8 +179,8 @@ class CosinePrior(TablePrior):
     whiteners: Float[Table, "bands N N"]
     gain: Float[Table, "T N"]
     entries: Float[Table, "T N"]  # The precision's diagonal.
-    chain: Chain
-    in_margin: Chain | None  # Of every component, and no station.
+    chain: Ar1Preconditioner
+    in_margin: Ar1Preconditioner | None  # Of every component, and no station.
     edges: tuple[int, ...] = static()
     margin: int = static()
 

@@ -1,4 +1,11 @@
-"""The time-domain Wiener correction of Eldar and Unser, which the graph filter generalises."""
+"""The time-domain Wiener correction, (7) and (8), which the graph filter generalises.
+
+The paper takes it from Eldar and Unser (2006).
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
+"""
 
 from collections.abc import Callable
 
@@ -28,7 +35,12 @@ def classical_response(
     *,
     aliases: int = 32,
 ) -> Inexact[Array, " F"]:
-    """H(e^jω) for a continuous-time signal: (7) with W given, (8) with W = Γx·S.
+    """Returns the classical Wiener correction H(e^jω) for a continuous-time signal.
+
+    With Σ the sum over the frequencies (ω + 2πk)/T that alias to ω, it is
+
+        H = 1/(Γη + Σ Γx·|S|²)                           if W is free, (8), and
+        H = Σ Γx·S·W̄ / (Σ |W|² · (Γη + Σ Γx·|S|²))       if it is given, (7).
 
     The sums are as the paper prints them, without the factor 1/T that sampling brings.
 
@@ -42,7 +54,15 @@ def classical_response(
         aliases: How many copies of the spectrum are summed on either side.
 
     Returns:
-        The response at `omega`.
+        The response at `omega`, (F,).
+
+    Raises:
+        ValueError: If `period` is not positive, or a PSD is negative or not finite.
+
+    Examples:
+        >>> ideal = lambda omega: 1.0 * (abs(omega) < np.pi)
+        >>> print(gsp.classical_response([0.5], 1.0, ideal, 0.25, ideal))
+        [0.8]
     """
     omega = jnp.atleast_1d(checks.finite(checks.numbers(omega, "omega", real=True), "omega"))
     aliases = checks.integer(aliases, "aliases", 0)
@@ -60,7 +80,10 @@ def classical_recovery(
     S: Response,
     W: Response | None = None,
 ) -> Recovery:
-    """The same correction for a periodic sequence, from the samples y[n] = ⟨s(· − nT), x⟩ + η[n].
+    """Designs the classical Wiener correction for a periodic sequence.
+
+    The samples are y[n] = ⟨s(· − nT), x⟩ + η[n], and H has the response of `classical_response`,
+    with the factor 1/T. This equals the graph filter on a ring.
 
     Args:
         size: The length N of the sequence.
@@ -72,6 +95,15 @@ def classical_recovery(
 
     Returns:
         The recovery, with a circulant H, for `reconstruct` and `error_variance_under`.
+
+    Raises:
+        ValueError: If `period` does not divide `size`, or a PSD is negative or not finite.
+
+    Examples:
+        >>> flat = lambda omega: 1 + 0 * omega
+        >>> recovery = gsp.classical_recovery(4, 2, flat, 1.0, flat)
+        >>> np.allclose(gsp.reconstruct(recovery, [2.0, 4.0]), [1, 0, 2, 0], atol=1e-5)
+        True
     """
     size, period = checks.integer(size, "size"), checks.integer(period, "period")
     if size % period:

@@ -40,14 +40,27 @@ _OUT_OF_THE_WAY = 5  # Above any eigenvalue of 𝓛². A row gets it in place of
 
 @takes_graph
 def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Recovery:
-    """BL: reconstructs with the ideal low-pass kernel of bandwidth K, and no correction.
+    """Designs the paper's method BL, which assumes that the signal is bandlimited.
+
+    W applies the ideal low-pass kernel of bandwidth K, and there is no correction.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         S: The sampling, in whose domain the reconstruction is made.
 
     Returns:
         The recovery, with H = I.
+
+    Raises:
+        TypeError: If S is a matrix.
+        ValueError: If L is sparse. Pass `fourier_basis(L)` to decompose it.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> S, x = gsp.SpectralSampling(2), np.array([1.0, 2.0, 3.0])
+        >>> recovery = gsp.bandlimited_recovery(L, S)
+        >>> print(gsp.reconstruct(recovery, gsp.sample(L, S, x)))
+        [1. 2. 3.]
     """
     if not isinstance(S, VertexSampling | SpectralSampling):
         raise TypeError("S must be a VertexSampling or a SpectralSampling")
@@ -63,13 +76,14 @@ def bandlimited_recovery(L: Graph, S: VertexSampling | SpectralSampling) -> Reco
 def markov_variation_interpolation(
     L: Graph, vertices: Indices, y: ArrayLike, slack: ArrayLike = 0.0, *, max_steps: int = 50_000
 ) -> Float[Array, "*batch N"]:
-    """MKVV: the signal, sparsest in the random walk's modes, whose local means match the samples.
+    """Interpolates samples by the paper's method MKVV, which promotes sparsity.
 
-    With D⁻¹A = ΨΛΨ⁻¹, this is x = Ψc for the least ‖c‖₁ such that |ΨΛc − y| ≤ slack at the
-    samples. It is not linear, so it returns signals, and it has no reverse-mode derivative.
+    With the random walk D⁻¹A = ΨΛΨ⁻¹, the result is x = Ψc for the least ‖c‖₁ such that |ΨΛc − y| ≤
+    slack at the samples. It is not linear, so it returns signals, and it has no reverse-mode
+    derivative.
 
     Args:
-        L: A combinatorial Laplacian or its basis.
+        L: The combinatorial Laplacian D − A, (N, N), or its basis.
         vertices: The sampled vertices, (K,).
         y: Samples, (..., K).
         slack: How far each sample may be missed.
@@ -77,6 +91,15 @@ def markov_variation_interpolation(
 
     Returns:
         Signals, (..., N).
+
+    Raises:
+        ValueError: If L is not D − A, or no signal is found within `max_steps`.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> x = gsp.markov_variation_interpolation(L, [0, 3, 5], [2.0, 2.0, 2.0])
+        >>> np.allclose(x, 2, atol=0.05)
+        True
     """
     A, vertices = _sampled_graph(L, vertices)
     y = checks.signals(checks.numbers(y, "y", real=True), "y", len(vertices))
@@ -92,15 +115,26 @@ def markov_variation_interpolation(
 
 @takes_graph
 def random_walk_recovery(L: Graph, vertices: Indices, bandwidth: int | None = None) -> Recovery:
-    """MKVD: least squares on the smoothest eigenvectors of the random walk D⁻¹A.
+    """Designs the paper's method MKVD: least squares on the smoothest modes of the random walk.
+
+    W holds the leading eigenvectors of D⁻¹A, and H is the pseudo-inverse of its sampled rows.
 
     Args:
-        L: A combinatorial Laplacian or its basis.
+        L: The combinatorial Laplacian D − A, (N, N), or its basis.
         vertices: The sampled vertices, (K,).
         bandwidth: How many eigenvectors. By default K, as in the paper; fewer is far more stable.
 
     Returns:
-        The recovery.
+        The recovery, for `reconstruct` and `error_variance_under`.
+
+    Raises:
+        ValueError: If L is not D − A, or a vertex is out of range.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> recovery = gsp.random_walk_recovery(L, [0, 2], bandwidth=1)
+        >>> print(gsp.reconstruct(recovery, [1.0, 3.0]))
+        [2. 2. 2.]
     """
     A, vertices = _sampled_graph(L, vertices)
     if bandwidth is not None:
@@ -110,17 +144,28 @@ def random_walk_recovery(L: Graph, vertices: Indices, bandwidth: int | None = No
 
 @takes_graph
 def cutoff_recovery(L: Graph, vertices: Indices) -> Recovery:
-    """NLPD: least squares on the normalised Laplacian's eigenvectors below the set's cut-off.
+    """Designs the paper's method NLPD: least squares below the sampling set's cut-off.
 
-    The cut-off ω is the frequency below which these vertices determine any signal: ω² is the least
-    eigenvalue of 𝓛² restricted to the other vertices of the components that were sampled.
+    W holds the eigenvectors of the normalised Laplacian 𝓛 below the frequency ω up to which these
+    vertices determine any signal. ω² is the least eigenvalue of 𝓛², restricted to the other
+    vertices of the components that were sampled. H is the pseudo-inverse of W's sampled rows.
 
     Args:
-        L: A combinatorial Laplacian or its basis.
+        L: The combinatorial Laplacian D − A, (N, N), or its basis.
         vertices: The sampled vertices, (K,).
 
     Returns:
-        The recovery.
+        The recovery, for `reconstruct` and `error_variance_under`.
+
+    Raises:
+        ValueError: If L is not D − A, or a vertex is out of range.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> recovery = gsp.cutoff_recovery(L, [0, 2, 4, 6])
+        >>> wave = np.cos(np.pi * np.arange(8) / 4)
+        >>> np.allclose(gsp.reconstruct(recovery, wave[::2]), wave, atol=1e-4)
+        True
     """
     A, vertices = _sampled_graph(L, vertices)
     basis, omega = _cut_off(A, vertices)
@@ -130,17 +175,27 @@ def cutoff_recovery(L: Graph, vertices: Indices) -> Recovery:
 
 @takes_graph
 def seeded_diffusion_recovery(L: Graph, vertices: Indices, order: int = 8) -> Recovery:
-    """GSOD: seeds at the sampled vertices, spread by a low-pass polynomial in the adjacency.
+    """Designs the paper's method GSOD: seeds at the sampled vertices, spread by diffusion.
 
-    The polynomial is ((I + A/‖A‖)/2)^order, and the seeds are those that give the samples back.
+    W holds the sampled columns of ((I + A/‖A‖)/2)^order, and H finds the seeds that give the
+    samples back.
 
     Args:
-        L: A combinatorial Laplacian or its basis.
+        L: The combinatorial Laplacian D − A, (N, N), or its basis.
         vertices: The sampled vertices, (K,).
         order: How many hops a seed spreads.
 
     Returns:
-        The recovery.
+        The recovery, for `reconstruct` and `error_variance_under`.
+
+    Raises:
+        ValueError: If L is not D − A, or a vertex is out of range.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> recovery = gsp.seeded_diffusion_recovery(L, [0], order=1)
+        >>> print(gsp.reconstruct(recovery, [2.0])[:3])
+        [2. 1. 0.]
     """
     A, vertices = _sampled_graph(L, vertices)
     step = (jnp.eye(len(A), dtype=A.dtype) + A / one_if_zero(eigvalsh(A)[-1])) / 2
@@ -152,22 +207,32 @@ def seeded_diffusion_recovery(L: Graph, vertices: Indices, order: int = 8) -> Re
 def iterative_lowpass_recovery(
     L: Graph, vertices: Indices, order: int = 30, steps: int = 50, *, slope: float | None = None
 ) -> Recovery:
-    """NLPI: resets the samples and low-pass filters, in turn, until the updates grow.
+    """Designs the paper's method NLPI, which resets the samples and low-pass filters, in turn.
 
-    The filter is a polynomial in 𝓛 at `cutoff_recovery`'s cut-off ω. The updates are measured on W,
-    not on one signal, so that the result is linear. The studies take order 10, 100 steps and
-    slope 8, which follow the code of one of the method's authors.
+    A step is x ← p(𝓛)·(x with y in the sampled places), where p is a polynomial low-pass filter at
+    `cutoff_recovery`'s cut-off ω. It stops early if the updates grow. They are measured on W, and
+    not on one signal, so that the result is linear. The studies take order 10, 100 steps and slope
+    8, which follow the code of one of the method's authors.
 
     Args:
-        L: A combinatorial Laplacian or its basis.
+        L: The combinatorial Laplacian D − A, (N, N), or its basis.
         vertices: The sampled vertices, (K,).
         order: The degree of the polynomial.
         steps: The most times that it is applied.
-        slope: The polynomial interpolates 1/(1 + exp(slope·(λ − ω))) at Chebyshev points. With
-            None it is Jackson's for the ideal filter, which stays between 0 and 1.
+        slope: The polynomial interpolates 1/(1 + exp(slope·(λ − ω))) at Chebyshev points. With None
+            it is Jackson's for the ideal filter, which stays between 0 and 1.
 
     Returns:
         The recovery, with H = I.
+
+    Raises:
+        ValueError: If L is not D − A, or a vertex is out of range.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.ring_graph(8))
+        >>> recovery = gsp.iterative_lowpass_recovery(L, [0, 2, 4, 6])
+        >>> print(gsp.reconstruct(recovery, [3.0, 3, 3, 3])[:2].round(1))
+        [3. 3.]
     """
     A, vertices = _sampled_graph(L, vertices)
     order, steps = checks.integer(order, "order"), checks.integer(steps, "steps")

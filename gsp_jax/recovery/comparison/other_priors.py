@@ -1,4 +1,9 @@
-"""Recovery under the deterministic priors of Tanaka and Eldar: a subspace, or smoothness."""
+"""Generalised sampling under a deterministic prior: a subspace, or a bound on roughness.
+
+References:
+    Tanaka and Eldar (2020), "Generalized sampling on graphs with subspace and smoothness priors".
+        IEEE Trans. Signal Process. 68, 2272–2286.
+"""
 
 from typing import Literal
 
@@ -32,13 +37,13 @@ def subspace_recovery(
     *,
     criterion: Criterion = "minimax",
 ) -> Recovery:
-    """Recovery of a signal x = Ad from samples without noise.
+    """Designs the recovery of a signal x = Ad that lies in a known subspace, from exact samples.
 
     With W free, W = A and H = (S*A)⁺. With W given, the minimax H is W⁺A·(S*A)⁺, (37), and the
     least-squares H is (S*W)⁺.
 
     Args:
-        L: A Laplacian or its basis.
+        L: The (N, N) Laplacian, dense or sparse, or its basis.
         generator: A, (N, D).
         S: A sampling, or an (N, K) matrix.
         W: A reconstruction in the same forms, or None to choose the best.
@@ -46,6 +51,16 @@ def subspace_recovery(
 
     Returns:
         The recovery, for `reconstruct` and `error_variance_under`.
+
+    Raises:
+        ValueError: If the criterion is unknown, or an argument has the wrong shape or a bad value.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> lines = np.array([[1.0, 0], [1, 1], [1, 2]])
+        >>> recovery = gsp.subspace_recovery(L, lines, gsp.VertexSampling([0, 1]))
+        >>> print(gsp.reconstruct(recovery, [1.0, 3.0]))
+        [1. 3. 5.]
     """
     minimax, sampling = _is_minimax(criterion), as_matrix(L, S, "S")
     A = jnp.asarray(checks.matrix(generator, "generator", len(sampling)))
@@ -70,13 +85,13 @@ def smoothness_recovery(
     *,
     criterion: Criterion = "minimax",
 ) -> Recovery:
-    """Recovery of a signal with a bounded ‖Vx‖ from samples without noise.
+    """Designs the recovery of a signal whose roughness ‖Vx‖ is bounded, from exact samples.
 
     With W free, or by the minimax criterion (42), this is the Wiener filter for Γx = (V*V)⁻¹. By
-    least squares it is the smoothest signal in the range of W that best fits the samples.
+    least squares it gives the smoothest signal in the range of W that best fits the samples.
 
     Args:
-        L: A dense Laplacian or its basis.
+        L: The dense (N, N) Laplacian, or its basis.
         roughness: V, a high-pass kernel that is nowhere zero.
         S: A sampling, or an (N, K) matrix.
         W: A reconstruction in the same forms, or None to choose the best.
@@ -84,6 +99,16 @@ def smoothness_recovery(
 
     Returns:
         The recovery, for `reconstruct` and `error_variance_under`.
+
+    Raises:
+        ValueError: If L is sparse, `roughness` is 0 somewhere, or the criterion is unknown.
+
+    Examples:
+        >>> L = gsp.laplacian(gsp.grid_graph(1, 3))  # A path of three vertices.
+        >>> V = lambda lam: (lam + 1e-3) ** 0.5  # ‖Vx‖² is nearly xᵀLx.
+        >>> recovery = gsp.smoothness_recovery(L, V, gsp.VertexSampling([0, 2]))
+        >>> print(gsp.reconstruct(recovery, [10.0, 20.0]).round(1))
+        [10. 15. 20.]
     """
     minimax, basis = _is_minimax(criterion), dense_basis(L, "the smoothness prior")
     V = evaluate(roughness, basis.eigenvalues, "roughness")

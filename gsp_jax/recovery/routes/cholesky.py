@@ -4,8 +4,13 @@ With C = S*Q⁻¹S + Γη the covariance of the samples, the matrix determinant 
 
     log det C = log det J − log det Q + log det Γη,
 
-and the error variances are the diagonal of J⁻¹. See Rue and Held, "Gaussian Markov Random Fields"
-(2005), chapter 2. A noise of 0 is raised to a floor in J, and the solves refine that away.
+and the error variances are the diagonal of J⁻¹. A noise of 0 is raised to a floor in J, and
+iterative refinement takes that floor out of each solution.
+
+References:
+    Rue and Held (2005), "Gaussian Markov Random Fields: Theory and Applications".
+    Takahashi, Fagan and Chin (1973), "Formation of a sparse bus impedance matrix and its
+        application to short circuit study".
 """
 
 import dataclasses
@@ -20,7 +25,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from gsp_jax.graphs.assembly import Plan, plan_for
 from gsp_jax.graphs.sparse import SparseLaplacian, off_diagonal, polynomial_times
 from gsp_jax.numerics import loops
-from gsp_jax.numerics.batching import rarely
+from gsp_jax.numerics.batching import lazy_cond
 from gsp_jax.numerics.cholesky.multifrontal import Factor, log_det, selected_inverse
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.derivatives import no_derivative
@@ -34,7 +39,7 @@ from gsp_jax.priors.precision import SparsePrecision
 from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.recovery.problem import Problem
 from gsp_jax.recovery.routes.information import InformationWiener, information_wiener
-from gsp_jax.recovery.routes.saddle import Refinement, Saddle, length_of
+from gsp_jax.recovery.routes.saddle import Refinement, SaddlePointSystem, length_of
 from gsp_jax.signals.expansion import nodes
 from gsp_jax.signals.filtering import as_columns
 
@@ -45,7 +50,7 @@ _MOST_PASSES = 10  # Two are enough, unless the factor has hardly a digit.
 
 
 @pytree
-class FactoredSaddle(Saddle):
+class FactoredSystem(SaddlePointSystem):
     """The saddle-point system, with a factor of J to solve it by."""
 
     Q: SparsePrecision
@@ -78,7 +83,7 @@ class FactoredSaddle(Saddle):
 
 @pytree
 class CholeskyWiener(InformationWiener):
-    saddle: FactoredSaddle
+    saddle: FactoredSystem
     plan: Plan
 
     _route = "cholesky"
@@ -100,7 +105,7 @@ class CholeskyWiener(InformationWiener):
         """NaN unless the factor has the digits. Its error is largest for smooth signals."""
         saddle = lax.stop_gradient(self.saddle)
 
-        def error(saddle: FactoredSaddle) -> Array:
+        def error(saddle: FactoredSystem) -> Array:
             # Rounding in a product may cancel the factor's error by chance. L·1 is rounded least.
             smooth = jnp.asarray(1 + np.outer(probe(self._size), [0, 1 / 4]), saddle.noise.dtype)
             return abs(saddle.factor.solve(saddle.information_times(smooth)) - smooth).max()
@@ -109,7 +114,7 @@ class CholeskyWiener(InformationWiener):
         largest = 0.0 if is_pointwise(saddle.S) else saddle.factor.entries.max()
         bound = _rounding_bound(saddle.Q.L, saddle.Q.q, largest)
         return nan_unless(
-            rarely(bound > self.tolerance, error, bound, saddle) <= self.tolerance, result
+            lazy_cond(bound > self.tolerance, error, bound, saddle) <= self.tolerance, result
         )
 
     @property
@@ -120,7 +125,7 @@ class CholeskyWiener(InformationWiener):
     def _if_regular(self, result: Array) -> Array:
         """NaN if C is singular. Exact samples then depend on each other, and not any can be met."""
 
-        def unmet(saddle: FactoredSaddle) -> Array:
+        def unmet(saddle: FactoredSystem) -> Array:
             arbitrary = saddle.S.masked(
                 jnp.asarray(probe(self._count), saddle.noise.dtype)[:, None]
             )
@@ -129,7 +134,7 @@ class CholeskyWiener(InformationWiener):
 
         saddle = lax.stop_gradient(self.saddle)
         has_exact = saddle.S.masked(saddle.raised != saddle.noise).any()
-        return nan_unless(rarely(has_exact, unmet, 0 * saddle.Q.unit, saddle) <= _UNMET, result)
+        return nan_unless(lazy_cond(has_exact, unmet, 0 * saddle.Q.unit, saddle) <= _UNMET, result)
 
     def _variance(self, key: PRNGKeyArray | None, draws: int) -> Array:
         if self.frame is not None:
@@ -209,7 +214,7 @@ def cholesky_wiener(
 
 
 @compiled()
-def _factored(saddle: Saddle, plan: Plan) -> FactoredSaddle:
+def _factored(saddle: SaddlePointSystem, plan: Plan) -> FactoredSystem:
     Q, S, noise = saddle.Q, saddle.S, saddle.noise
     assert isinstance(Q, SparsePrecision)
     prior = plan.polynomial(Q.L, Q.q)
@@ -222,7 +227,7 @@ def _factored(saddle: Saddle, plan: Plan) -> FactoredSaddle:
     raised = one_if_zero(raised)
     entries = _with_samples(prior, plan, S, (1 / raised).astype(prior.dtype))
     entries = nan_unless(jnp.isfinite(floor).all(), entries)  # A traced vertex is out of range.
-    return FactoredSaddle(Q, S, noise, raised, Factor.of(plan.symbolic, entries))
+    return FactoredSystem(Q, S, noise, raised, Factor.of(plan.symbolic, entries))
 
 
 def _with_samples(entries: Array, plan: Plan, S: Selection, trust: Array) -> Array:
@@ -258,7 +263,7 @@ def _log_det(
         return jnp.sqrt(jnp.mean((factor.solve(image) - white) ** 2))
 
     bound = _rounding_bound(L, q)
-    moved = rarely(bound > tolerance, error, bound, *lax.stop_gradient((L, q, pins, factor)))
+    moved = lazy_cond(bound > tolerance, error, bound, *lax.stop_gradient((L, q, pins, factor)))
     return nan_unless(moved <= tolerance, log_det(factor))
 
 

@@ -1,6 +1,10 @@
 """Theorems 1 and 2 by factorisation, for any covariance and any sampling.
 
 Theorem 2 is x̃ = ΓS·(S*ΓS + Γη)⁺·y. Theorem 1 is the same, projected onto the range of W.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
 """
 
 import jax

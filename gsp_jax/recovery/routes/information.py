@@ -2,6 +2,11 @@
 
 The posterior has the precision J = Q + SΓη⁻¹S*, and its mean solves Jx = SΓη⁻¹y. A right-hand side
 with the covariance J gives a draw of that mean's error instead.
+
+References:
+    Papandreou and Yuille (2010), "Gaussian sampling by local perturbations". NeurIPS 23.
+    Sidén, Lindgren, Bolin and Villani (2018), "Efficient covariance approximations for large sparse
+        precision matrices". https://arxiv.org/abs/1705.08656
 """
 
 import dataclasses
@@ -23,12 +28,12 @@ from gsp_jax.recovery.drift import UNDETERMINED
 from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.recovery.problem import Problem, draw_noise
 from gsp_jax.recovery.routes.iterative import SIMULATED, IterativeWiener, LocalProblem, frame_of
-from gsp_jax.recovery.routes.saddle import Saddle
+from gsp_jax.recovery.routes.saddle import SaddlePointSystem
 
 
 @pytree
 class InformationWiener(IterativeWiener):
-    saddle: Saddle
+    saddle: SaddlePointSystem
 
     _free_share = 0.3  # Samples are outside its inner loop.
 
@@ -41,7 +46,7 @@ class InformationWiener(IterativeWiener):
         return self.saddle.Q.to_signal(x), c
 
     def _with_absent(self, padded: LocalProblem) -> Self:
-        saddle = Saddle.of(self.saddle.Q, padded.S, padded.noise)
+        saddle = SaddlePointSystem.of(self.saddle.Q, padded.S, padded.noise)
         return dataclasses.replace(self, problem=padded, saddle=saddle)
 
     def _error_times(self, x: Array) -> Array:
@@ -111,14 +116,14 @@ def information_wiener(
         form = dataclasses.replace(form, q=checks.screen(form.q, is_determined, UNDETERMINED))
     Q = sparse_precision(L, psd, form, is_white, checks.host(p.noise).min(), tolerance)
     frame = frame_of(p, tolerance, max_steps)
-    return InformationWiener(p, frame, tolerance, max_steps, Saddle.of(Q, p.S, p.noise))
+    return InformationWiener(p, frame, tolerance, max_steps, SaddlePointSystem.of(Q, p.S, p.noise))
 
 
 def product_wiener(
     p: Problem[Stationary, Selection], tolerance: float, max_steps: int
 ) -> InformationWiener:
     """On a fast basis, where a step is one transform each way."""
-    saddle = Saddle.of(spectral_precision(p.prior.graph, p.prior.psd), p.S, p.noise)
+    saddle = SaddlePointSystem.of(spectral_precision(p.prior.graph, p.prior.psd), p.S, p.noise)
     return InformationWiener(p, frame_of(p, tolerance, max_steps), tolerance, max_steps, saddle)
 
 

@@ -7,6 +7,9 @@ The signal x and the samples' weights c solve the saddle-point system
 with f = 0 for the mean, and f of covariance Q for a draw. Eliminating c gives the information form,
 which needs Γη⁻¹. So the noise is raised to a floor there, and that solve refines the true system's
 solution until it stands still. That is the method of multipliers, and it measures the rounding too.
+
+References:
+    Hestenes (1969), "Multiplier and gradient methods". J. Optim. Theory Appl. 4, 303–320.
 """
 
 from typing import NamedTuple
@@ -32,7 +35,7 @@ class Refinement(NamedTuple):
     c: Inexact[Array, "K B"]
     change: Float[Array, " B"]  # The size of the last change in x,
     error: Float[Array, " B"]  # and about the relative error that is left. NaN if a solve failed.
-    slowness: Float[Array, " B"]
+    inverse_trace: Float[Array, " B"]
     passes: Array
     steps: Array
 
@@ -44,7 +47,7 @@ class Refinement(NamedTuple):
 
 
 @pytree
-class Saddle:
+class SaddlePointSystem:
     """The system, in the precision's own unknowns and unit."""
 
     Q: Precision
@@ -52,7 +55,7 @@ class Saddle:
     noise: Float[Array, "K 1"]
 
     @classmethod
-    def of(cls, Q: Precision, S: Selection, noise: Float[Array, " #K"]) -> "Saddle":
+    def of(cls, Q: Precision, S: Selection, noise: Float[Array, " #K"]) -> "SaddlePointSystem":
         if not is_pointwise(S):
             S, _ = S.with_lengths(Q.unit.dtype)
         each = checks.masked(checks.host(noise) * np.ones(S.count, noise.dtype), S.mask)
@@ -144,8 +147,8 @@ class Saddle:
             force, misfit = self.times(at.x, at.c)
             force, misfit = f - force, S.masked(minus_y - misfit)
             b, steps_left = force - self.spread(misfit / raised), max_steps - at.steps
-            (move, converged, steps), slowness = to_small_error(
-                information_times, *preconditioner, b, at.x, at.slowness, tolerance, steps_left
+            (move, converged, steps), inverse_trace = to_small_error(
+                information_times, *preconditioner, b, at.x, at.inverse_trace, tolerance, steps_left
             )
             misfit += self.select(move)
             x, c = at.x + move, at.c - misfit / raised
@@ -157,7 +160,7 @@ class Saddle:
             )
             error = nan_unless(converged, error)
             error = jnp.where(at.error <= tolerance, at.error, error)
-            return Refinement(x, c, change, error, slowness, at.passes + 1, at.steps + steps)
+            return Refinement(x, c, change, error, inverse_trace, at.passes + 1, at.steps + steps)
 
         return loops.while_loop(unfinished, refine, start)
 

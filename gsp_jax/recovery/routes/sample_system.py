@@ -17,7 +17,13 @@ from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.conjugate_gradients import Iterate, conjugate_gradients, inner
 from gsp_jax.numerics.decompositions import eigvalsh
 from gsp_jax.numerics.linalg import epsilon, one_if_zero
-from gsp_jax.numerics.tracing import held_still, nan_unless, number_type, pytree, static
+from gsp_jax.numerics.tracing import (
+    nan_unless,
+    number_type,
+    pytree,
+    static,
+    stop_gradient_if_traced,
+)
 from gsp_jax.recovery.operators import Selection, is_pointwise
 from gsp_jax.signals.chebyshev import MAX_ORDER, Series
 from gsp_jax.signals.expansion import coefficients
@@ -156,7 +162,7 @@ def gram_system(
 @compiled("as_series", or_numpy=True)
 def _rough_inverse(values: Array, least: Array, as_series: bool) -> Filter:
     """Positive, shaped like 1/(f + a level), and at most about 1."""
-    xp, values = namespace(values, least), held_still(values)
+    xp, values = namespace(values, least), stop_gradient_if_traced(values)
     level = values.mean() + 4 * least
     inverse = level / (values + level)
     if not as_series:

@@ -2,6 +2,12 @@
 
 S*ΓS, ΓS, W and W*W are each one function of L between selections of vertices. On a sparse graph
 that function is a Chebyshev series, and on a product of graphs it is applied factor by factor.
+
+References:
+    Hammond, Vandergheynst and Gribonval (2011), "Wavelets on graphs via spectral graph theory".
+        https://doi.org/10.1016/j.acha.2010.04.005
+    Hestenes and Stiefel (1952), "Methods of conjugate gradients for solving linear systems".
+        https://doi.org/10.6028/jres.049.044
 """
 
 import dataclasses

@@ -1,6 +1,10 @@
 """The folded closed forms, (31) and (33): spectral sampling of a stationary signal.
 
 Each bin mixes only its own frequencies, so both K×K matrices of Theorem 1 are diagonal.
+
+References:
+    Hara, Tanaka and Eldar, "Graph signal sampling under stochastic priors".
+        https://arxiv.org/abs/2206.00382
 """
 
 from typing import NamedTuple

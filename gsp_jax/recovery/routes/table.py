@@ -1,7 +1,13 @@
-"""Theorem 2 for a table of times × stations, in the information form.
+"""Theorem 2 for a table of times × stations, in the information form, by conjugate gradients.
 
 A reading is exact, so that only the gaps are unknown; or if the prior has a nugget σ², it is a
-sample with that noise.
+sample with that noise. Draws come from solving with a perturbed right-hand side, and variances from
+a Rao–Blackwellised mean of the draws' squares.
+
+References:
+    Papandreou and Yuille (2010), "Gaussian sampling by local perturbations". NeurIPS 23.
+    Sidén, Lindgren, Bolin and Villani (2018), "Efficient covariance approximations for large sparse
+        precision matrices". https://arxiv.org/abs/1705.08656
 """
 
 import functools
@@ -18,7 +24,7 @@ from gsp_jax.numerics.conjugate_gradients import Operator, conjugate_gradients
 from gsp_jax.numerics.threads import LARGE, in_parallel
 from gsp_jax.numerics.tracing import is_traced, nan_unless
 from gsp_jax.priors.tables.base import TablePrior
-from gsp_jax.priors.tables.noise import Gaussian, Noise, Signs
+from gsp_jax.priors.tables.noise import Gaussian, Noise, Rademacher
 from gsp_jax.recovery.routes.information import variance_from
 
 MOST_STEPS = 5000
@@ -72,7 +78,7 @@ class TableWiener:
         """Of every entry, from a fixed set of draws. It depends on the gaps' places alone."""
 
         def estimate(seed: Table) -> Table:
-            noise = Gaussian(seed) if gaussian else Signs(seed[1:])
+            noise = Gaussian(seed) if gaussian else Rademacher(seed[1:])
             return self.draw(noise, rows_alike=not self.prior.lags).variance
 
         seeds = np.array([[0, number] for number in range(draws)], np.uint32)

@@ -1,7 +1,8 @@
-"""Fields that run in one direction, as along ridges or a current: a lattice's edges weighted anew.
+"""Geometric anisotropy on a lattice, for fields that run along ridges or a current.
 
-A graph has no directions, but a lattice that is numbered row by row shows them in its numbering.
-Vertices are in the graph's internal order.
+The edges are weighted anew, so that L discretises −∇·K∇, with K a power of the inverse of the
+readings' structure tensor. A graph has no directions, but a lattice that is numbered row by row
+shows them in its numbering. Vertices are in the graph's internal order.
 """
 
 from collections.abc import Iterator

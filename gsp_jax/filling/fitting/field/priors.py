@@ -1,4 +1,9 @@
-"""Chooses the `Field` of a large graph, by the error at held-out readings."""
+"""Chooses the `Field` of a large graph, by a coordinate search on the held-out error.
+
+References:
+    Beckers and Rixen (2003), "EOF calculations and data filling from incomplete oceanographic
+        datasets".
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -18,8 +23,8 @@ from gsp_jax.filling.fitting.levels import first_fill, pooled_levels, station_le
 from gsp_jax.filling.fitting.stations import em
 from gsp_jax.filling.fitting.stations.priors import SHORT_RECORD, Fitted, Trial, with_best_cycle
 from gsp_jax.filling.history.table import never_read
-from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.model import Member
+from gsp_jax.filling.model.parameter_variance import ParameterVariance
 from gsp_jax.filling.model.units import Levels
 from gsp_jax.learning.comparison import is_better
 from gsp_jax.learning.search import climb, climb_ladder
@@ -91,10 +96,10 @@ def field_trial(
     if squares is not None:
         images, best = _best_stretch(images, validation, best, squares)
 
-    doubt = _level_variance(best, images.table, table)
-    plan = FieldPlan(images._replace(table=table), best, doubt)
+    uncertainty = _level_variance(best, images.table, table)
+    plan = FieldPlan(images._replace(table=table), best, uncertainty)
     periods = (best.shape.period,) if best.shape.period > 1 else ()
-    return Trial(_fitted(best, images.table, doubt), plan, periods)
+    return Trial(_fitted(best, images.table, uncertainty), plan, periods)
 
 
 def search(
@@ -165,9 +170,9 @@ def _level_variance(candidate: Candidate, training: np.ndarray, table: np.ndarra
 
 def _fitted(candidate: Candidate, table: np.ndarray, level_variance: float) -> Fitted:
     level = np.asarray(never_read(table) * level_variance, table.dtype)
-    doubt = Doubt(level, *4 * [0 * level]) if level.any() else None
+    uncertainty = ParameterVariance.of_levels(level) if level.any() else None
     return Fitted(
-        (Member(candidate.prior, candidate.completion.levels),), candidate.completion, doubt
+        (Member(candidate.prior, candidate.completion.levels),), candidate.completion, uncertainty
     )
 
 

@@ -15,7 +15,7 @@ from gsp_jax.filling.fitting.field.priors import LADDERS, Validation, search
 from gsp_jax.filling.fitting.levels import pooled_levels
 from gsp_jax.filling.fitting.transform import plain_units, working_type
 from gsp_jax.graphs.sparse import SparseLaplacian
-from gsp_jax.priors.tables.noise import Signs
+from gsp_jax.priors.tables.noise import Rademacher
 from gsp_jax.recovery.conditioning import condition
 from gsp_jax.signals.kernels import MaternKernel, PatternedKernel
 
@@ -64,7 +64,7 @@ def _of_matching_variance(images: Images, last: Candidate) -> Candidate:
     for decay in _DECAYS.tolist():
         last = images.candidate(last.shape._replace(decay=decay, smoothness=1 / decay), last)
         variance = np.mean(
-            np.asarray(condition(last.prior, everywhere).draw(Signs.numbered(0)).variance)
+            np.asarray(condition(last.prior, everywhere).draw(Rademacher.numbered(0)).variance)
         )
         ratio = variance / (np.mean(last.completion.mean[seen] ** 2) or variance)
         misfits.append((abs(np.log(ratio)), last))

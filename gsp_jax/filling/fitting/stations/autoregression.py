@@ -14,8 +14,8 @@ import scipy.linalg
 from gsp_jax.filling.fitting.levels import PRIOR_READINGS
 from gsp_jax.learning.shrinkage import Columns, correlation, principal_whitener, shrunk
 from gsp_jax.numerics.linalg import JITTER
+from gsp_jax.priors.tables.ar1 import Ar1Preconditioner, leading, with_patterns
 from gsp_jax.priors.tables.autoregression import Autoregression, delays, past
-from gsp_jax.priors.tables.chain import Chain, leading, with_patterns
 
 _POOLING = 0.5  # The width, in the log of a component's rank, over which components share a past.
 
@@ -33,7 +33,7 @@ def estimate_autoregression(tables: np.ndarray, setting: Setting, weight: float)
     lags = setting.lags
 
     def covariance(x: np.ndarray) -> np.ndarray:
-        scatter = steadied(second_moment(x, x), setting.counts)
+        scatter = with_pooled_variances(second_moment(x, x), setting.counts)
         return shrunk(setting.columns, scatter, weight, len(x))
 
     marginal = covariance(tables)
@@ -59,8 +59,8 @@ def second_moment(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a.reshape(-1, size).T @ b.reshape(-1, size)).astype(np.float64) / len(a)
 
 
-def steadied(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Keeps a variance that rests on few readings near the typical one."""
+def with_pooled_variances(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Returns the scatter matrix with each variance shrunk toward the median one, by its count."""
     sample, spread = correlation(scatter)
     typical = max(np.median(spread**2), JITTER)
     spread = np.sqrt((counts * spread**2 + PRIOR_READINGS * typical) / (counts + PRIOR_READINGS))
@@ -118,8 +118,8 @@ def _assembled(
 ) -> Autoregression:
     """Adds what follows from the filters: the precision's diagonal, and its preconditioner."""
     tap_powers = np.vstack([gain, shared * gain]) ** 2
-    echoes = np.zeros((len(delays(lags)), len(gain)))
-    echoes[np.isin(delays(lags), (0, *lags))] = tap_powers @ mixing.T**2
+    diagonal_by_delay = np.zeros((len(delays(lags)), len(gain)))
+    diagonal_by_delay[np.isin(delays(lags), (0, *lags))] = tap_powers @ mixing.T**2
     # The first two taps hold most of the energy, which is enough for a preconditioner.
     row_covariance = np.linalg.inv(mixing * tap_powers[:2].sum(0) @ mixing.T)
     chain = None
@@ -127,9 +127,18 @@ def _assembled(
         patterns = leading(np.linalg.inv(principal_whitener(covariance)))
         squares = with_patterns(patterns, mixing) ** 2
         at_rest = squares @ (gain * (1 - shared.sum(0))) ** 2
-        chain = Chain.matching(patterns, at_rest, squares @ tap_powers.sum(0))
+        chain = Ar1Preconditioner.matching(patterns, at_rest, squares @ tap_powers.sum(0))
     marginal = _whitener(covariance)
     prior = Autoregression(
-        0 * shared, mixing, 0 * mixing, shared, gain, marginal, echoes, row_covariance, lags, chain
+        0 * shared,
+        mixing,
+        0 * mixing,
+        shared,
+        gain,
+        marginal,
+        diagonal_by_delay,
+        row_covariance,
+        lags,
+        chain,
     )
     return jax.tree.map(lambda a: a.astype(dtype, order="C"), prior)

@@ -1,4 +1,12 @@
-"""Stochastic EM for a prior: a loop on the host over compiled solves."""
+"""Stochastic EM for a table's prior.
+
+The E-step is the posterior mean of the gaps and one draw of its error. The M-step estimates a prior
+from both. The shrinkage falls from step to step, until the held-out error stops falling.
+
+References:
+    Nielsen (2000), "The stochastic EM algorithm: estimation and asymptotic results".
+        https://doi.org/10.2307/3318671
+"""
 
 import dataclasses
 from collections import deque
@@ -13,7 +21,7 @@ from gsp_jax.learning.comparison import is_better
 from gsp_jax.numerics import checks, progress
 from gsp_jax.numerics.threads import side_by_side
 from gsp_jax.priors.tables.autoregression import Autoregression
-from gsp_jax.priors.tables.noise import Signs, Turned
+from gsp_jax.priors.tables.noise import Rademacher, RotatedRademacher
 from gsp_jax.priors.tables.spectrum import JointSpectrum
 from gsp_jax.recovery.conditioning import condition
 from gsp_jax.recovery.routes.table import NOT_CONVERGED
@@ -78,7 +86,7 @@ def standardised(table: np.ndarray, levels: Levels) -> np.ndarray:
 
 
 def recentred(completion: Completion, period: int, keep_levels: bool = True) -> Completion:
-    """With the cycle that it shows. A prior that knows the levels' doubt needs them kept."""
+    """With the cycle that it shows. A prior that holds the levels' variance needs them kept."""
     old = completion.levels
     profile = old.spread * cycle_profile(completion.latent / old.spread, period)
     if keep_levels:
@@ -123,10 +131,10 @@ def complete(prior: StationPrior, start: Completion, gaps: np.ndarray) -> Comple
     """The E-step: the posterior mean, and one draw of its error."""
     wiener, signs = (
         condition(prior.over(len(gaps)), gaps),
-        Signs.numbered(_FIRST_STREAM + start.draws),
+        Rademacher.numbered(_FIRST_STREAM + start.draws),
     )
     whitener = prior.whiteners[-1] if isinstance(prior, JointSpectrum) else prior.mixing
-    noise = Turned.along(whitener, signs)
+    noise = RotatedRademacher.along(whitener, signs)
     error, mean = side_by_side(
         lambda: np.asarray(wiener.draw(noise, strictness=_LOOSE_DRAW).table),
         lambda: np.asarray(wiener.estimate(start.mean, _TOLERANCE).table),

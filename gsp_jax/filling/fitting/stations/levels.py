@@ -19,7 +19,7 @@ from gsp_jax.learning.shrinkage import Columns
 _CAUTION = 8  # On the variance of a correction, since part of the neighbours' record is guessed.
 _LEAST_VARIANCE = 1e-3  # As a share of a station's own. A dry spell has none at all.
 _CERTAIN = 1e-6  # As such a share too: the variance of a whole record's mean.
-_MOST_DOUBT = 10  # Of a level, in spreads. With more, the spread is as unknown as the level.
+_MOST_UNCERTAIN = 10  # Of a level, in spreads. With more, the spread is as unknown as the level.
 
 
 class LevelEstimate(NamedTuple):
@@ -81,7 +81,7 @@ def of_one_series(
     noise = spread**2 * (of_mean.variance + spread_variance * of_mean.expected**2)
     usual *= np.median(spread) ** 2
     level, covariance = krige(graph, measured, np.where(counts > 0, noise, np.inf), usual)
-    spread = np.maximum(spread, np.sqrt(covariance.diagonal()) / _MOST_DOUBT)
+    spread = np.maximum(spread, np.sqrt(covariance.diagonal()) / _MOST_UNCERTAIN)
     root = np.linalg.cholesky(covariance / np.outer(spread, spread)).T
     dtype = latent.table.dtype
     return LevelEstimate(

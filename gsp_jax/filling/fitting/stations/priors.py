@@ -1,8 +1,9 @@
 """Chooses and fits the priors of a network of stations.
 
-Rows in time get up to three members, which err differently. The joint PSD leads. A second one sees
-the readings with no root and no cycle taken out, in case either was a poor guess. An autoregression
-knows which stations lead and lag, and that stormy rows say less.
+If the rows are times, the estimate is an ensemble of up to three members, which err differently.
+The first is the joint PSD. The second is a joint PSD of the readings with no square root and no
+cycle taken out, in case either was a poor guess. The third is an autoregression, which gives
+volatile times less weight.
 """
 
 import functools
@@ -23,8 +24,8 @@ from gsp_jax.filling.fitting.stations.levels import LevelEstimate, estimate_leve
 from gsp_jax.filling.fitting.stations.spectrum import estimate_spectrum, stationary_weight
 from gsp_jax.filling.fitting.stations.start import Start, find_start
 from gsp_jax.filling.fitting.transform import Latent
-from gsp_jax.filling.model.doubt import Doubt
 from gsp_jax.filling.model.model import Member
+from gsp_jax.filling.model.parameter_variance import ParameterVariance
 from gsp_jax.learning.kriging import likeliest_joint_covariance
 from gsp_jax.learning.shrinkage import Columns
 from gsp_jax.priors.tables.autoregression import SHORT_LAGS, Autoregression
@@ -44,7 +45,7 @@ _CYCLE_GAIN = 0.01  # The share of the first guess's error that a longer cycle m
 class Fitted(NamedTuple):
     members: tuple[Member, ...]
     completion: em.Completion  # By the first.
-    doubt: Doubt | None = None
+    uncertainty: ParameterVariance | None = None
 
 
 class Plan(Protocol):
@@ -95,7 +96,7 @@ def matern_trial(columns: Columns, latent: Latent, held: np.ndarray, ordered: bo
     return Trial(plan.fitted_to(latent.without(held)), plan)
 
 
-class _Recipe(NamedTuple):
+class _EmChoices(NamedTuple):
     """What the trial has chosen so far."""
 
     columns: Columns
@@ -138,7 +139,7 @@ class _Recipe(NamedTuple):
         return _FURTHER_STEPS * [self.shrinkage]
 
 
-class _Strand(NamedTuple):
+class _MemberFit(NamedTuple):
     """A member that has levels of its own, at the end of its path of EM."""
 
     view: Latent
@@ -149,24 +150,26 @@ class _Strand(NamedTuple):
 class LearnedPlan(NamedTuple):
     """A shrunk sample covariance. EM goes on from the trial's end."""
 
-    recipe: _Recipe
-    strands: list[_Strand]
+    choices: _EmChoices
+    fits: list[_MemberFit]
     weights: np.ndarray  # As in `Start`.
 
     def refit(self) -> Fitted:
-        recipe, strands = self.recipe, list(map(self._resumed, self.strands))
-        leader, gaps = strands[0].step.completion, np.isnan(strands[0].view.table)
-        return _fitted(strands, recipe.autoregression(leader, gaps) if recipe.ordered else None)
+        choices, fits = self.choices, list(map(self._resumed, self.fits))
+        leader, gaps = fits[0].step.completion, np.isnan(fits[0].view.table)
+        return _fitted(fits, choices.autoregression(leader, gaps) if choices.ordered else None)
 
-    def _resumed(self, strand: _Strand) -> _Strand:
-        recipe, view, last = self.recipe, strand.view, strand.step.completion
+    def _resumed(self, member: _MemberFit) -> _MemberFit:
+        choices, view, last = self.choices, member.view, member.step.completion
         gaps = np.isnan(view.table)
         mean = np.where(gaps, last.mean, em.standardised(view.table, last.levels))
         last = last._replace(mean=mean, error=gaps * last.error)
         guess = last.latent + last.levels.spread * last.error
-        levels = estimate_levels(recipe.columns, view, guess, self.weights)
+        levels = estimate_levels(choices.columns, view, guess, self.weights)
         first = em.recentred(last.on(levels.levels), len(last.levels.profile))
-        return _Strand(view, levels, em.last_step(recipe.path(first, levels, gaps, recipe.further)))
+        return _MemberFit(
+            view, levels, em.last_step(choices.path(first, levels, gaps, choices.further))
+        )
 
 
 def learned_trial(
@@ -183,32 +186,35 @@ def learned_trial(
     gaps, first = np.isnan(start.table), start.completion(1)
     if ordered:
         first = with_best_cycle(first, start.completion, gaps, latent.table, tuning)
-    recipe, ladder = _Recipe(columns, ordered, _periods(first, gaps)), em.shrinkages(*gaps.shape)
-    first = em.last_step(recipe.path(first, start.estimate, gaps, _BURN_IN)).completion
-    steps = recipe.path(first, start.estimate, gaps, ladder)
+    choices, ladder = (
+        _EmChoices(columns, ordered, _periods(first, gaps)),
+        em.shrinkages(*gaps.shape),
+    )
+    first = em.last_step(choices.path(first, start.estimate, gaps, _BURN_IN)).completion
+    steps = choices.path(first, start.estimate, gaps, ladder)
     count, leader = em.best_step(steps, latent.table, tuning)
-    recipe = recipe._replace(shrinkage=ladder[count - 1])
+    choices = choices._replace(shrinkage=ladder[count - 1])
 
     # EM lags behind a falling shrinkage. Calibrated on that, the refit's bars would be too narrow.
-    leader = next(recipe.path(leader.completion, start.estimate, gaps, recipe.further))
+    leader = next(choices.path(leader.completion, start.estimate, gaps, choices.further))
 
-    strands = [_Strand(latent, start.estimate, leader)]
-    if ordered and (linear is not latent or recipe.periods):
+    fits = [_MemberFit(latent, start.estimate, leader)]
+    if ordered and (linear is not latent or choices.periods):
         training, levels = linear.without(held), start.estimate
         if linear is not latent:
             guess = leader.completion.latent
             guess = np.where(latent.rooted, guess * abs(guess), guess)
             levels = estimate_levels(columns, training, guess, start.weights)
         first = Start(columns, training.table, levels, start.weights, ordered).completion(1)
-        steps = recipe.path(first, levels, gaps, [*_BURN_IN[:1], *recipe.further])
-        strands.append(_Strand(linear, levels, em.last_step(steps)))
-    lagged = recipe.autoregression(leader.completion, gaps) if ordered else None
-    plan = LearnedPlan(recipe, strands, start.weights)
-    return Trial(_fitted(strands, lagged), plan, recipe.periods)
+        steps = choices.path(first, levels, gaps, [*_BURN_IN[:1], *choices.further])
+        fits.append(_MemberFit(linear, levels, em.last_step(steps)))
+    lagged = choices.autoregression(leader.completion, gaps) if ordered else None
+    plan = LearnedPlan(choices, fits, start.weights)
+    return Trial(_fitted(fits, lagged), plan, choices.periods)
 
 
-def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
-    (view, levels, leader), *linear = strands
+def _fitted(fits: list[_MemberFit], lagged: em.Step | None) -> Fitted:
+    (view, levels, leader), *linear = fits
     members = [Member(leader.prior, leader.completion.levels)]
     members += [Member(step.prior, step.start.levels, is_linear=True) for *_, step in linear]
     if lagged is not None:
@@ -218,8 +224,10 @@ def _fitted(strands: list[_Strand], lagged: em.Step | None) -> Fitted:
     trend = time @ z / (time @ time or 1)
     of_level = np.sum(levels.level_root**2, 0)
     guessed = _GUESSED_COVARIANCE * np.isnan(view.table).mean(0, dtype=z.dtype) ** 2
-    doubt = Doubt(of_level, levels.log_spread_variance, guessed, trend**2, len(z) * trend**2)
-    return Fitted(tuple(members), leader.completion, doubt)
+    uncertainty = ParameterVariance(
+        of_level, levels.log_spread_variance, guessed, trend**2, len(z) * trend**2
+    )
+    return Fitted(tuple(members), leader.completion, uncertainty)
 
 
 def _periods(start: em.Completion, gaps: np.ndarray) -> tuple[int, ...]:

@@ -1,4 +1,9 @@
-"""Which stations get a prior, and the graph among them."""
+"""Which stations get a prior, and the Kron reduction of the graph to those.
+
+References:
+    Dörfler and Bullo (2013), "Kron reduction of graphs with applications to electrical networks".
+        https://arxiv.org/abs/1102.2950
+"""
 
 import numpy as np
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from gsp_jax.filling.fitting.cycles import cycle_profile
-from gsp_jax.filling.fitting.levels import bridged, first_fill, station_levels
+from gsp_jax.filling.fitting.levels import ar1_bridge, first_fill, station_levels
 from gsp_jax.filling.fitting.stations.em import Completion, recentred, standardised
 from gsp_jax.filling.fitting.stations.levels import LevelEstimate, joined, of_one_series
 from gsp_jax.filling.fitting.transform import Latent
@@ -39,7 +39,9 @@ class Start(NamedTuple):
 
 
 def find_start(columns: Columns, latent: Latent, ordered: bool) -> Start:
-    parts = [_settled(graph, latent.only(part), ordered) for part, graph in columns.series()]
+    parts = [
+        _levels_and_weights(graph, latent.only(part), ordered) for part, graph in columns.series()
+    ]
     estimate, weights = (
         joined([a for a, _ in parts]),
         scipy.linalg.block_diag(*(b for _, b in parts)),
@@ -47,7 +49,9 @@ def find_start(columns: Columns, latent: Latent, ordered: bool) -> Start:
     return Start(columns, latent.table, estimate, weights, ordered)
 
 
-def _settled(graph: Graph, latent: Latent, ordered: bool) -> tuple[LevelEstimate, np.ndarray]:
+def _levels_and_weights(
+    graph: Graph, latent: Latent, ordered: bool
+) -> tuple[LevelEstimate, np.ndarray]:
     """One series' levels, and its neighbours' weights."""
     table, read = latent.table, ~never_read(latent.table)
     z = np.full_like(table, np.nan)
@@ -56,7 +60,7 @@ def _settled(graph: Graph, latent: Latent, ordered: bool) -> tuple[LevelEstimate
     for _ in range(_ROUNDS):
         weights = neighbour_weights(graph, guess, read).astype(table.dtype)
         estimate = of_one_series(graph, latent, guess, weights)
-        guess = _spread_out(standardised(table, estimate.levels), weights, ordered)
+        guess = _jacobi_sweeps(standardised(table, estimate.levels), weights, ordered)
     return estimate, weights
 
 
@@ -69,17 +73,17 @@ def _first_guess(z: np.ndarray, weights: np.ndarray, period: int, ordered: bool)
         return (profile - profile.mean(0))[phase]
 
     shared = cycle(row_means(z))
-    around = shared + _spread_out(z - shared, weights, ordered) @ weights
+    around = shared + _jacobi_sweeps(z - shared, weights, ordered) @ weights
     around += cycle(z - around)
     if ordered:
-        around += bridged(z - around)
+        around += ar1_bridge(z - around)
     # A row without a reading has no neighbours to go by.
     filled = np.where(gaps & ~gaps.all(1, keepdims=True), around, z)
     profile = cycle(filled)
     return profile + first_fill(filled - profile, ordered)
 
 
-def _spread_out(z: np.ndarray, weights: np.ndarray, ordered: bool) -> np.ndarray:
+def _jacobi_sweeps(z: np.ndarray, weights: np.ndarray, ordered: bool) -> np.ndarray:
     """Jacobi's sweeps toward each row's kriged gaps, damped so that they cannot diverge."""
     filled, gaps = first_fill(z, ordered), np.isnan(z)
     steps = (gaps & ~gaps.all(1, keepdims=True)) / (1 + abs(weights).sum(0))

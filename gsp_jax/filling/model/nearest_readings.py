@@ -8,7 +8,7 @@ from jax import lax
 from gsp_jax.numerics.arrays import Kind, namespace
 
 
-class Brackets(NamedTuple, Generic[Kind]):
+class NearestReadings(NamedTuple, Generic[Kind]):
     """The nearest readings of the same station, an entry's own included. With none, 0 at inf."""
 
     before: Kind
@@ -33,7 +33,7 @@ class Brackets(NamedTuple, Generic[Kind]):
         return weighted / namespace(weighted).where(self.nearness > 0, self.nearness, 1)
 
 
-def brackets(table: Kind, gaps: Kind | None = None) -> Brackets[Kind]:
+def nearest_readings(table: Kind, gaps: Kind | None = None) -> NearestReadings[Kind]:
     """Unless they are given, the gaps are where the table is NaN."""
     xp = namespace(table, gaps)
     gaps = xp.isnan(table) if gaps is None else gaps
@@ -47,4 +47,4 @@ def brackets(table: Kind, gaps: Kind | None = None) -> Brackets[Kind]:
 
     before, since = last_reading(table, gaps)
     after, until = last_reading(table[::-1], gaps[::-1])
-    return Brackets(before, after[::-1], since, until[::-1])
+    return NearestReadings(before, after[::-1], since, until[::-1])

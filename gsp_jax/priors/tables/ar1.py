@@ -1,6 +1,7 @@
-"""A preconditioner for gaps in time, from first-order autoregressions that ignore each other.
+"""A preconditioner for gaps in time, made of independent first-order autoregressions.
 
-Each station has one. So have a few broad patterns, which move freely where few stations are read.
+The precision of each is tridiagonal, so it is inverted exactly. Each station has one. So have a few
+leading principal components, which are weakly constrained where few stations are read.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ def with_patterns(patterns: Float[Table, "K N"], matrix: Float[Table, "N N"]) ->
 
 
 @pytree
-class Chain:
+class Ar1Preconditioner:
     """The precision constant + linear·L of stations and then patterns, with L that of the rows."""
 
     patterns: Float[Table, "K N"]
@@ -35,7 +36,7 @@ class Chain:
     linear: Float[Table, " N+K"]
 
     @classmethod
-    def fitted(cls, patterns: Table, precision: Float[Table, "T N+K"]) -> "Chain":
+    def fitted(cls, patterns: Table, precision: Float[Table, "T N+K"]) -> "Ar1Preconditioner":
         """The one whose ratio to a precision, given at each cosine, varies least."""
         xp, rows = namespace(precision), len(precision)
         k = np.unique(np.geomspace(min(2, rows), rows, _FREQUENCIES).astype(int) - 1)
@@ -47,7 +48,7 @@ class Chain:
         return cls(patterns, decay * linear, linear)
 
     @classmethod
-    def matching(cls, patterns: Table, steady: np.ndarray, mean: np.ndarray) -> "Chain":
+    def matching(cls, patterns: Table, steady: np.ndarray, mean: np.ndarray) -> "Ar1Preconditioner":
         """The one with these precisions at frequency 0 and on average."""
         constant = steady.clip(_DECAYS[0] * mean, mean)
         return cls(patterns, constant, (mean - constant) / 2)

@@ -1,10 +1,10 @@
-"""What a history leaves unknown of each station, and how that widens the error bars."""
+"""The uncertainty of each station's fitted mean, spread and trend, and what it adds to the bars."""
 
 from typing import NamedTuple
 
 from jaxtyping import Bool, Float
 
-from gsp_jax.filling.model.brackets import brackets
+from gsp_jax.filling.model.nearest_readings import nearest_readings
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.exporting import serialisable
 
@@ -17,8 +17,8 @@ class Variance(NamedTuple):
 
 
 @serialisable
-class Doubt(NamedTuple):
-    """Variances, on the standard scale."""
+class ParameterVariance(NamedTuple):
+    """The variances of each station's fitted parameters, on the standard scale."""
 
     level: Float[Table, " N"]
     log_spread: Float[Table, " N"]
@@ -27,11 +27,17 @@ class Doubt(NamedTuple):
     trend: Float[Table, " N"]
     walk: Float[Table, " N"]
 
+    @classmethod
+    def of_levels(cls, level: Table) -> "ParameterVariance":
+        """Returns the variances of a model in which only the levels are uncertain."""
+        zeros = 0 * level
+        return cls(level, log_spread=zeros, covariance=zeros, trend=zeros, walk=zeros)
+
     def added_to(self, variance: Table, mean: Table, gaps: Table, ordered: bool) -> Variance:
         """Near a reading an error in the level cancels, and one in the spread scales a change."""
         change, remoteness, drift = mean, namespace(mean).ones_like(self.level), 0 * self.trend
         if ordered:
-            nearest, readings = brackets(mean, gaps), (~gaps).sum(0, dtype=mean.dtype)
+            nearest, readings = nearest_readings(mean, gaps), (~gaps).sum(0, dtype=mean.dtype)
             change = mean - nearest.between
             remoteness = 1 / (1 + _REACH * readings * nearest.nearness)
             ahead = rows_ahead(gaps)
