@@ -41,7 +41,8 @@ test-cuda: .venv-cuda/with-cuda
 	.venv-cuda/bin/python tests/on_chips.py cuda --chips 1
 
 docs: .venv/with-dev
-	.venv/bin/mkdocs build --quiet
+	.venv/bin/python docs/stage.py
+	.venv/bin/zensical build --strict
 
 lint: .venv/with-dev
 	.venv/bin/ruff check .

@@ -1,17 +1,8 @@
+# Zensical builds the site, from what docs/stage.py gathers.
 site_name: gsp_jax
-strict: true
+docs_dir: build/pages
 use_directory_urls: false
-hooks: [docs/hooks.py]
-exclude_docs: |
-  /hooks.py
-  /pages.py
-  /ruff.toml
-  __pycache__/
-validation:
-  anchors: warn
-  omitted_files: warn
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 extra_css: [style.css]
@@ -38,6 +29,8 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - choosing.md
+  - kriging.md
   - Tutorials:
       - tutorials/sampling.md
       - tutorials/stations.md
@@ -49,6 +42,7 @@ nav:
       - tutorials/moving.md
   - Manual:
       - model.md
+      - routes.md
       - sequential.md
       - transforms.md
       - real-data.md

@@ -162,7 +162,7 @@ def growth() -> None:
     header("grid's vertices", "plans, s", "likelihood", "then variances", "then the gradient")
     for side in (100, 316, 1000):
         code = f"import sys; sys.path.append({str(ROOT / 'bench')!r}); import cholesky; "
-        print(in_process(ROOT, code + f"cholesky.one_size({side})")[0], end="", flush=True)
+        print(in_process(code + f"cholesky.one_size({side})")[0], end="", flush=True)
 
 
 def float32() -> None:

@@ -1,4 +1,4 @@
-"""The time and memory of `fill`: beside a release, and as the table grows.
+"""The time and memory of `fill`: beside scikit-learn's, and as the table grows.
 
 Each measurement is a process of its own, so compilation is counted. sets.py describes DATA.
 """
@@ -6,12 +6,11 @@ Each measurement is a process of its own, so compilation is counted. sets.py des
 import argparse
 import json
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import ROOT, header, in_process, over_checkouts, row
+from timing import ROOT, header, in_process, row
 
 PRELUDE = f"""
 import json, sys, time, warnings, numpy as np
@@ -77,37 +76,21 @@ print(json.dumps([truth.size, seconds, process_megabytes(), float(errors.std()),
 """
 
 
-def measured(code: str, checkout: Path = ROOT) -> list[float]:
-    return json.loads(in_process(checkout, PRELUDE + code)[0].splitlines()[-1])
+def measured(code: str) -> list[float]:
+    return json.loads(in_process(PRELUDE + code)[0].splitlines()[-1])
 
 
-def released(options: argparse.Namespace) -> None:
-    header("work", "peer", "speed-up", "ours, s", "peer, s", "MAE, ours / peer")
-    for name in options.sets:
+def peer(options: argparse.Namespace) -> None:
+    header("set", "speed-up", "ours, s", "`IterativeImputer`, s", "MAE, ours / theirs")
+    for name in ("aqi36", "la_week_point"):
         given = {"data": str(options.data), "name": name}
-        ours = measured(REAL.format(**given))
-        peers = {"the release": measured(REAL.format(**given), options.released)}
-        if name == "la_week_point":
-            peers["`IterativeImputer`, one thread"] = measured(ITERATIVE.format(**given))
-        for peer, (seconds, error) in peers.items():
-            row(
-                name,
-                peer,
-                f"{seconds / ours[0]:.1f}×",
-                ours[0],
-                seconds,
-                f"{ours[1]:.2f} / {error:.2f}",
-            )
+        (ours, error), (theirs, other) = (measured(a.format(**given)) for a in (REAL, ITERATIVE))
+        row(name, f"{theirs / ours:.1f}×", ours, theirs, f"{error:.2f} / {other:.2f}")
 
 
 def small(options: argparse.Namespace) -> None:
     """200 rows of 8 stations: the first call, and the command's whole process."""
-
-    def compare(work: str, seconds: Callable[[Path], float]) -> None:
-        ours, before = over_checkouts(seconds, ROOT, options.released)
-        row(work, f"{before / ours:.1f}×", ours, before)
-
-    header("work", "speed-up", "ours, s", "released, s")
+    header("work", "seconds")
     rng, names = np.random.default_rng(0), list("abcdefgh")
     values = rng.normal(size=(200, 1)).cumsum(0) + rng.normal(size=(200, 8))
     table = pd.DataFrame(values, columns=names).mask(rng.random(values.shape) < 0.1)
@@ -116,10 +99,10 @@ def small(options: argparse.Namespace) -> None:
         table.to_csv(readings, index_label="time")
         pd.DataFrame(rng.random((8, 2)), names, ["lat", "lon"]).to_csv(stations, index_label="id")
         call = SMALL.format(files=[readings, stations])
-        compare("`fill_labelled`, after imports", lambda root: measured(call, root)[0])
+        row("`fill_labelled`, after imports", measured(call)[0])
         words = ["fill", readings, "--stations", stations, "--out", out]
         command = f"from gsp_jax.app.main import main; assert main({words}) == 0"
-        compare("the command, with imports", lambda root: in_process(root, command)[1])
+        row("the command, with imports", in_process(command)[1])
 
 
 def new_rows(options: argparse.Namespace) -> None:
@@ -146,7 +129,7 @@ def growth(recipe: str, *shapes: tuple[int, ...]) -> None:
 
 
 PARTS = {
-    "released": released,
+    "peer": peer,
     "small": small,
     "new-rows": new_rows,
     "length": lambda _: growth(STATIONS, (2_003, 207), (8_759, 207), (35_000, 207)),
@@ -159,13 +142,8 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--released", type=Path, help="a checkout of a release")
-    parser.add_argument(
-        "--sets", nargs="+", default=["la_week_point", "aqi36"], help="to run it on"
-    )
     parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
     options = parser.parse_args()
     for part in options.only:
-        if part != "released" or options.released:
-            PARTS[part](options)
-            print()
+        PARTS[part](options)
+        print()

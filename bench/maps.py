@@ -175,7 +175,7 @@ def small(side: str, data: str) -> None:
 
 def in_own_process(call: str) -> list[float]:
     code = f"import sys; sys.path.append({str(ROOT / 'bench')!r}); import maps; maps.{call}"
-    return list(map(float, in_process(ROOT, code)[0].splitlines()[-1].split()))
+    return list(map(float, in_process(code)[0].splitlines()[-1].split()))
 
 
 def few_stations(data: Path) -> None:

@@ -1,11 +1,10 @@
 """The information route, the fast bases and the product route, each beside its peer.
 
-python bench/routes.py [information] [growth] [fractional] [spectral] [product --released CHECKOUT]
+python bench/routes.py [information] [growth] [fractional] [spectral] [product]
 """
 
 import argparse
 import functools
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -222,7 +221,8 @@ def stations_by_times(graph: str, length: float, nu: float) -> None:
 
         def run(L: object, y: jax.Array, tolerance: float = tolerance) -> jax.Array:
             S = gsp.VertexSampling(vertices)
-            return gsp.reconstruct(gsp.wiener_filter(L, psd, noise, S, tolerance=tolerance), y)
+            options = {"tolerance": tolerance, "route": "product" if graph == "basis" else "sparse"}
+            return gsp.reconstruct(gsp.wiener_filter(L, psd, noise, S, **options), y)
 
         program, compiling = compile_ahead(run, L, y)
         if (error := relative_error(program(L, y), exact)) < TOLERANCE:
@@ -230,17 +230,17 @@ def stations_by_times(graph: str, length: float, nu: float) -> None:
     print(steady(lambda: program(L, y))[1], compiling, error)
 
 
-def product(released: Path) -> None:
+def product() -> None:
     """A quarter of 300 stations × 256 times, at 20 dB. Each side gets the loosest tolerance that
     is within 1e-3 of the exact answer.
     """
     header("Matérn", "ours, s", "compiling, s", "error", "Chebyshev's error", "against Chebyshev")
     for length, nu in ((4.0, 1.5), (8.0, 1.5), (6.0, 2.5)):
         runs = []
-        for checkout, graph in ((ROOT, "basis"), (released, "sparse")):
+        for graph in ("basis", "sparse"):
             code = f"import sys; sys.path.append({str(ROOT / 'bench')!r}); import routes; "
             code += f"routes.stations_by_times({graph!r}, {length}, {nu})"
-            runs.append(list(map(float, in_process(checkout, code)[0].split())))
+            runs.append(list(map(float, in_process(code)[0].split())))
         ours, theirs = runs
         row(f"length {length:g}, ν = {nu}", *ours, theirs[2], f"{theirs[0] / ours[0]:.1f}×")
 
@@ -250,14 +250,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "parts", nargs="+", choices=["information", "growth", "fractional", "spectral", "product"]
     )
-    parser.add_argument("--released", type=Path, help="a checkout of 3f3447a")
     options = parser.parse_args()
     parts = {
         "information": information,
         "growth": growth,
         "fractional": fractional,
         "spectral": spectral,
-        "product": lambda: product(options.released),
+        "product": product,
     }
     for part in options.parts:
         parts[part]()

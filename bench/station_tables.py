@@ -1,6 +1,6 @@
 """Every station table in a folder DATA, under its own masks and two made-up ones.
 
-sets.py describes the folder. This file needs NumPy alone, so that any release can be run on it.
+sets.py describes the folder.
 """
 
 import zlib
@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+import gsp_jax as gsp
 
 _MASKS = ("random", "quarter", "outage")
 OWN_MASKS = {
@@ -43,6 +45,15 @@ class Table(NamedTuple):
     @property
     def given(self) -> np.ndarray:
         return np.where(self.hidden, np.nan, self.truth)
+
+    @property
+    def graph(self) -> np.ndarray:
+        """The set's own adjacency matrix; or that of its places; or else the complete graph."""
+        if self.adjacency is not None:
+            return self.adjacency
+        if self.latlon is not None:
+            return np.asarray(gsp.geographic_graph(self.latlon))
+        return 1 - np.eye(self.truth.shape[1], dtype=np.float32)
 
 
 def masks_of(name: str) -> tuple[str, ...]:

@@ -1,17 +1,14 @@
-"""The steady state of the synthetic study against a NumPy loop, and whole programs' times.
+"""The steady state of the synthetic study against a NumPy loop.
 
 Both sides get the same draws, and work out the errors of the six methods of generalised sampling
 for vertex samples on the sensor graph, in the four cells of a run.
 """
 
-import argparse
-import re
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from timing import ROOT, header, in_process, in_turns, once, over_checkouts, relative_error, row
+from timing import header, in_turns, once, relative_error, row
 
 import gsp_jax as gsp
 from gsp_jax.experiments.monte_carlo import Plan, chunk_width, run_all, samplings
@@ -85,35 +82,6 @@ def steady_state() -> None:
         row(threads, f"{peer / time:.1f}×", 1e3 * time / RUNS, 1e3 * peer / RUNS, first - time)
 
 
-def whole_programs(released: Path | None) -> None:
-    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    imports = "import time, jax; from gsp_jax import laplacian; jax.numpy.zeros(1)"
-    first_call = (
-        f"{imports}; start = time.perf_counter()\n{readme[0]}print(time.perf_counter() - start)"
-    )
-    study = "from gsp_jax.app.main import main; main(['reproduce', 'synthetic'])"
-
-    def example_seconds(root: Path) -> float:
-        return float(in_process(root, first_call)[0].splitlines()[-1])
-
-    programs = {
-        "`reproduce synthetic`, whole process": lambda root: in_process(root, study)[1],
-        "the README's example, after imports": example_seconds,
-    }
-    header("program", "seconds", "31236a9, s", "share of that")
-    for name, seconds in programs.items():
-        now, *before = over_checkouts(seconds, ROOT, *([released] if released else []))
-        row(name, now, *([before[0], f"{now / before[0]:.0%}"] if before else "--"))
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--released", type=Path, help="a checkout of commit 31236a9, to compare with"
-    )
-    options = parser.parse_args()
     steady_state()
-    print()
-    if options.released:
-        whole_programs(options.released)

@@ -1,6 +1,5 @@
 """What the benchmarks share: timing, memory and table rows."""
 
-import os
 import statistics
 import subprocess
 import sys
@@ -39,18 +38,10 @@ def in_turns(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
     return np.median(times, 0).tolist()
 
 
-def in_process(checkout: Path, code: str) -> tuple[str, float]:
-    """What `code` prints in a new process that imports gsp_jax from a checkout, and its seconds."""
+def in_process(code: str) -> tuple[str, float]:
+    """What `code` prints in a new process, and its seconds."""
     command = [sys.executable, "-P", "-c", code]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return once(
-        lambda: subprocess.check_output(command, env=environment, text=True, stderr=subprocess.PIPE)
-    )
-
-
-def over_checkouts(seconds: Callable[[Path], float], *checkouts: Path) -> list[float]:
-    """The median of three runs for each, made in turns so that all meet the same machine."""
-    return np.median([[seconds(root) for root in checkouts] for _ in range(3)], 0).tolist()
+    return once(lambda: subprocess.check_output(command, text=True, stderr=subprocess.PIPE))
 
 
 def compile_ahead(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
