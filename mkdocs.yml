@@ -9,6 +9,7 @@ extra_css: [style.css]
 markdown_extensions:
   - pymdownx.betterem: {smart_enable: all}  # The star of an adjoint, as in S*x, is no emphasis.
   - pymdownx.highlight
+  - pymdownx.magiclink
   - pymdownx.superfences
   - tables
 plugins:

@@ -139,7 +139,7 @@ class HeatKernel(BuiltInKernel):
 
     Attributes:
         tau: The time of diffusion τ, by default 1. A larger one is smoother.
-        scale: The value at λ = 0. The variance is smaller, and depends on the graph:
+        scale: The value at λ = 0, by default 1. The variance is smaller, and depends on the graph:
             `with_variance(L, v)` sets that.
 
     Examples:
@@ -169,7 +169,7 @@ class MaternKernel(BuiltInKernel):
     Attributes:
         length: The length scale, by default 1. On a graph with unit weights it counts edges.
         nu: The smoothness ν, by default 1.5.
-        scale: The value at λ = 0. The variance is smaller, and depends on the graph:
+        scale: The value at λ = 0, by default 1. The variance is smaller, and depends on the graph:
             `with_variance(L, v)` sets that.
 
     Examples:
