@@ -83,7 +83,7 @@ def variance_at(model, time, seen, **options):
     squares = sum(
         (TRUTH[time, i] - m[0]) ** 2 / v[0, 0] for i, (m, v) in zip(seen, alone, strict=True)
     )
-    pooled, worth = member.pooling.variance * member.scale.unit**2, member.pooling.worth
+    pooled, worth = member.pooling.variance * member.scale.unit**2, member.pooling.freedom
     return (squares + worth * pooled) / (len(seen) + worth)
 
 
