@@ -16,10 +16,10 @@ test: .venv/with-test
 	$(PYTEST) --dist loadfile -m 'not slow'
 
 test-slow: .venv/with-test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 test-precision: .venv/with-test
-	XLA_FLAGS= .venv/bin/pytest -q -n 2 -m precision
+	XLA_FLAGS= .venv/bin/pytest -q -n 2 --dist worksteal -m precision
 
 test-lowest: .venv/with-dev
 	.venv/bin/uv venv --quiet --clear --python $(PYTHON) .venv-lowest
