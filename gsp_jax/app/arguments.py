@@ -6,10 +6,10 @@ import re
 import shlex
 from collections import deque
 from collections.abc import Callable, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import NoReturn, TypeAlias, TypeVar
 
-import gsp_jax
 from gsp_jax.labelled.advice import Option
 
 T = TypeVar("T")
@@ -83,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Recover signals on graphs, with error bars.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=gsp_jax.__version__)
+    parser.add_argument("--version", action="version", version=metadata.version("gsp-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
     for add in (_add_fill, _add_map, _add_place, _add_demo, _add_reproduce):
         add(commands)

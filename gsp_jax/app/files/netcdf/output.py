@@ -3,12 +3,12 @@
 import datetime
 import warnings
 from collections.abc import Mapping, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-import gsp_jax
 from gsp_jax.app.files.netcdf import copying, netCDF4
 from gsp_jax.app.files.netcdf.copying import Carried, Stack, create_like, group_like
 from gsp_jax.app.files.netcdf.packing import Attributes, unpack
@@ -57,7 +57,7 @@ def write(
             _add_results(out, stack, filling)
         if "time_coverage_end" in stack.files[-1].ncattrs():
             out.time_coverage_end = stack.files[-1].time_coverage_end
-        now, version = datetime.datetime.now(datetime.UTC), gsp_jax.__version__
+        now, version = datetime.datetime.now(datetime.UTC), metadata.version("gsp-jax")
         names = ", ".join(filling.name for filling in fillings)
         line = f"{now:%Y-%m-%dT%H:%M:%SZ} gsp-jax {version}: filled {names}"
         out.history = f"{out.history}\n{line}" if "history" in out.ncattrs() else line
