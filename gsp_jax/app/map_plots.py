@@ -15,9 +15,9 @@ _CROWDED = 500  # Stations. The dots of more are smaller, so that the map shows 
 def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
     """Of the time at which the readings differ most."""
     row = np.nanstd(result.fitted.table, 1).argmax()
-    time, times = np.flatnonzero(result.is_read)[row], result.setting.seen.times
+    time, times = np.flatnonzero(result.is_read)[row], result.inputs.seen.times
     tables = [np.asarray(a)[time] for a in (values, std)]
-    x, y = (a.reshape(tables[0].shape) for a in result.setting.places.cells().xy.T)
+    x, y = (a.reshape(tables[0].shape) for a in result.inputs.places.cells().xy.T)
     stations = result.stations.turned_towards(np.nanmean(x)).xy
     figure = Figure((16, 5), dpi=100, layout="constrained")
     *axes, last = figure.subplots(1, 3, width_ratios=(3, 3, 2))
@@ -39,7 +39,7 @@ def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
     curves = variogram(result.fitted.model)
     last.plot(curves.lags, curves.empirical, "o", label="empirical")
     last.plot(curves.distances, curves.fitted, label="fitted")
-    of = " of the square root" * curves.is_rooted
+    of = " of the square root" if curves.is_rooted else ""
     last.set(
         title=f"Variogram{of}",
         xlabel=f"distance{curves.unit and ',' + curves.unit}",

@@ -99,7 +99,8 @@ class Folder:
     def save(self, points: np.ndarray, results: list[np.ndarray]) -> None:
         own = self.own
         if not self.is_listed:
-            self.grids += [own.grid] * (own.grid not in self.grids)
+            if own.grid not in self.grids:
+                self.grids.append(own.grid)
             manifest = {"format": FORMAT, "names": own.names, "results": own.results}
             manifest |= {"programs": self.programs | own.programs, "grids": self.grids}
             with atomically(self.manifest) as draft:

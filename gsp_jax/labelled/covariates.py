@@ -40,8 +40,8 @@ def _rows(readings: Readings, other: Readings, name: str) -> np.ndarray:
             f"{ours[0]}"
         )
     if lacking := np.sum(rows[readings.given] < 0):
-        readings.doubts = [
-            *readings.doubts,
+        readings.caveats = [
+            *readings.caveats,
             f"Times of the readings that {name} lacks: {lacking:,}.",
         ]
     return rows

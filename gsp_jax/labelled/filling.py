@@ -63,8 +63,8 @@ def fill_labelled(
         add_times: Whether skipped times are returned too.
         all_cells: Whether a grid's cells that were never measured are filled, as the clouds of a
             single image are. If not, they are taken for land.
-        neighbors: How many of its nearest each station is joined to. If one was seldom read, up to
-            500 stations get a map's prior instead, and this serves the screening alone.
+        neighbors: How many of its nearest each station is joined to. If one was seldom read, the
+            fit uses the graph of a map's prior instead, and this serves the screening alone.
         time: The column or dimension of times, if it is not found; or columns, from the year down.
         station: A long table's column of stations, likewise.
         value: What to fill: one or several columns of readings, parameters of a long table, or
@@ -115,7 +115,7 @@ def fill_labelled(
     )
     readings = containers.lay_out(table, layout, _tables(covariates))
     faults = screening.screen(readings, treatment, model)
-    warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)], 2)
+    warn([*readings.clock.caveats, *screening.remarks(readings, treatment, faults, as_argument)], 2)
     work = imputation.Imputation(readings, treatment, faults, model)
     warn(work.remarks(), 2)
     values, std = work.filled()
@@ -182,7 +182,7 @@ def fit_labelled(
     layout = Layout(stations, edges, neighbors, ordered, stated=stated, time_format=time_format)
     readings = containers.lay_out(table, layout, _tables(covariates))
     faults = screening.screen(readings, treatment)
-    warn([*readings.clock.doubts, *screening.remarks(readings, treatment, faults, as_argument)], 2)
+    warn([*readings.clock.caveats, *screening.remarks(readings, treatment, faults, as_argument)], 2)
     model = imputation.fit(readings, treatment, faults)
     warn(remarks.of_model(model), 2)
     return model

@@ -94,7 +94,7 @@ def _from_columns(frame: pd.DataFrame, layout: Layout, known: set[str]) -> Readi
         return result
 
     readings = lines.readings(restore)
-    readings.doubts = [*readings.doubts, *(survey.doubts if survey else ())]
+    readings.caveats = [*readings.caveats, *(survey.caveats if survey else ())]
     readings.restore_deviation = lambda table: restore(table, 0)
     has_graph = layout.stations is not None or layout.edges is not None or layout.labels
     if columns.station and not has_graph and coordinate_headings(cells.header):

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from gsp_jax.labelled.readings import Readings
-    from gsp_jax.labelled.records import Recipe
+    from gsp_jax.labelled.records import MapSettings
 
 
 Covariates: TypeAlias = "str | Sequence[str] | Mapping[str, xr.DataArray] | None"
@@ -71,15 +71,15 @@ def fit_map(
     """
     from gsp_jax.labelled import records
 
-    recipe, readings, trusted, notes = _read(
+    settings, readings, trusted, notes = _read(
         table, stations, covariates, bounds, value, noise, None
     )
-    seen = records.observed(readings, trusted, recipe)
+    seen = records.observed(readings, trusted, settings)
     known = seen.covariates
-    varying = [n for n in recipe.covariates if n in known and records.changes_in_time(known[n])]
-    taken = records.taken(seen, recipe, varying)
-    warn([*notes, *seen.notes, *taken.notes], 2)
-    return taken.model
+    varying = [n for n in settings.covariates if n in known and records.changes_in_time(known[n])]
+    usable = records.usable_record(seen, settings, varying)
+    warn([*notes, *seen.notes, *usable.notes], 2)
+    return usable.model
 
 
 def interpolate(
@@ -163,7 +163,7 @@ def interpolate(
     from gsp_jax.labelled.containers import as_plain_frame
     from gsp_jax.labelled.places import has_geometry
     from gsp_jax.labelled.regions import Polygons, Region
-    from gsp_jax.labelled.survey import setting_of, survey
+    from gsp_jax.labelled.survey import checked_inputs, survey
 
     checks.probabilities(quantiles, "quantiles")
     checks.finite(checks.numbers(above, "above", real=True), "above")
@@ -180,7 +180,7 @@ def interpolate(
     seed = jax.random.key_data(key).tolist() if draws and key is not None else ()
     questions = Questions(asked[0].tolist(), asked[1].tolist(), len(asked[2]), seed, bool(nugget))
 
-    recipe, readings, trusted, notes = _read(
+    settings, readings, trusted, notes = _read(
         table, stations, covariates, bounds, value, noise, model
     )
     region = Region(
@@ -188,9 +188,9 @@ def interpolate(
         max_distance,
         zones=Polygons.of(zones, "zones") if has_geometry(zones) else zones,
     )
-    setting = setting_of(readings, trusted, as_plain_frame(places, "places"), recipe, region)
-    result = survey(setting, recipe, questions)
-    warn([*notes, *setting.far, *result.notes], 2)
+    inputs = checked_inputs(readings, trusted, as_plain_frame(places, "places"), settings, region)
+    result = survey(inputs, settings, questions)
+    warn([*notes, *inputs.far, *result.notes], 2)
     layers = result.layers() if zones is None else result.zone_layers()
     values, std, *extras = map(_only_time, layers) if isinstance(table, pd.Series) else layers
     return Filled(_stacked(extras, labels[0]) if extras else values, std)
@@ -204,7 +204,7 @@ def _read(
     value: str | None,
     noise: object,
     model: MapModel | None,
-) -> tuple["Recipe", "Readings", np.ndarray, list[str]]:
+) -> tuple["MapSettings", "Readings", np.ndarray, list[str]]:
     """What is said of the readings, the readings, those that are trusted, and remarks on them."""
     import pandas as pd
 
@@ -212,7 +212,7 @@ def _read(
     from gsp_jax.labelled.columns import Stated
     from gsp_jax.labelled.places import has_geometry
     from gsp_jax.labelled.readings import Layout
-    from gsp_jax.labelled.records import Recipe
+    from gsp_jax.labelled.records import MapSettings
 
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())
     rasters = {}
@@ -222,26 +222,26 @@ def _read(
         rasters = {name: Grid.of(raster.rename(name)) for name, raster in covariates.items()}
     if np.ndim(noise) and isinstance(stations, pd.DataFrame):  # type: ignore[arg-type]
         stations, noise = _with_noise(stations, noise)
-    recipe = Recipe(names, bounds, "", noise, model, rasters).settled()
+    settings = MapSettings(names, bounds, "", noise, model, rasters).settled()
     name = table.name if isinstance(table, pd.Series) else None
     if isinstance(table, pd.Series):
         table = table.to_frame().T.reset_index(drop=True)
     elif stations is None and has_geometry(table):
         table = containers.as_plain_frame(table, "the table")
-    beside = [column for column in recipe.columns if column != value]
+    beside = [column for column in settings.columns if column != value]
     stated = Stated(values=[] if value is None else [value], covariates=beside, for_map=True)
     readings = containers.lay_out(
         table,
         Layout(stations, stated=stated),
-        may_lack=recipe.columns,
-        known=recipe.known_stations(),
+        may_lack=settings.columns,
+        known=settings.known_stations(),
     )
     if isinstance(name, str) and name not in names:
         readings.variables = [name]
     treatment = screening.Treatment(bounds=bounds)
     faults = screening.screen(readings, treatment)
     notes = screening.remarks(readings, treatment, faults, as_argument)
-    return recipe, readings, faults.removed_from(readings.values), notes
+    return settings, readings, faults.removed_from(readings.values), notes
 
 
 def _with_noise(stations: "pd.DataFrame", noise: Any) -> tuple["pd.DataFrame", object]:

@@ -70,7 +70,7 @@ class Lines:
         notes = [*self.clock.notes, *self._left_blank()]
         readings = Readings(self.values, self.names, self.clock, restore, self._where, notes)
         readings.quantity = self.variables[0] if self.is_long else "reading"
-        readings.doubts, readings.headed = self.notes, not self.is_long
+        readings.caveats, readings.headed = self.notes, not self.is_long
         readings.variables, readings.covariates = self.variables, self.covariates
         unit = self.cells.headed(self.columns.carried, usual.UNIT)
         if unit is not None and len(units := self.cells.distinct(unit)) == 1:

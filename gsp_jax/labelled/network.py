@@ -52,7 +52,12 @@ def connect(readings: Readings, layout: Layout) -> None:
 
 
 def graph_to_fit(readings: Readings) -> Graph | None:
-    """The map's prior, if a station has too few readings to show how it follows the others."""
+    """Returns the Laplacian that the fit uses.
+
+    A station with few readings cannot show how it follows the others, so the graph alone must say
+    it. If there is such a station and the graph only stands for the coordinates, it is replaced by
+    the graph of a map's prior, which keeps the distances.
+    """
     counts = reading_counts(readings.stacked(readings.values))
     seldom = (counts < _SELDOM * counts.max(0)).any()
     if seldom and readings.by_distance and readings.places:

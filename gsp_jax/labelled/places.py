@@ -40,6 +40,11 @@ class Places(NamedTuple):
     def axes(self) -> list[str]:
         return ["longitude", "latitude"] if self.geographic else ["x", "y"]
 
+    @property
+    def effective_crs(self) -> str:
+        """The stated CRS. Degrees that state none are taken for WGS 84, and x and y have none."""
+        return self.crs or (DEGREES if self.geographic else "")
+
     def in_crs(self, crs: object) -> "Places":
         """With this CRS, unless they have one. A projected CRS says nothing of degrees."""
         if self.crs or not crs:
@@ -56,7 +61,7 @@ class Places(NamedTuple):
         """
         if self.geographic == other.geographic and not (self.crs and other.crs):
             return other._replace(xy=self.xy)
-        source, target = (p.crs or DEGREES * p.geographic for p in (self, other))
+        source, target = self.effective_crs, other.effective_crs
         if not (source and target):
             raise ValueError(
                 "of the stations and the places, one is in degrees and the other in an x and y of "

@@ -74,7 +74,7 @@ class Readings(Generic[Labelled]):
     where: Callable[[int, int], str]  # Names an entry of `values` in a message.
     notes: list[str]
     quantity: str = "reading"
-    doubts: Sequence[str] = ()  # Notes that Python gives as a warning.
+    caveats: Sequence[str] = ()  # Notes that Python gives as a warning.
     headed: bool = False  # Whether each station is a column.
     valid: Sequence[ValidRange] = (ValidRange(),)  # Each variable's. Estimates are held to it.
     restore_deviation: Callable[[np.ndarray], Labelled] | None = None  # If `restore` will not do.

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from gsp_jax.labelled.grids import Grid
 
 
-class Recipe(NamedTuple):
+class MapSettings(NamedTuple):
     """What is said of the readings. Most fields are `interpolate`'s arguments."""
 
     covariates: Sequence[str] = ()
@@ -33,7 +33,7 @@ class Recipe(NamedTuple):
     model: MapModel | None = None
     rasters: Mapping[str, "Grid"] = {}  # The covariates that have a grid of their own.
 
-    def settled(self) -> "Recipe":
+    def settled(self) -> "MapSettings":
         """A model knows its covariates and its bounds."""
         if (model := self.model) is None:
             return self
@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
     @property
     def columns(self) -> list[str]:
         """To be read beside the readings."""
-        return [*self.covariates, *[self.noise] * isinstance(self.noise, str)]
+        return [*self.covariates, *([self.noise] if isinstance(self.noise, str) else [])]
 
     def known_stations(self) -> pd.DataFrame | None:
         """The model's, with their fixed covariates."""
@@ -93,7 +93,7 @@ class Observed(NamedTuple):
         return plausibility.disagreement(name, self.covariates.setdefault(name, there), there)
 
 
-class Taken(NamedTuple):
+class UsableRecord(NamedTuple):
     """The readings that can be used."""
 
     record: Record
@@ -102,14 +102,14 @@ class Taken(NamedTuple):
     notes: list[str]
 
 
-def observed(readings: Readings, trusted: np.ndarray, recipe: Recipe) -> Observed:
-    """With the stations in a fitted model's system, and the recipe's rasters read at them."""
+def observed(readings: Readings, trusted: np.ndarray, settings: MapSettings) -> Observed:
+    """With the stations in a fitted model's system, and the settings' rasters read at them."""
     if readings.variable_count > 1:
         ways = [Option("value", [name]) for name in readings.variables]
         raise Unsettled("a map is of one variable, and the readings hold several", *ways)
     if readings.places is None:
         raise ValueError("a map needs the stations' coordinates")
-    stations, table = readings.places.in_crs(recipe.crs), trusted[readings.given].astype(float)
+    stations, table = readings.places.in_crs(settings.crs), trusted[readings.given].astype(float)
     notes = []
     if (is_unplaced := plausibility.unplaced(stations) & ~np.isnan(table).all(0)).any():
         table[:, is_unplaced] = np.nan
@@ -117,8 +117,8 @@ def observed(readings: Readings, trusted: np.ndarray, recipe: Recipe) -> Observe
             "Stations at (0, 0), far from all others, which are left out as having no position: "
             f"{listed(list(compress(readings.names, is_unplaced)))}."
         )
-    if recipe.model is not None:
-        stations = stations.seen_as(_system(recipe.model).in_crs(stations.crs))
+    if settings.model is not None:
+        stations = stations.seen_as(_system(settings.model).in_crs(stations.crs))
     elif stations.unit != 1:  # A model keeps its CRS, and no unit.
         stations = stations.seen_as(stations._replace(unit=1))
     covariates = {
@@ -138,7 +138,7 @@ def observed(readings: Readings, trusted: np.ndarray, recipe: Recipe) -> Observe
         readings.values.dtype,
         notes,
     )
-    for covariate, grid in recipe.rasters.items():
+    for covariate, grid in settings.rasters.items():
         notes += seen.read_from(grid, grid.covariate(covariate, times), covariate)
     return seen
 
@@ -147,12 +147,15 @@ def changes_in_time(table: np.ndarray) -> bool:
     return bool(np.any(np.fmax.reduce(table) > np.fmin.reduce(table)))
 
 
-def taken(seen: Observed, recipe: Recipe, varying: list[str]) -> Taken:
-    """It fits a model, unless the recipe has one. `varying` names the covariates that change."""
+def usable_record(seen: Observed, settings: MapSettings, varying: list[str]) -> UsableRecord:
+    """Leaves out the readings that cannot be used, and fits a model unless the settings have one.
+
+    `varying` names the covariates that change in time.
+    """
     (xy, geographic, crs, _), table, at_stations = seen.stations, seen.table, seen.covariates
-    if seen.name in set(recipe.covariates) - set(at_stations):
+    if seen.name in set(settings.covariates) - set(at_stations):
         raise ValueError(f"the covariate {seen.name!r} is the readings' own name: rename one")
-    fixed = [name for name in recipe.covariates if name not in varying]
+    fixed = [name for name in settings.covariates if name not in varying]
     columns = _stacked(at_stations, fixed, varying, table.shape)
     table, notes = _with_covariates(table, columns, fixed + varying, seen.names)
     is_read, used = ~np.isnan(table).all(1), ~np.isnan(table).all(0)
@@ -161,19 +164,19 @@ def taken(seen: Observed, recipe: Recipe, varying: list[str]) -> Taken:
     columns = np.where(np.isnan(columns), np.nanmean(columns, (0, 1)), columns)  # In gaps alone.
 
     stations = Located(xy[used], columns[0, :, : len(fixed)], columns[..., len(fixed) :])
-    record = Record(stations, table, _noise(recipe.noise, seen.names, used, at_stations))
+    record = Record(stations, table, _noise(settings.noise, seen.names, used, at_stations))
     notes += plausibility.thinly_read(seen.stations._replace(xy=xy[used]), table)
-    if (model := recipe.model) is None:
+    if (model := settings.model) is None:
         times = tuple(map(str, seen.times[is_read]))
         read, unread = (tuple(map(str, compress(seen.names, own))) for own in (used, ~used))
         labels = MapLabels(read, times, (*fixed, *varying), crs, unread, unread_sites)
-        model = fit_model(record, geographic, _range(table, recipe.bounds), labels)
+        model = fit_model(record, geographic, _range(table, settings.bounds), labels)
     elif np.nanmin(table) < model.bounds[0] or np.nanmax(table) > model.bounds[1]:
         raise ValueError(
             f"the readings run from {np.nanmin(table):g} to {np.nanmax(table):g}, and the model's "
             "bounds are {:g} to {:g}: fit it anew, with wider bounds".format(*model.bounds)
         )
-    return Taken(record, model, is_read, notes)
+    return UsableRecord(record, model, is_read, notes)
 
 
 def _stacked(

@@ -101,7 +101,7 @@ def remarks(
     readings: Readings, treatment: Treatment, faults: Faults, wording: Wording, most: int = 20
 ) -> list[str]:
     """What a user should know of the readings before trusting their fill."""
-    notes = list(readings.doubts)
+    notes = list(readings.caveats)
     if len(entries := np.argwhere(faults.any_kind)):
         fate = "replaced" if treatment.replace_suspect else "left as they are"
         follows = np.pad(faults.stuck[1:] & faults.stuck[:-1], ((1, 0), (0, 0)))

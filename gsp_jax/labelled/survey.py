@@ -14,7 +14,7 @@ from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.places import Places, places_of
 from gsp_jax.labelled.points import Points
 from gsp_jax.labelled.readings import Readings
-from gsp_jax.labelled.records import Observed, Recipe, observed, taken
+from gsp_jax.labelled.records import MapSettings, Observed, observed, usable_record
 from gsp_jax.labelled.regions import Polygons, Region
 from gsp_jax.mapping.joint import zone_layers
 from gsp_jax.mapping.map import Map, Questions
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _WEIGHED_STATIONS = 200  # The nearest, by inverse distance.
 
 
-class Setting(NamedTuple):
+class MapInputs(NamedTuple):
     """Readings and places that have been checked against each other. Nothing is fitted yet."""
 
     seen: Observed
@@ -42,7 +42,7 @@ class Survey(NamedTuple):
     """A map that is ready to be read at its places."""
 
     fitted: Map
-    setting: Setting
+    inputs: MapInputs
     stations: Places  # Those that were used, in the places' coordinates.
     locate: Callable[[np.ndarray], np.ndarray]  # From those to the model's; NaN if it stays empty.
     covariates: list[Any]  # At the places, in the model's order.
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
 
     def layers(self) -> list[Any]:
         """The map's, as DataFrames of times × places or as DataArrays."""
-        seen, places = self.setting.seen, self.setting.places
+        seen, places = self.inputs.seen, self.inputs.places
         if isinstance(places, Points):
             return self._frames(self.fitted.at(self.cells(), seen.dtype), places.table.index)
         from gsp_jax.labelled.arrays import as_deviation
@@ -72,17 +72,17 @@ class Survey(NamedTuple):
 
     def zone_layers(self) -> list[pd.DataFrame]:
         """The same for the mean over each zone. A cell of a grid in degrees counts by its area."""
-        cells, places, zones = self.cells(), self.setting.places, self.setting.zones
+        cells, places, zones = self.cells(), self.inputs.places, self.inputs.zones
         areas = np.ones(len(cells.xy))
         if not isinstance(places, Points) and places.system.geographic and places.is_regular:
             areas = np.cos(np.radians(places.cells().xy[:, 1]))
         layers = [zone_layers(self.fitted, cells.some(own), areas[own]) for own in zones.values()]
-        means = np.dstack(layers).astype(self.setting.seen.dtype)
+        means = np.dstack(layers).astype(self.inputs.seen.dtype)
         return self._frames(means, pd.Index(list(zones), name="zone"))
 
     def cells(self) -> Located:
         """All the places in one list."""
-        places = self.setting.places
+        places = self.inputs.places
         is_wanted = np.reshape(places.flattened(places.wanted()), (-1, 1))  # type: ignore[arg-type]
         xy = self.locate(np.where(is_wanted, places.cells().xy, np.nan))
         columns = list(map(places.flattened, self.covariates))
@@ -104,24 +104,27 @@ class Survey(NamedTuple):
         return estimates
 
     def _frames(self, layers: np.ndarray, columns: pd.Index) -> list[pd.DataFrame]:
-        rows, times = np.flatnonzero(self.is_read), self.setting.seen.times
+        rows, times = np.flatnonzero(self.is_read), self.inputs.seen.times
         every = range(len(times))
         return [pd.DataFrame(a, rows, columns).reindex(every).set_axis(times) for a in layers]
 
 
-def setting_of(
-    readings: Readings, trusted: np.ndarray, given: Any, recipe: Recipe, region: Region
-) -> Setting:
-    """`given` is a DataFrame of places, a grid or a resolution. The recipe must be settled."""
-    seen = observed(readings, trusted, recipe)
+def checked_inputs(
+    readings: Readings, trusted: np.ndarray, given: Any, settings: MapSettings, region: Region
+) -> MapInputs:
+    """Reads the covariates at the stations and at the places, and checks each against the other.
+
+    `given` is a DataFrame of places, a grid or a resolution. The settings must be settled.
+    """
+    seen = observed(readings, trusted, settings)
     read = seen.stations._replace(xy=seen.stations.xy[~np.isnan(seen.table).all(0)])
-    places = _places(given, read, recipe.crs, region)
+    places = _places(given, read, settings.crs, region)
     far = plausibility.far_from(read.seen_as(places.system), places.box())
 
     at_places: dict[str, Any] = {}
     notes = []
-    for name in recipe.covariates:
-        if (grid := recipe.rasters.get(name)) is not None:
+    for name in settings.covariates:
+        if (grid := settings.rasters.get(name)) is not None:
             raster = grid.covariate(name, seen.times)
             at_places[name] = grid.resampled(raster, places.cells(), places.sizes)
             continue
@@ -133,17 +136,17 @@ def setting_of(
     if region.mask is not None and not any(map(len, region.mask.members(places.cells()))):
         raise ValueError("no place lies inside the mask: check its CRS")
     zones = {} if region.zones is None else _members(places, region.zones, notes)
-    return Setting(seen, places, at_places, region, zones, far, [*seen.notes, *notes])
+    return MapInputs(seen, places, at_places, region, zones, far, [*seen.notes, *notes])
 
 
-def survey(setting: Setting, recipe: Recipe, questions: Questions) -> Survey:
-    """Fits a model, unless the recipe has one."""
-    seen, places, at_places = setting.seen, setting.places, setting.at_places
+def survey(inputs: MapInputs, settings: MapSettings, questions: Questions) -> Survey:
+    """Conditions a model on the readings, after fitting one unless the settings have it."""
+    seen, places, at_places = inputs.seen, inputs.places, inputs.at_places
     varying = [name for name, a in at_places.items() if "time" in getattr(a, "dims", ())]
-    if recipe.model is not None:
-        varying = _varying_in(recipe.model, varying, len(seen.times))
+    if settings.model is not None:
+        varying = _varying_in(settings.model, varying, len(seen.times))
 
-    record, model, is_read, notes = taken(seen, recipe, varying)
+    record, model, is_read, notes = usable_record(seen, settings, varying)
     if not is_read.all():
         notes.append(f"Times with no reading, whose maps are empty: {np.sum(~is_read):,}.")
     covariates = [at_places[name] for name in model.labels.covariates]
@@ -154,9 +157,9 @@ def survey(setting: Setting, recipe: Recipe, questions: Questions) -> Survey:
         elif hasattr(raster, "dims"):
             covariates[place] = raster.expand_dims("time")
     used = seen.stations._replace(xy=record.stations.xy)
-    locate = functools.partial(setting.region._replace(zones=None).locate, used, places.system)
-    fitted, notes = Map.of(model, record, questions), [*setting.notes, *notes]
-    return Survey(fitted, setting, used.seen_as(places.system), locate, covariates, is_read, notes)
+    locate = functools.partial(inputs.region._replace(zones=None).locate, used, places.system)
+    fitted, notes = Map.of(model, record, questions), [*inputs.notes, *notes]
+    return Survey(fitted, inputs, used.seen_as(places.system), locate, covariates, is_read, notes)
 
 
 def _varying_in(model: MapModel, at_places: list[str], times: int) -> list[str]:
@@ -175,7 +178,8 @@ def _varying_in(model: MapModel, at_places: list[str], times: int) -> list[str]:
 
 def _places(given: Any, stations: Places, crs: str, region: Region) -> "Points | Grid":
     """An x and y that state no CRS are in `crs`, or else in the stations'."""
-    crs = crs or stations.crs * (not stations.geographic)
+    if not (crs or stations.geographic):
+        crs = stations.crs
     if isinstance(given, pd.DataFrame):
         return Points(given, places_of(given, "places")).in_crs(crs)
     if not (isinstance(given, numbers.Real) or hasattr(given, "coords")):

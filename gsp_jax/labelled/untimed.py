@@ -23,7 +23,7 @@ _REPLICATES = 0.1  # The share of the lines that may repeat a place all the same
 class Untimed(NamedTuple):
     columns: dict[str, np.ndarray]  # To be added to the table.
     stated: Stated
-    doubts: list[str]  # What might have been meant as times.
+    caveats: list[str]  # What might have been meant as times.
 
 
 def as_one_time(
@@ -45,7 +45,7 @@ def as_one_time(
     free = [c for c, heading in enumerate(cells.header) if not is_listed(heading, spoken_for)]
     parameter, when = (cells.headed(free, words) for words in (usual.PARAMETER, usual.TIME))
     repeats = count_repeats(cells.groups(where if parameter is None else [*where, parameter]))
-    doubts = []
+    caveats = []
     if repeats and not coordinates:
         return None
     if when is not None:
@@ -53,13 +53,13 @@ def as_one_time(
         is_repeated = repeats > _REPLICATES * len(cells)
         if is_repeated or dates == 1 or len(cells) >= _FEWEST_FOR_A_DATE * dates:
             return None
-        doubts.append(f"Each sample has its own {cells.header[when]!r}, and all make one map.")
+        caveats.append(f"Each sample has its own {cells.header[when]!r}, and all make one map.")
     elif 2 * repeats >= len(cells) and first_roles(
         cells, [c for c in free if c not in where], where
     ):
         return None
     if repeats:
-        doubts.append(f"Lines that repeat a place, and count as further readings: {repeats:,}.")
+        caveats.append(f"Lines that repeat a place, and count as further readings: {repeats:,}.")
 
     columns = {ONE_TIME: np.full(len(cells), "0", object)}
     if coordinates:
@@ -72,4 +72,4 @@ def as_one_time(
         labels = [cells.header[c] for c in (*coordinates, column) if c is not None]
         ignored = [*stated.ignored, *(h for h in labels if key(h) not in keys_of(spoken_for))]
         stated = stated._replace(station=EACH_LINE, ignored=ignored)
-    return Untimed(columns, stated._replace(time=[ONE_TIME]), doubts)
+    return Untimed(columns, stated._replace(time=[ONE_TIME]), caveats)

@@ -25,8 +25,8 @@ def plan(options: argparse.Namespace) -> Plan:
     for flag in ("keep", "exclude", "budget", "plot"):
         if getattr(options, flag):
             raise ValueError(f"--{flag} is for a choice among stations, and not for --candidates")
-    setting, recipe = prepare(options, options.candidates, Region())
-    result, places = survey(setting, recipe, Questions()), setting.places
+    inputs, settings = prepare(options, options.candidates, Region())
+    result, places = survey(inputs, settings, Questions()), inputs.places
     print_notes(result.notes)
     cells, xy = result.cells(), places.cells().xy
     if cells.varying.shape[2]:

@@ -156,4 +156,4 @@ def _verdict(model: Model, variable: int, ordered: bool, earlier: bool) -> str:
         f"On {score.readings:,.0f} held-out readings{source}: RMSE {score.rmse:.3g}, against "
         f"{score.baseline_rmse:.3g} by {baseline}. The 95% interval covers {score.coverage:.1%} "
         f"of them, and {score.top_coverage:.1%} where the estimate is in the highest tenth."
-    ) + gain * bool(model.covariate_count)
+    ) + (gain if model.covariate_count else "")

@@ -16,10 +16,10 @@ from gsp_jax.labelled.advice import Option, Unsettled
 from gsp_jax.labelled.grids import Grid
 from gsp_jax.labelled.names import listed
 from gsp_jax.labelled.places import can_convert, system
-from gsp_jax.labelled.records import Recipe
+from gsp_jax.labelled.records import MapSettings
 from gsp_jax.labelled.regions import Region
 from gsp_jax.labelled.screening import Treatment
-from gsp_jax.labelled.survey import Setting, Survey, setting_of, survey
+from gsp_jax.labelled.survey import MapInputs, Survey, checked_inputs, survey
 from gsp_jax.learning.calibration import Z95
 from gsp_jax.mapping.map import Questions
 from gsp_jax.mapping.model import MapModel
@@ -29,8 +29,8 @@ _TOO_GOOD = 1e-3  # Of the readings' spread. No instrument is so exact, and no f
 
 
 class Prepared(NamedTuple):
-    setting: Setting
-    recipe: Recipe
+    inputs: MapInputs
+    settings: MapSettings
 
 
 def run(options: argparse.Namespace) -> None:
@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
     of_zones = options.zones and options.out.with_name(f"{options.out.stem}_zones.csv")
     written = [*tables, *filter(None, [of_zones, options.plot, options.save_model])]
     own = [options.places, options.mask, options.zones and Path(options.zones)]
-    check_outputs(written, [*inputs(options), *own])
+    check_outputs(written, [*_input_files(options), *own])
 
     region = Region(
         options.mask and read_polygons(options.mask),
@@ -52,14 +52,14 @@ def run(options: argparse.Namespace) -> None:
         options.extent and np.array(options.extent),
         read_zones(options.zones),
     )
-    setting, recipe = prepare(options, options.places or options.resolution, region)
-    map_outputs.check_format(options.out, setting.places)
+    inputs, settings = prepare(options, options.places or options.resolution, region)
+    map_outputs.check_format(options.out, inputs.places)
     seed = jax.random.key_data(jax.random.key(options.seed)).tolist() if options.draws else ()
     questions = Questions(
         options.quantiles, options.above, options.draws, seed, not options.no_nugget
     )
-    setting.seen.attributes.update({"units": options.units} if options.units else {})
-    result, name = survey(setting, recipe, questions), options.name or setting.seen.name or "value"
+    inputs.seen.attributes.update({"units": options.units} if options.units else {})
+    result, name = survey(inputs, settings, questions), options.name or inputs.seen.name or "value"
     suffixes = ["", *(f"_{extra}" for extra in extras)]
     layers = dict(zip(suffixes, result.layers(), strict=True))
     if np.isnan(np.asarray(layers[""])).all():
@@ -69,7 +69,7 @@ def run(options: argparse.Namespace) -> None:
         if of_zones:
             means = dict(zip(suffixes, result.zone_layers(), strict=True))
             map_outputs.write_zones(draft[of_zones], means, name)
-        map_outputs.write(paths[: len(tables)], layers, setting.places, name)
+        map_outputs.write(paths[: len(tables)], layers, inputs.places, name)
         if options.plot:
             from gsp_jax.app.map_plots import map_figure
 
@@ -82,7 +82,7 @@ def run(options: argparse.Namespace) -> None:
     print("Wrote", ", ".join(map(str, written)))
 
 
-def inputs(options: argparse.Namespace) -> list[Path]:
+def _input_files(options: argparse.Namespace) -> list[Path]:
     rasters = filter(None, map(RasterFile.parse, options.covariate))
     return [*Request.of(options).inputs(), *(raster.path for raster in rasters)]
 
@@ -90,31 +90,32 @@ def inputs(options: argparse.Namespace) -> list[Path]:
 def prepare(options: argparse.Namespace, where: Path | float, region: Region) -> Prepared:
     """Reads every file, and checks them against each other."""
     request = Request.of(options)._replace(for_map=True)
-    recipe = _recipe(options, request)
+    settings = _settings(options, request)
     places: object = where
     if isinstance(where, Path):
-        own = [name for name in recipe.covariates if name not in recipe.rasters]
+        own = [name for name in settings.covariates if name not in settings.rasters]
         places = read_places(where, request, own, region.zones)
-    elif lacking := [name for name in recipe.covariates if name not in recipe.rasters]:
+    elif lacking := [name for name in settings.covariates if name not in settings.rasters]:
         raise ValueError(
             f"a grid from --resolution has no {listed(lacking)}: give its raster, as --covariate "
             f"{lacking[0]}=FILE"
         )
     treatment = Treatment(not options.unordered, options.bounds, genuine=options.genuine)
-    request = request._replace(covariate=recipe.columns)
-    _, readings, faults, _ = load(request, treatment, None, recipe.known_stations())
+    request = request._replace(covariate=settings.columns)
+    _, readings, faults, _ = load(request, treatment, None, settings.known_stations())
     if readings.places is None:
         raise Unsettled("a map needs the stations' coordinates", Option("stations", ["FILE"]))
-    setting = setting_of(readings, faults.removed_from(readings.values), places, recipe, region)
-    if setting.far and isinstance(setting.places, Grid):
-        raise ValueError(setting.far[0])
-    setting.notes.extend(setting.far)
-    if recipe.crs and recipe.crs not in (setting.seen.stations.crs, setting.places.system.crs):
-        setting.notes.append("--crs is not used, since the stations and places have their own.")
-    return Prepared(setting, recipe)
+    trusted = faults.removed_from(readings.values)
+    inputs = checked_inputs(readings, trusted, places, settings, region)
+    if inputs.far and isinstance(inputs.places, Grid):
+        raise ValueError(inputs.far[0])
+    inputs.notes.extend(inputs.far)
+    if settings.crs and settings.crs not in (inputs.seen.stations.crs, inputs.places.system.crs):
+        inputs.notes.append("--crs is not used, since the stations and places have their own.")
+    return Prepared(inputs, settings)
 
 
-def _recipe(options: argparse.Namespace, request: Request) -> Recipe:
+def _settings(options: argparse.Namespace, request: Request) -> MapSettings:
     model = load_model(options.model) if options.model else None
     if not isinstance(model, MapModel | None):
         raise ValueError(f"{options.model} holds the model of a table, which is for gsp-jax fill")
@@ -130,7 +131,8 @@ def _recipe(options: argparse.Namespace, request: Request) -> Recipe:
         raise ValueError(
             f"two covariates have one name, of {listed(names)}: give them as NAME=FILE"
         )
-    return Recipe(names, options.bounds, options.crs or "", options.noise, model, rasters).settled()
+    settings = MapSettings(names, options.bounds, options.crs or "", options.noise, model, rasters)
+    return settings.settled()
 
 
 def _verdict(result: Survey) -> str:
@@ -146,4 +148,4 @@ def _verdict(result: Survey) -> str:
         f"On {judged.sum():,} readings, each from the other stations: RMSE "
         f"{ours:.3g}, against {baseline:.3g} by inverse "
         f"distance. The 95% interval covers {covered:.1%} of them."
-    ) + suspicion * bool(is_suspect)
+    ) + (suspicion if is_suspect else "")

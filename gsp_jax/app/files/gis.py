@@ -45,7 +45,7 @@ def write_points(path: Path, table: pd.DataFrame, places: Places, layer: str) ->
     driver = DRIVERS[path.suffix.lower()]
     if driver == "GeoJSON":
         places = places.seen_as(Places(places.xy, True, DEGREES))
-    crs = places.crs or DEGREES * places.geographic or None
+    crs = places.effective_crs or None
     points = geopandas.points_from_xy(*(places.xy * places.unit).T, crs=crs)
     with warnings.catch_warnings(action="ignore"):  # That there is no CRS.
         geopandas.GeoDataFrame(table, geometry=points).to_file(

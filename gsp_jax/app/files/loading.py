@@ -89,19 +89,27 @@ def load(
         refuse_codes(values, treatment.genuine, f"the stations' {name!r}")
     faults = screening.screen(readings, treatment, model)
 
-    gaps = np.isnan(readings.values[readings.given | request.add_times])
-    gaps = gaps if readings.absent is None else gaps[:, ~readings.absent]
-    size, count = len(readings.names), readings.variable_count
-    what = f"{size:,} station{'s' * (size > 1)}" + f", {count} variables" * (count > 1)
-    if len(gaps) == 1 and request.for_map:
-        print(f"Read {what}, with one reading each." + f" Blank: {gaps.sum():,}." * int(gaps.any()))
-    else:
-        print(f"Read {len(gaps):,} rows and {what}, with {gaps.mean():.1%} missing.")
-    if treatment.ordered and (len(gaps) > 1 or not request.for_map):
-        print(readings.clock.summary())
+    _print_extent(readings, request, treatment.ordered)
     source.notes += [*readings.notes, *screening.remarks(readings, treatment, faults, as_flag)]
     print_notes(source.notes)
     return Loaded(source, readings, faults, places)
+
+
+def _print_extent(readings: Readings, request: Request, ordered: bool) -> None:
+    """Says how many rows and stations were read, how much is missing, and which times they span."""
+    gaps = np.isnan(readings.values[readings.given | request.add_times])
+    gaps = gaps if readings.absent is None else gaps[:, ~readings.absent]
+    size, count = len(readings.names), readings.variable_count
+    what = "1 station" if size == 1 else f"{size:,} stations"
+    if count > 1:
+        what += f", {count} variables"
+    if len(gaps) == 1 and request.for_map:
+        blank = f" Blank: {gaps.sum():,}." if gaps.any() else ""
+        print(f"Read {what}, with one reading each.{blank}")
+        return
+    print(f"Read {len(gaps):,} rows and {what}, with {gaps.mean():.1%} missing.")
+    if ordered:
+        print(readings.clock.summary())
 
 
 def _knowing(request: Request, labels: Labels | None) -> Request:

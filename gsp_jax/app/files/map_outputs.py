@@ -15,7 +15,7 @@ from gsp_jax.app.files.outline import Hints
 from gsp_jax.app.files.reading import read_sheet
 from gsp_jax.labelled.axes import grid_mapping
 from gsp_jax.labelled.grids import Grid
-from gsp_jax.labelled.places import DEGREES, Places
+from gsp_jax.labelled.places import Places
 from gsp_jax.labelled.points import Points
 
 FORMAT = 1
@@ -75,7 +75,8 @@ def _are_times(times: pd.Index) -> bool:
 def _write_netcdf(path: Path, layers: dict[str, xr.DataArray], title: str) -> bool:
     """By the CF conventions, version 1.8."""
     name = re.sub(r"^\W+|[\x00-\x1f]", "", title.replace("/", "_")) or "value"
-    name += "_map" * (name in layers[""].coords)
+    if name in layers[""].coords:
+        name += "_map"
     data = xr.Dataset({name + suffix: layer for suffix, layer in layers.items()}).drop_encoding()
     quantity, crs = data[name].attrs.get("long_name", title), grid_mapping(data)
     for suffix in layers:
@@ -133,15 +134,12 @@ def _write_tiff(path: Path, data: xr.DataArray, grid: Grid, name: str) -> bool:
     affine, rows = _geotransform(grid)
     bands = data.values.reshape(-1, *data.shape[-2:])[:, rows]
     profile = dict(zip(("count", "height", "width"), bands.shape, strict=True))
-    crs, transform = (
-        grid.system.crs or DEGREES * grid.system.geographic,
-        rasterio.Affine(*affine.flat),
-    )
+    transform = rasterio.Affine(*affine.flat)
     with rasterio.open(
         path,
         "w",
         "GTiff",
-        crs=crs or None,
+        crs=grid.system.effective_crs or None,
         transform=transform,
         dtype=bands.dtype,
         nodata=np.nan,

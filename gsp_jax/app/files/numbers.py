@@ -101,7 +101,8 @@ def refuse_codes(
         if np.isinf(code) or not is_among(np.array(code), genuine):
             text = str(values.dtype.type(code)).removesuffix(".0")
             ways = [Option("missing", [text], "if it is one")]
-            ways += [Option("genuine", [text], "if it was measured")] * bool(np.isfinite(code))
+            if np.isfinite(code):
+                ways.append(Option("genuine", [text], "if it was measured"))
             named = where if isinstance(where, str) else where(*np.argwhere(values == code)[0])
             raise Unsettled(f"{named}: {text} looks like a fill value", *ways)
 

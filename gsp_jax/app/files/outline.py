@@ -63,9 +63,8 @@ class _Bulk:
             kind = Counter(kinds).most_common(1)[0][0] if kinds else Kind.WORD
             if kind != Kind.WORD:
                 self.kinds[column] = kind
-                self.anchors += [column] * (
-                    kind == Kind.DATE or len(kinds) >= _NEARLY_ALL * len(sample)
-                )
+                if kind == Kind.DATE or len(kinds) >= _NEARLY_ALL * len(sample):
+                    self.anchors.append(column)
         dated = [c for c in self.anchors if self.kinds[c] == Kind.DATE]
         self.time = next(iter(dated or self.anchors), None) if timed else None
         self.is_dated = timed and bool(dated)

@@ -102,7 +102,8 @@ def _table(path: Path, rows: Rows, outline: Outline, notes: list[str]) -> Sheet:
                 f"{path}, line {line}: {len(row)} cells, but the header on line {rows.lines[top]} "
                 f"has {width}; if that is not the header, give its number with --header-line"
             )
-        short += [line] * (len(row) < width)
+        if len(row) < width:
+            short.append(line)
         row[:] = (row + [""] * width)[:width]
     if short:
         notes.append(

@@ -71,11 +71,12 @@ def placed(sheet: Sheet, names: pd.Index, wanted: set[str], request: Request) ->
         degrees = np.array([parse_degrees(cell, role) for cell in given])
         if (bad := ~(abs(degrees) <= _LIMITS[role]) & (given != "")).any():
             row, (y, x) = rows[bad.argmax()], (sheet.header[c] for c in roles.values())
+            is_number = np.isfinite(degrees[bad][0])
+            ways = [Option("projected", [x, y], "if these are metres")] if is_number else []
             raise Unsettled(
                 f"{sheet.where(row)}: station {names[row]!r} has the {role} {given[bad][0]!r}, "
                 f"which is not in degrees between -{_LIMITS[role]} and {_LIMITS[role]}",
-                *[Option("projected", [x, y], "if these are metres")]
-                * bool(np.isfinite(degrees[bad][0])),
+                *ways,
             )
         frame.loc[used, role] = whole_angle(cells.frame.iloc[rows], column, role, degrees)
     return frame

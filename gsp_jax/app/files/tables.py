@@ -65,7 +65,7 @@ class TableSource:
             stated = survey.stated
             sheet.notes += [
                 "The table is taken to have no times.",
-                *survey.doubts,
+                *survey.caveats,
                 *request.unused("time_format timezone", "there are no times"),
             ]
         elif not is_headed and not station_columns(

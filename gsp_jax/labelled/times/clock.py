@@ -28,14 +28,14 @@ class Clock(NamedTuple):
     rows: np.ndarray  # Of each given time.
     times: pd.Index  # Of each row: one that was given, or else the grid's.
     steps: Steps | None  # None if the times are uneven, or no times.
-    doubts: tuple[str, ...] = ()  # How the times were not taken at their word.
+    caveats: tuple[str, ...] = ()  # How the times were not taken at their word.
     skipped: int = 0
     shortened_by: int = 0  # Long gaps have lost multiples of so many rows.
 
     @property
     def notes(self) -> list[str]:
         absent = f"Times absent altogether, and treated as gaps: {self.skipped:,}."
-        return [*self.doubts, absent] if self.skipped else list(self.doubts)
+        return [*self.caveats, absent] if self.skipped else list(self.caveats)
 
     def summary(self) -> str:
         step = "uneven" if self.steps is None else f"in steps of {step_text(self.steps)}"
