@@ -23,6 +23,7 @@ from timing import header, row
 import gsp_jax as gsp
 from gsp_jax.graphs.neighbors import on_sphere
 
+SETS = ("molene", "ostia_sst", "us_weather")
 MASKS = ("random", "quarter", "outage")
 
 
@@ -168,5 +169,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")  # The peers warn of their own convergence.
     logging.disable(logging.WARNING)
     for part in options.only:
-        parts[part]({path.stem: dict(np.load(path)) for path in sorted(options.data.glob("*.npz"))})
+        parts[part]({name: dict(np.load(options.data / f"{name}.npz")) for name in SETS})
         print()
