@@ -1,11 +1,13 @@
-"""Keeps OpenBLAS's threads out of XLA's way."""
+"""Runs NumPy's work in threads, and keeps OpenBLAS's own threads out of the way."""
 
 import contextlib
 import functools
 import os
+import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  JAX's LAPACK, which must be loaded to be found.
@@ -15,7 +17,7 @@ In = TypeVar("In")
 Out = TypeVar("Out")
 
 LARGE = 40_000  # Entries of an array, on which NumPy leaves Python's lock free most of the time.
-_MOST_THREADS = 8  # More would only wait for Python's lock.
+MOST_THREADS = 8  # More would only wait for Python's lock.
 
 # The limit is the whole process's. The first holder sets it, and the last one lifts it.
 _lock, _holders, _limit = threading.Lock(), 0, contextlib.ExitStack()
@@ -58,6 +60,20 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    """Threads that are kept. One is added whenever none is idle, so that calls can be nested.
+
+    Beside XLA's many threads, glibc gives each new thread another of its heaps, and each heap keeps
+    what was freed in it. A new thread for every call would take several times the memory.
+    """
+    return ThreadPoolExecutor(sys.maxsize, "gsp_jax")
+
+
+if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's threads.
+    os.register_at_fork(after_in_child=_workers.cache_clear)
+
+
 def in_parallel(
     function: Callable[[In], Out], items: Sequence[In], worth_it: bool = True
 ) -> list[Out]:
@@ -67,11 +83,22 @@ def in_parallel(
     `worth_it` is False.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with serial_lapack():
-        if not worth_it or min(len(items), cores or 1) < 2:
-            return list(map(function, items))
-        with ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
-            return list(pool.map(function, items))
+    threads = min(len(items), cores or 1, MOST_THREADS) if worth_it else 1
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    position, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[position] = function(item)
+        finally:
+            waiting.clear()  # After an error or an interrupt, no thread begins another item.
+
+    _together(work, [work] * (threads - 1))
+    return [results[position] for position in range(len(items))]
 
 
 def side_by_side(
@@ -80,6 +107,15 @@ def side_by_side(
     """Runs the first in this thread, and the second in another, as `in_parallel` would."""
     if not worth_it:
         return here(), there()
-    with serial_lapack(), ThreadPoolExecutor(1) as pool:
-        other = pool.submit(there)
-        return here(), other.result()
+    own, (other,) = _together(here, [there])
+    return own, other
+
+
+def _together(here: Callable[[], In], others: list[Callable[[], Out]]) -> tuple[In, list[Out]]:
+    """All have ended when it returns or raises."""
+    with serial_lapack():
+        futures = [_workers().submit(task) for task in others]
+        try:
+            return here(), [future.result() for future in futures]
+        finally:
+            wait(futures)

@@ -21,7 +21,7 @@ from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table, namespace
 from gsp_jax.numerics.compiling import RUN_OFTEN, compiled
 from gsp_jax.numerics.conjugate_gradients import Operator, conjugate_gradients
-from gsp_jax.numerics.threads import LARGE, in_parallel
+from gsp_jax.numerics.threads import LARGE, MOST_THREADS, in_parallel
 from gsp_jax.numerics.tracing import is_traced, nan_unless
 from gsp_jax.priors.tables.base import TablePrior
 from gsp_jax.priors.tables.noise import Gaussian, Noise, Rademacher
@@ -85,8 +85,13 @@ class TableWiener:
         if is_traced((self.prior, self.gaps)):
             return jax.lax.map(estimate, seeds).mean(0)
         threads = self.gains_by_threads and not gaussian
-        variances = in_parallel(lambda seed: np.asarray(estimate(seed)), list(seeds), threads)
-        return functools.reduce(np.add, variances) / draws
+
+        def total(group: np.ndarray) -> np.ndarray:
+            return functools.reduce(np.add, (np.asarray(estimate(seed)) for seed in group))
+
+        # The groups are the same on any machine, so that the sum is rounded alike.
+        groups = np.array_split(seeds, min(draws, MOST_THREADS))
+        return functools.reduce(np.add, in_parallel(total, groups, threads)) / draws
 
 
 @compiled("rows_alike", optimised_above=RUN_OFTEN, or_numpy=True)
