@@ -378,7 +378,7 @@ def _extras(parser: argparse.ArgumentParser) -> None:
 
 
 def _of_variable(parse: Callable[[str], T]) -> Callable[[str], tuple[str, T]]:
-    """For NAME=VALUE, or a VALUE for all, whose name is then empty."""
+    """Makes a parser of NAME=VALUE. A bare VALUE holds for all variables, and has an empty name."""
 
     def setting(text: str) -> tuple[str, T]:
         name, _, value = text.rpartition("=")

@@ -13,7 +13,7 @@ _CROWDED = 500  # Stations. The dots of more are smaller, so that the map shows 
 
 
 def map_figure(result: Survey, values: Any, std: Any, name: str) -> Figure:
-    """Of the time at which the readings differ most."""
+    """Draws the map of the time at which the readings differ most."""
     row = np.nanstd(result.fitted.table, 1).argmax()
     time, times = np.flatnonzero(result.is_read)[row], result.inputs.seen.times
     tables = [np.asarray(a)[time] for a in (values, std)]

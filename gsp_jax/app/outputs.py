@@ -54,7 +54,7 @@ def scratch(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def _writing(paths: Sequence[Path]) -> Iterator[None]:
-    """A draft's name would mean nothing to the user."""
+    """Names the output in an error, since a draft's name would mean nothing to the user."""
     try:
         yield
     except BrokenPipeError:
@@ -64,6 +64,6 @@ def _writing(paths: Sequence[Path]) -> Iterator[None]:
 
 
 def extra_names(quantiles: Sequence[float], above: Sequence[float], draws: int) -> list[str]:
-    """Of the tables that are written beside the values."""
+    """Names the tables that are written beside the values."""
     levels = [*(f"q{q:g}" for q in quantiles), *(f"above{level:g}" for level in above)]
     return ["std", *levels, *(f"draw{i + 1}" for i in range(draws))]

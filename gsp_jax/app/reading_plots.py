@@ -23,7 +23,7 @@ def fill_figure(readings: Readings, values: np.ndarray, std: np.ndarray) -> Figu
 
 
 def _map_figure(readings: Readings, image: Image, tables: tuple[np.ndarray, ...]) -> Figure:
-    """The time with the most gaps, of those that have a reading."""
+    """Draws the image with the most gaps, of those that have a reading."""
     gaps = np.isnan(readings.values)
     row = int((gaps.sum(1) * ~gaps.all(1)).argmax())
     aspect = np.clip(len(image.y) / len(image.x), 0.15, 1.5)

@@ -238,7 +238,7 @@ def _merged(names: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def station_names(cells: Cells, station: list[int]) -> np.ndarray:
-    """Each line's. A station that has only coordinates is called LATITUDE/LONGITUDE."""
+    """Returns each line's station. One that has only coordinates is called LATITUDE/LONGITUDE."""
     first, *second = map(cells.text, station)
     return first + "/" + second[0] if second else first
 

@@ -27,7 +27,7 @@ def keys_of(names: Iterable[object]) -> set[str]:
 
 
 def positions(names: Iterable[object]) -> dict[str, int]:
-    """Each name's place, by its key."""
+    """Maps each name's key to its position."""
     return {key(name): place for place, name in enumerate(names)}
 
 
@@ -58,7 +58,7 @@ class Coordinates(NamedTuple):
 
 
 def coordinate_headings(headings: Sequence[object]) -> Coordinates | None:
-    """Degrees, unless there are only x and y."""
+    """Finds the columns of coordinates. Latitude and longitude are preferred to x and y."""
     for usual, geographic in (((LONGITUDE, LATITUDE), True), ((X, Y), False)):
         x, y = (find_heading(headings, names) for names in usual)
         if x is not None and y is not None:
@@ -73,7 +73,7 @@ def repeated(names: Iterable[object]) -> int | None:
 
 
 def listed(names: Sequence[object], most: int = 8) -> str:
-    """Some names, for a message."""
+    """Quotes the first few names for a message, and counts the rest."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(repr(str(name)[:60]) for name in names[:most]) + rest
 

@@ -81,13 +81,13 @@ def known_names(layout: Layout) -> set[str]:
 
 
 def lone_name(layout: Layout) -> str:
-    """For the station of a table that names none."""
+    """Names the station of a table that names none: the only known one, or else "0"."""
     known = known_names(layout)
     return known.pop() if len(known) == 1 else "0"
 
 
 def _possible_names(stations: pd.DataFrame) -> list[pd.Index]:
-    """The index; and if that may only count the rows, any column of labels."""
+    """Returns the index, and any column of labels too if the index may only count the rows."""
     if stations.index.dtype.kind not in "iu" or stations.index.name is not None:
         return [stations.index]
     coordinates = coordinate_headings(stations.columns)
@@ -99,7 +99,7 @@ def _possible_names(stations: pd.DataFrame) -> list[pd.Index]:
 
 
 def named(stations: pd.DataFrame, wanted: set[str], source: str) -> pd.DataFrame:
-    """Indexed by the labels that hold most of the `wanted` keys."""
+    """Indexes the stations by the labels that hold most of the `wanted` keys."""
     if not (candidates := _possible_names(stations)):
         raise ValueError(f"{source} has no column of names: stations are matched by name")
     keys = [pd.Index(list(map(key, labels)), dtype=object) for labels in candidates]
@@ -115,7 +115,7 @@ def named(stations: pd.DataFrame, wanted: set[str], source: str) -> pd.DataFrame
 
 
 def places_in(stations: pd.DataFrame, readings: Readings, source: str) -> Places:
-    """From a table indexed by name, in which a station may come again at the same place."""
+    """Looks up the readings' stations in a table indexed by name. A name may repeat at one place."""
     spellings = stations.index.unique()
     _match(list({key(name): name for name in spellings[::-1]}.values()), source, readings)
     keys = stations.index.map(dict(zip(spellings, map(key, spellings), strict=True)))
@@ -145,7 +145,7 @@ def _ends(edges: pd.DataFrame) -> list[int]:
 
 
 def _from_edges(edges: pd.DataFrame, readings: Readings) -> scipy.sparse.csr_array:
-    """Undirected. An edge may come twice, with the same weight."""
+    """Builds the undirected adjacency matrix. An edge may come twice, with the same weight."""
     source, pairs = edges.attrs.get("source", "edges"), edges.iloc[:, _ends(edges)].to_numpy()
     weights = np.ones(len(edges))
     if (column := find_heading(edges.columns, usual.WEIGHT)) is not None:

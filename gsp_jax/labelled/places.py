@@ -46,7 +46,7 @@ class Places(NamedTuple):
         return self.crs or (DEGREES if self.geographic else "")
 
     def in_crs(self, crs: object) -> "Places":
-        """With this CRS, unless they have one. A projected CRS says nothing of degrees."""
+        """Gives them this CRS, unless they have one. Degrees never take a projected CRS."""
         if self.crs or not crs:
             return self
         in_degrees = can_convert() and is_in_degrees(system(str(crs)))
@@ -73,7 +73,7 @@ class Places(NamedTuple):
         return other._replace(xy=xy / other.unit)
 
     def turned_towards(self, longitude: float) -> "Places":
-        """With each longitude within half a turn of this one."""
+        """Shifts each longitude by whole turns, to within half a turn of this one."""
         if not self.geographic:
             return self
         turns = np.round((np.nan_to_num(self.xy[:, 0]) - longitude) / 360)
@@ -95,7 +95,7 @@ def system(crs: str) -> "pyproj.CRS":
 
 
 def is_in_degrees(crs: "pyproj.CRS") -> bool:
-    """Not so for a rotated pole, for grads, or for longitudes from Paris."""
+    """Whether it is plain degrees from Greenwich, and not a rotated pole, grads or from Paris."""
     is_plain = crs.is_geographic and not crs.is_derived
     from_greenwich = crs.prime_meridian is not None and crs.prime_meridian.longitude == 0
     return is_plain and from_greenwich and crs.axis_info[0].unit_name.lower().startswith("deg")
@@ -113,7 +113,7 @@ def _transformer(source: str, target: str) -> "pyproj.Transformer":
 
 
 def places_of(table: pd.DataFrame, source: str) -> Places:
-    """From the usual headings of coordinates, and `attrs["crs"]`."""
+    """Reads the places from a table's usual headings of coordinates, and from `attrs["crs"]`."""
     if (found := coordinate_headings(table.columns)) is None:
         raise ValueError(
             f"{source} needs columns latitude and longitude, or x and y, not "

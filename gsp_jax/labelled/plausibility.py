@@ -20,7 +20,7 @@ _FEWEST_STATIONS = 3  # To tell a slope in any direction.
 
 
 def unplaced(stations: Places) -> np.ndarray:
-    """Which are at exactly (0, 0) and far from the others, as a missing position is written."""
+    """Marks the stations at exactly (0, 0) and far from the others, whose position is missing."""
     at_origin = np.all(stations.xy == 0, axis=1)
     if not at_origin.any():
         return at_origin
@@ -32,7 +32,7 @@ def unplaced(stations: Places) -> np.ndarray:
 
 
 def far_from(stations: Places, box: np.ndarray) -> list[str]:
-    """If all the stations lie far from a box of places, in whose system they are."""
+    """Remarks if all the stations lie far from a box of places. Both are in one system."""
     xy = stations.turned_towards(box[:, 0].mean()).xy
     if not len(xy := xy[np.isfinite(xy).all(1)]):
         return ["The stations lie outside the area of the places' CRS."]
@@ -47,7 +47,7 @@ def far_from(stations: Places, box: np.ndarray) -> list[str]:
 
 
 def thinly_read(stations: Places, table: np.ndarray) -> list[str]:
-    """Of a (T, N) table whose network has enough stations."""
+    """Remarks on the rows of a (T, N) table that have too few readings for a map."""
     if table.shape[1] < _FEWEST_STATIONS:
         return []
     if not np.ptp(stations.xy, axis=0).any():
@@ -82,7 +82,7 @@ def disagreement(name: str, column: np.ndarray, raster: np.ndarray) -> list[str]
 
 
 def beyond_the_stations(model: MapModel, at_places: Sequence[Any]) -> list[str]:
-    """Of the covariates, in the model's order."""
+    """Remarks on covariates that are extrapolated far. They come in the model's order."""
     scalings, names, notes = model.standards[1:], model.labels.covariates, []
     lows, highs = (np.hstack([getattr(a, end) for a in scalings]) for end in ("low", "high"))
     for name, values, low, high in zip(names, at_places, lows, highs, strict=True):

@@ -22,12 +22,12 @@ class ValidRange(NamedTuple):
         return (values >= self.low) & (values <= self.high)
 
     def widened(self, values: np.ndarray) -> "ValidRange":
-        """So that it masks none of these."""
+        """Widens the range until it holds all these values."""
         low = np.fmin.reduce(values, None, initial=self.low)
         return self._replace(low=low, high=np.fmax.reduce(values, None, initial=self.high))
 
     def declared(self, attributes: Attributes, dtype: np.dtype) -> dict[str, np.ndarray]:
-        """As attributes of the form that was given, for a variable of plain floats."""
+        """Writes the range as attributes of the form that was given, for a variable of floats."""
         ends = np.array([self.low, self.high]).astype(dtype)
         if "valid_range" in attributes:
             return {"valid_range": ends}

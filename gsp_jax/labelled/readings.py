@@ -88,7 +88,7 @@ class Readings(Generic[Labelled]):
     absent: np.ndarray | None = None  # (N·V,): the columns that the table does not have.
 
     def stacked(self, table: np.ndarray) -> np.ndarray:
-        """One like `values`, as (T, N, V)."""
+        """Reshapes a table like `values` to (T, N, V)."""
         return table.reshape(len(table), len(self.names), -1)
 
     def where_of(self, variable: int, row: int, station: int) -> str:
@@ -99,7 +99,7 @@ class Readings(Generic[Labelled]):
         return max(len(self.variables), 1)
 
     def restored_by(self, last_step: Callable[[Labelled], Labelled]) -> Self:
-        """For readings that were taken from a rearranged table."""
+        """Adds a last step to `restore`, for readings that were taken from a rearranged table."""
         of_deviation = self.restore_deviation or self.restore
         return dataclasses.replace(
             self,

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class MapSettings(NamedTuple):
-    """What is said of the readings. Most fields are `interpolate`'s arguments."""
+    """What the user has said of a map's readings. Most fields are `interpolate`'s arguments."""
 
     covariates: Sequence[str] = ()
     bounds: Bounds = (None, None)
@@ -34,7 +34,7 @@ class MapSettings(NamedTuple):
     rasters: Mapping[str, "Grid"] = {}  # The covariates that have a grid of their own.
 
     def settled(self) -> "MapSettings":
-        """A model knows its covariates and its bounds."""
+        """Takes the covariates from a fitted model, and refuses settings that contradict it."""
         if (model := self.model) is None:
             return self
         if not isinstance(model, MapModel):
@@ -53,11 +53,11 @@ class MapSettings(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        """To be read beside the readings."""
+        """The names of the columns that must be read beside the readings."""
         return [*self.covariates, *([self.noise] if isinstance(self.noise, str) else [])]
 
     def known_stations(self) -> pd.DataFrame | None:
-        """The model's, with their fixed covariates."""
+        """Returns the fitted model's stations, with their fixed covariates."""
         if self.model is None:
             return None
         (xy, fixed, _), labels = self.model.record.stations, self.model.labels
@@ -103,7 +103,7 @@ class UsableRecord(NamedTuple):
 
 
 def observed(readings: Readings, trusted: np.ndarray, settings: MapSettings) -> Observed:
-    """With the stations in a fitted model's system, and the settings' rasters read at them."""
+    """Takes one variable's readings, in a fitted model's CRS, and reads the rasters at them."""
     if readings.variable_count > 1:
         ways = [Option("value", [name]) for name in readings.variables]
         raise Unsettled("a map is of one variable, and the readings hold several", *ways)
@@ -196,7 +196,7 @@ def _stacked(
 def _with_covariates(
     table: np.ndarray, columns: np.ndarray, covariates: list[str], stations: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """The readings that have them all, and notes on the others."""
+    """Blanks the readings that lack a covariate, and returns notes that name their stations."""
     unknown, notes = np.isnan(columns) & ~np.isnan(table)[..., None], []
     for name, lost in zip(covariates, np.moveaxis(unknown, -1, 0), strict=True):
         if names := [stations[i] for i in np.flatnonzero(lost.any(0)).tolist()]:
@@ -211,7 +211,7 @@ def _with_covariates(
 def _noise(
     given: Any, names: Sequence[str], used: np.ndarray, columns: dict[str, np.ndarray]
 ) -> np.ndarray:
-    """Of the stations that are used."""
+    """Returns the standard deviation of each used station's own error."""
     if isinstance(given, str):
         if given not in columns or changes_in_time(columns[given]):
             raise ValueError(

@@ -37,7 +37,7 @@ class Polygons(NamedTuple):
         return cls(shapes, Places(np.zeros((0, 2)), False).in_crs(table.crs))
 
     def outlines(self, like: Places) -> list[Places]:
-        """Each one's vertices, in another system."""
+        """Returns each polygon's vertices, in the system of other places."""
         import shapely
 
         own = self._system(like)
@@ -59,7 +59,7 @@ class Polygons(NamedTuple):
 
 
 class Region(NamedTuple):
-    """What is said of the places."""
+    """What the user has said of a map's places: which count, and in which zones."""
 
     mask: Polygons | None = None
     max_distance: float | None = None  # In kilometres, or in the unit of the stations' x and y.

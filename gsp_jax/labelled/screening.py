@@ -39,7 +39,7 @@ class Treatment(NamedTuple):
     inside: bool = False
 
     def under(self, model: Model | None) -> "Treatment":
-        """A fitted model has settled the bounds and the periods."""
+        """Takes the bounds and the periods from a fitted model, and refuses what contradicts it."""
         if self.inside and not self.ordered:
             raise ValueError("unordered rows have no first and last reading to stay inside of")
         if model is None:
@@ -129,7 +129,7 @@ def remarks(
 
 
 def model_variables(readings: Readings, model: Model) -> list[int]:
-    """Each one's place in the model."""
+    """Returns the position in the model of each of the readings' variables."""
     names, count = model.labels.variables if model.labels else (), len(model.circles)
     if not names and readings.variable_count == count:
         return list(range(count))

@@ -50,7 +50,7 @@ class Survey(NamedTuple):
     notes: list[str]
 
     def layers(self) -> list[Any]:
-        """The map's, as DataFrames of times × places or as DataArrays."""
+        """Computes the map's layers, as DataFrames of times × places or as DataArrays."""
         seen, places = self.inputs.seen, self.inputs.places
         if isinstance(places, Points):
             return self._frames(self.fitted.at(self.cells(), seen.dtype), places.table.index)
@@ -71,7 +71,7 @@ class Survey(NamedTuple):
         return [values, as_deviation(std), *extras]
 
     def zone_layers(self) -> list[pd.DataFrame]:
-        """The same for the mean over each zone. A cell of a grid in degrees counts by its area."""
+        """Computes the layers of each zone's mean. A cell of a grid in degrees counts by its area."""
         cells, places, zones = self.cells(), self.inputs.places, self.inputs.zones
         areas = np.ones(len(cells.xy))
         if not isinstance(places, Points) and places.system.geographic and places.is_regular:
@@ -91,7 +91,7 @@ class Survey(NamedTuple):
         return Located(xy, np.reshape(columns[:count], (count, len(xy))).T, np.dstack(varying))
 
     def by_inverse_distance(self, is_tried: np.ndarray) -> np.ndarray:
-        """Those readings from the other stations nearby, weighted by 1/distance²."""
+        """Estimates the marked readings from the other stations nearby, weighted by 1/distance²."""
         points, table = self.fitted.parts[0].samples.sites.points[:, :3], self.fitted.table
         tried, estimates = np.flatnonzero(is_tried.any(0)), np.full_like(table, np.nan)
         distances, nearest = KDTree(points).query(
@@ -177,7 +177,7 @@ def _varying_in(model: MapModel, at_places: list[str], times: int) -> list[str]:
 
 
 def _places(given: Any, stations: Places, crs: str, region: Region) -> "Points | Grid":
-    """An x and y that state no CRS are in `crs`, or else in the stations'."""
+    """Makes points or a grid. An x and y that state no CRS are in `crs`, or in the stations'."""
     if not (crs or stations.geographic):
         crs = stations.crs
     if isinstance(given, pd.DataFrame):

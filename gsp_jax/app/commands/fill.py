@@ -83,7 +83,7 @@ def _by_variable(settings: list[tuple[str, T]], default: T, flag: str) -> "T | d
 
 
 def _stand_in(readings: Readings, wanted: np.ndarray) -> Result:
-    """A result that takes no fit."""
+    """Makes a result without a fit, with which the writing is rehearsed."""
     highest = np.nan_to_num(np.fmax.reduce(readings.stacked(readings.values), (0, 1)))
     typical = np.tile(highest, len(readings.names))
     values = np.where(wanted, typical, readings.values)

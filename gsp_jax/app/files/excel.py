@@ -193,7 +193,7 @@ def _like(new: str | float, sheet: Sheet, column: int) -> str:
 
 
 def _written(tab: WriteOnlyWorksheet, text: str) -> Cell:
-    """Its type is set last, lest text become a formula, or a number lose its 17th digit."""
+    """Makes a cell. Its type is set last, or text could become a formula and a number be rounded."""
     typed = text if isinstance(text, Typed) else Typed.of(text, "s")
     cell = WriteOnlyCell(tab, str(typed) if typed.data_type == "n" else typed.value)
     cell.data_type, cell.number_format = typed.data_type, typed.number_format

@@ -54,7 +54,7 @@ class Format(enum.Enum):
 
 
 def format_of(path: Path) -> Format:
-    """By what a file holds."""
+    """Tells a file's format from its first bytes, whatever its name."""
     with path.open("rb") as file:
         head = file.read(_HEAD)
     if re.match(_GIS, head, re.DOTALL):
@@ -81,7 +81,7 @@ def is_tiff(path: Path) -> bool:
 
 
 def format_for(path: Path) -> Format:
-    """Of a table to write, by its name's ending."""
+    """Chooses the format of a table to write, by its name's ending."""
     if (ending := path.suffix.lower()) in _NO_TABLES.split():
         raise ValueError(f"a table is written as text, .xlsx or .parquet, not as {path.suffix}")
     endings = {".xlsx": Format.EXCEL, ".parquet": Format.PARQUET, ".pq": Format.PARQUET}
@@ -89,7 +89,7 @@ def format_for(path: Path) -> Format:
 
 
 def write_new_table(path: Path, frame: pd.DataFrame) -> None:
-    """One that copies nothing from an input. What is no number is written as text."""
+    """Writes a table that copies nothing from an input. What is no number is written as text."""
     is_number = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
     cells = frame.astype(object).where(frame.notna(), None).to_numpy(copy=True)
     cells[:, ~is_number] = cells[:, ~is_number].astype(str)

@@ -16,7 +16,7 @@ def check_bytes(source: Path | str, size: int) -> None:
 
 
 def check_cells(path: Path, cells: int, readings: int = 0) -> None:
-    """Times, names and remarks may take as many cells again as the readings."""
+    """Refuses too many readings or cells. Labels may take as many cells again as the readings."""
     for count, most, noun in ((readings, MOST_CELLS, "values"), (cells, 2 * MOST_CELLS, "cells")):
         if count > most:
             raise ValueError(

@@ -113,7 +113,7 @@ def _print_extent(readings: Readings, request: Request, ordered: bool) -> None:
 
 
 def _knowing(request: Request, labels: Labels | None) -> Request:
-    """A model knows the names of its variables and covariates, unless others are given."""
+    """Takes the names of the variables and covariates from a model, unless others are given."""
     if labels is None:
         return request
     known = {"covariate": request.covariate or list(labels.covariates)}
@@ -130,7 +130,7 @@ def _add_covariates(
     places: Sheet | None,
     may_lack: Sequence[str],
 ) -> None:
-    """Those that the readings' own files do not hold: other files, and the stations' columns."""
+    """Adds the covariates that are in other files, or in columns of the stations' file."""
     files, known = request.covariate_files(), keys_of(readings.names)
     shared = {flag: getattr(request, flag) for flag in _OF_EVERY_FILE.split()}
     for path in files:
@@ -145,7 +145,7 @@ def _add_covariates(
 
 
 def print_notes(notes: list[str]) -> None:
-    """Empties the list, so that each is printed once."""
+    """Prints the notes and empties the list, so that each is printed once."""
     while notes:
         print(notes.pop(0))
 

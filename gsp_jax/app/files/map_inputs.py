@@ -36,7 +36,7 @@ class RasterFile(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "RasterFile | None":
-        """None if it names a column or a variable."""
+        """Returns None if the text names a column or a variable, and no file."""
         parts = re.fullmatch(r"(?:([^=/]+)=)?(.+?\.\w+)(?::([^/]+))?", text)
         if parts and Path(parts[2]).is_file():
             return cls(Path(parts[2]), parts[1], parts[3])
@@ -115,7 +115,7 @@ def _cleaned(layer: xr.DataArray, path: Path, request: Request) -> xr.DataArray:
 def read_places(
     path: Path, request: Request, covariates: Sequence[str], zones: object = None
 ) -> pd.DataFrame | xr.Dataset | xr.DataArray:
-    """With the named covariates. A GeoTIFF's one band, or one stack, takes any name."""
+    """Reads points or a grid, with the named covariates. A GeoTIFF's only band takes any name."""
     if not _is_raster(path):
         return _points(path, request, covariates, zones)
     data, is_image = _read_raster(path), is_tiff(path)

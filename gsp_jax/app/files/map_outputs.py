@@ -24,7 +24,7 @@ _TIFFS, _POINTS = (".tif", ".tiff"), (".geojson", ".gpkg")
 
 
 def paths_of(out: Path, extras: list[str]) -> list[Path]:
-    """A GeoTIFF has a file for each layer."""
+    """Lists the files that will be written. A GeoTIFF has a file for each layer."""
     is_tiff = out.suffix.lower() in _TIFFS
     if out.suffix.lower() not in (*_TIFFS, *_POINTS, ".nc"):
         try:
@@ -37,7 +37,7 @@ def paths_of(out: Path, extras: list[str]) -> list[Path]:
 
 
 def check_format(out: Path, places: Points | Grid) -> None:
-    """Refuses one that cannot say where the places are."""
+    """Refuses an output format that cannot say where the places are."""
     ending = out.suffix.lower()
     if isinstance(places, Points) and ending in (*_TIFFS, ".nc"):
         raise ValueError(f"a table of places is written as a table, not as {out.suffix}")
@@ -53,7 +53,7 @@ def check_format(out: Path, places: Points | Grid) -> None:
 
 
 def write(paths: list[Path], layers: dict[str, Any], places: Points | Grid, name: str) -> None:
-    """The layers are by the suffix of their names."""
+    """Writes the layers, which are keyed by the suffix of their names, and checks the result."""
     if isinstance(places, Grid) and not _are_times(layers[""].indexes["time"]):
         layers = {suffix: a[0].drop_vars("time") for suffix, a in layers.items()}
     if isinstance(places, Grid) and paths[0].suffix.lower() in _TIFFS:
@@ -68,12 +68,12 @@ def write(paths: list[Path], layers: dict[str, Any], places: Points | Grid, name
 
 
 def _are_times(times: pd.Index) -> bool:
-    """One that is only counted is left out of the output."""
+    """Whether the output gets an axis of time. A single time that is no date is left out."""
     return len(times) > 1 or times.dtype.kind == "M"
 
 
 def _write_netcdf(path: Path, layers: dict[str, xr.DataArray], title: str) -> bool:
-    """By the CF conventions, version 1.8."""
+    """Writes by the CF conventions, version 1.8. Returns whether it reads back the same."""
     name = re.sub(r"^\W+|[\x00-\x1f]", "", title.replace("/", "_")) or "value"
     if name in layers[""].coords:
         name += "_map"
@@ -128,7 +128,7 @@ def _geotransform(grid: Grid) -> tuple[np.ndarray, slice]:
 
 
 def _write_tiff(path: Path, data: xr.DataArray, grid: Grid, name: str) -> bool:
-    """With a band for each time."""
+    """Writes a band for each time. Returns whether it reads back the same."""
     import rasterio
 
     affine, rows = _geotransform(grid)
@@ -157,7 +157,7 @@ def _write_tiff(path: Path, data: xr.DataArray, grid: Grid, name: str) -> bool:
 
 
 def _write_table(path: Path, layers: dict[str, Any], places: Points | Grid, name: str) -> bool:
-    """A line for each time and place."""
+    """Writes a line for each time and place. Returns whether it reads back the same."""
     first, cells = layers[""], places.cells()
     repeated = np.resize(np.arange(len(cells.xy)), first.size)
     if isinstance(places, Points):

@@ -176,7 +176,7 @@ def _for_estimates(column: pa.Array, has_readings: bool) -> pa.Array:
 
 
 def _as_type(cells: np.ndarray, kind: pa.DataType) -> pa.Array:
-    """New cells, which are numbers or times as text."""
+    """Converts new cells, which are numbers or times as text, to a column's type."""
     if pa.types.is_floating(kind):
         return pa.array(cells.astype(float)).cast(kind)
     if pa.types.is_decimal(kind):

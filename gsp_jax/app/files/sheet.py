@@ -48,7 +48,7 @@ class Sheet:
         return f"{self.paths[self.origins[row, 0]]}, line {self.origins[row, 1]}"
 
     def cells(self) -> Cells:
-        """Without the spaces around them."""
+        """Returns the cells without the spaces around them."""
         stripped = np.frompyfunc(str.strip, 1, 1)(self.originals)
         return Cells(pd.DataFrame(stripped, columns=self.header, dtype=object), str(self.paths[0]))
 

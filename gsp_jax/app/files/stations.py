@@ -44,7 +44,7 @@ def stations_frame(sheet: Sheet, wanted: set[str], request: Request) -> pd.DataF
 
 
 def _names(sheet: Sheet, wanted: set[str], request: Request) -> pd.Index:
-    """Each row's, from the column that holds most of the `wanted` keys."""
+    """Returns each row's name, from the column that holds most of the `wanted` keys."""
     return named(possible_names(sheet, request), wanted, str(sheet.paths[0])).index
 
 
@@ -95,7 +95,7 @@ def columns_of(
 
 
 def costs_of(sheet: Sheet, wanted: Sequence[str], heading: str, request: Request) -> np.ndarray:
-    """From `--cost-column`. Only the wanted stations' need to be sound."""
+    """Reads `--cost-column`. Only the costs of the wanted stations need to be valid."""
     keys, column = [key(name) for name in wanted], sheet.cells().position(heading)
     names = _names(sheet, set(keys), request)
     rows = np.flatnonzero(names.map(key).isin(keys))
@@ -126,7 +126,7 @@ def edges_frame(sheet: Sheet, wanted: Container[str]) -> pd.DataFrame:
 
 
 def coordinate_columns(cells: Cells, request: Request) -> dict[str, int]:
-    """Degrees, unless the file has only x and y."""
+    """Finds the columns of coordinates: the stated ones, or else degrees, or else x and y."""
 
     def found(roles: dict[str, str]) -> dict[str, int | None]:
         stated = {role: getattr(request, f"{role}_column") for role in roles}

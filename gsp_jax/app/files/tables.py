@@ -98,7 +98,7 @@ class TableSource:
         )
 
     def own_stations(self) -> pd.DataFrame | None:
-        """Columns of a long table, or rows under a wide table's header."""
+        """Finds coordinates in the columns of a long table, or in rows under a wide one's header."""
         sheet, columns = self.sheet, self.columns
         if columns.station:
             names = station_names(self.cells, columns.station)
@@ -165,7 +165,7 @@ class TableSource:
             self._write_checked(path, page, is_new)
 
     def _page(self, estimated: np.ndarray) -> Page:
-        """With all but the readings."""
+        """Makes the page to write, with every cell but the readings."""
         lines, time = self.lines, self.columns.time
         own = np.broadcast_to(np.arange(len(self.cells))[:, None], self.sheet.originals.shape)
         donors = np.concatenate([own, lines.donors], dtype=np.int32)
@@ -230,7 +230,7 @@ def _selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
 
 
 def _named_by_files(sheet: Sheet, known: Container[str]) -> Sheet:
-    """With a column of stations, if the name of each file, or of its folder, holds one."""
+    """Adds a column of stations, if the name of each file, or of its folder, holds one."""
     found = [
         _names_in(p.stem, known) or _names_in(p.resolve().parent.name, known) for p in sheet.paths
     ]
@@ -267,7 +267,7 @@ def _names_in(text: str, known: Container[str]) -> set[str]:
 
 
 def _rounded(value: float, std: float) -> float | None:
-    """One that stays missing is empty."""
+    """Rounds an estimate as its deviation allows. A value that stays missing gives None."""
     if math.isnan(value):
         return None
     return (round(value, _DIGITS - 1 - math.floor(math.log10(std))) if std > 0 else value) + 0.0

@@ -148,7 +148,7 @@ def _bulk(text: str, path: Path) -> list[str]:
 
 
 def _separator(bulk: list[str], path: Path) -> str:
-    """The comma comes last: it also turns up as a decimal mark."""
+    """Finds the separator. The comma is tried last, since it is also a decimal mark."""
     spaced = np.mean([len(line.split()) > 1 for line in bulk]) > _NEARLY_ALL
     if spaced:
         bulk = [_DECIMAL_COMMA.sub("0", line) for line in bulk]

@@ -110,7 +110,7 @@ def lay_out_times(
 
 
 def _refuse_stretched(times: pd.Index, rows: np.ndarray, most_rows: float) -> None:
-    """Before any row is made: one mistyped year can ask for millions."""
+    """Refuses a grid that is too long before it is made: one mistyped year can ask for millions."""
     if len(rows) < 2 or rows[-1] < len(rows):
         return
     widest = int(np.diff(rows).argmax())
@@ -139,7 +139,7 @@ def _as_times(times: pd.Index) -> pd.Index:
 
 
 def _unit(times: pd.Index) -> str:
-    """As `Steps.unit`."""
+    """Chooses the unit in which the times are counted, as `Steps.unit` defines it."""
     if times.dtype.kind in "iuf":
         return ""
     if times.dtype.kind == "m":
@@ -195,7 +195,7 @@ def _find_grid(
 
 
 def _usual(gaps: np.ndarray) -> float:
-    """The commonest of the short gaps; if they jitter, the round step nearby."""
+    """Estimates the step: the commonest of the short gaps, or if they jitter, a round step nearby."""
     short = np.quantile(gaps, _SHORT, method="lower")
     single = gaps[(gaps > short / (1 + 2 * _JITTER)) & (gaps < short * (1 + 2 * _JITTER))]
     if np.mean(single == np.median(single)) > 0.5:

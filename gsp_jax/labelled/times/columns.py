@@ -61,7 +61,7 @@ class TimeColumns(NamedTuple):
         return list(self.roles.values())
 
     def or_first_column(self) -> "TimeColumns":
-        """For an index, once it has been made a table's only column."""
+        """Points at the first column if there is no other, for an index that was made a column."""
         return self if self.roles else TimeColumns({"date": 0})
 
     def read(self, cells: Cells, ordered: bool, form: str | None, where: Where) -> pd.Index:
@@ -221,7 +221,7 @@ def first_roles(cells: Cells, free: list[int], station: list[int]) -> dict[str, 
 
 
 def _holds_dates(cells: Cells, column: int) -> bool:
-    """Or whole numbers as long as a compact date, or as seconds since 1970."""
+    """Whether it holds dates, or whole numbers as long as a compact date or a Unix time."""
     if np.mean(cells.codes(column) < 0) > 0.5:
         return False
     if cells.kind(column) != Kind.NUMBER:
@@ -230,7 +230,11 @@ def _holds_dates(cells: Cells, column: int) -> bool:
 
 
 def _only_date(cells: Cells, dates: list[int], station: list[int]) -> int:
-    """Of the start and the end of each interval, the first. When a station was built is neither."""
+    """Chooses among columns of dates.
+
+    An interval counts from its start, and a date that is constant for each station, such as that of
+    its opening, is no time.
+    """
     dates = [c for c in dates if cells.kind(c) == Kind.DATE] or dates
     dates = [c for c in dates if not cells.is_constant(c, cells.groups(station))] or dates
     apart = [c for c in dates if not count_repeats(cells.groups([c, *station]))] or dates[:1]

@@ -72,7 +72,7 @@ def variables_of(file: netCDF4.Dataset) -> dict[str, netCDF4.Variable]:
 
 
 def plan(stack: Stack, replaced: Container[str], notes: list[str]) -> dict[str, Carried]:
-    """What differs between scenes gains the dimension of time."""
+    """Decides where each variable is copied from. One that differs between scenes gains a time."""
     first, *others = held = [variables_of(file) for file in stack.files]
     if extra := sorted({name for variables in others for name in variables} - first.keys()):
         notes.append(f"Variables that the first file lacks, which are not copied: {extra}.")
@@ -98,7 +98,7 @@ def plan(stack: Stack, replaced: Container[str], notes: list[str]) -> dict[str, 
 
 
 def copy_structure(stack: Stack, out: netCDF4.Dataset) -> None:
-    """Groups, with their attributes, dimensions and types."""
+    """Copies the groups, with their attributes, dimensions and types."""
     if stack.scenes and stack.time not in stack.files[0].dimensions:
         out.createDimension(str(stack.time), len(stack.files))
     for group in groups_of(stack.files[0]):
@@ -179,7 +179,7 @@ def create_like(
 
 
 def blocks_of(variable: netCDF4.Variable) -> Iterator[Block]:
-    """Of whole chunks where those fit, so that each is decompressed once."""
+    """Cuts a variable into blocks, of whole chunks if they fit, so that each is inflated once."""
     chunks = variable.chunking()
     shape = (
         list(chunks)

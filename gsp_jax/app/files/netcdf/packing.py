@@ -47,12 +47,12 @@ def unpack(variable: netCDF4.Variable) -> Unpacked:
 
 
 def is_packed(variable: netCDF4.Variable) -> bool:
-    """Or of whole numbers. Either way, it cannot hold an estimate."""
+    """Whether it is scaled or of whole numbers. Either way, it cannot hold an estimate."""
     return variable.dtype.kind != "f" or not set(PACKING).isdisjoint(variable.ncattrs())
 
 
 def attributes_of(variable: netCDF4.Variable, dtype: np.dtype) -> Attributes:
-    """Those that stay true once it is unpacked to this type."""
+    """Returns the attributes that stay true once the variable is unpacked to this type."""
     attributes = {
         k: v for k, v in variable.__dict__.items() if k not in (*PACKING, *MISSING, *RANGES)
     }

@@ -31,7 +31,7 @@ class Loaded(NamedTuple):
 
 
 def choose_variable(file: netCDF4.Dataset, stated: str | None, known: set[str], path: Path) -> str:
-    """The stated one; or the only one that has the most dimensions and describes no other."""
+    """Returns the stated variable, or the only one that has most dimensions and describes no other."""
     folder, _, name = (stated or "").rpartition("/")
     try:
         group = file[folder] if folder else file
@@ -141,7 +141,7 @@ def _is_text(variable: netCDF4.Variable) -> bool:
 
 
 def _dimensions(variable: netCDF4.Variable) -> tuple[str, ...]:
-    """Without the one that counts a name's characters."""
+    """Returns its dimensions, without the one that counts a name's characters."""
     return variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions
 
 
