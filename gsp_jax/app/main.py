@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @contextlib.contextmanager
 def _unwinding_on_sigterm() -> Iterator[None]:
-    """By default that signal ends Python at once, and would leave the drafts of its outputs."""
+    """Turns SIGTERM into an exception, so that the drafts of the outputs are removed."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             before = signal.signal(

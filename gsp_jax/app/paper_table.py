@@ -23,7 +23,7 @@ _CLOSE = 0.5  # On the paper's scale: about twice the standard error of its mean
 
 
 def table_lines(rows: list[Row], reading: Interpretation) -> Iterator[str]:
-    """For each cell: the exact expected error if it is known, our runs' mean, and the paper's."""
+    """Yields each cell's exact expected error if it is known, our runs' mean, and the paper's."""
     yield f"MSE per vertex, as {reading.scale}. BL, FB: bandlimited, full-band."
     yield "VS, SS: vertex, spectral sampling. exact: the expectation over signal and noise.\n"
     priors = itertools.groupby(prior for prior, _ in PAPER_NAMES.values())

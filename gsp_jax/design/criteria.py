@@ -87,13 +87,19 @@ class WorstError(NamedTuple):
         return weighted(error.variances, self.weights).max()
 
     def gains(self, error: Error) -> Float[Array, " N"]:
-        """At the vertex that is now the worst, as in Gonzalez's farthest-point rule (1985)."""
+        """Returns how much each candidate lowers the variance of the vertex that is now the worst.
+
+        This is like Gonzalez's farthest-point rule (1985).
+        """
         worst = weighted(error.variances, self.weights).argmax()
         whitening = rsqrt_or_zero(error.variances + error.noise, error.floor)
         return power(error.rows(worst) * whitening)
 
     def swap_gains(self, error: Error, U: Inexact[Array, "N K"], picks: Picks) -> Array:
-        """Of the p-norm. On a large graph that is over a sample, which favours large errors."""
+        """Returns how much each swap lowers the p-norm of the variances.
+
+        On a large graph that norm is over a sample of the vertices, which favours large errors.
+        """
         variances = error.variances.clip(0)
         size, scores = len(variances), weighted(variances, self.weights)
         waits = np.random.default_rng(0).exponential(size=size) ** _NORM**-0.5

@@ -28,7 +28,7 @@ class Innovations(NamedTuple):
 
 
 class DenseError(NamedTuple):
-    """In units of the largest prior variance."""
+    """The error's covariance as a matrix, in units of the largest prior variance."""
 
     covariance: Inexact[Array, "N N"]
     variances: Float[Array, " N"]  # Its diagonal.
@@ -67,7 +67,7 @@ class DenseError(NamedTuple):
         return self._replace(covariance=covariance, variances=self.variances - power(gain))
 
     def measured_at_all(self, picks: Picks) -> tuple[Self, Innovations]:
-        """By a partial Cholesky factorisation, which passes over the matrix once."""
+        """Conditions on all the picks by a partial Cholesky factorisation, in one pass."""
 
         def add(G: Array, k: Array) -> tuple[Array, Array]:
             vertex = picks[k]
@@ -145,7 +145,7 @@ Error = DenseError | FactoredError
 
 
 def error_of(prior: Factor | Array, noise: Array) -> Error:
-    """Before any sample."""
+    """Returns the error before any sample, which is the prior's covariance."""
     if isinstance(prior, Factor):
         return FactoredError.of_prior(prior, noise)
     return DenseError.of_prior(prior, noise)

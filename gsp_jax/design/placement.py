@@ -125,7 +125,7 @@ def select_vertices(
 
 
 def _weights(given: ArrayLike, size: int) -> Array:
-    """With a mean of 1."""
+    """Checks the vertices' weights, and scales them to a mean of 1."""
     weights = checks.nonnegative(given, "weights", "a weight")
     if weights.shape != (size,):
         raise ValueError(f"weights must have shape ({size},), not {weights.shape}")

@@ -195,7 +195,7 @@ def run_all(
 
 
 def chunk_width(size: int, runs: int) -> int:
-    """As few runs as fill the fewest chunks that fit."""
+    """Returns the runs in a chunk: the fewest chunks that fit in memory, filled evenly."""
     entries = _CHUNK_ENTRIES_ON_CPU if default_platform() == "cpu" else _CHUNK_ENTRIES
     most = min(max(entries // size**2, 1), _MOST_RUNS)
     return math.ceil(runs / math.ceil(runs / most))

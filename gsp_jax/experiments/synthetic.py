@@ -103,7 +103,7 @@ def rows_of(results: Results, reading: Interpretation, graph: str, domain: str) 
 
 
 def _keys(seed: int) -> PRNGKeyArray:
-    """For each sensor graph, the Erdős–Rényi graph and the runs."""
+    """Returns a key for each sensor graph, one for the Erdős–Rényi graph, and one for the runs."""
     return jax.random.split(jax.random.key(seed), _SENSOR_GRAPHS + 2)
 
 

@@ -74,7 +74,9 @@ class Plan(NamedTuple):
 
 
 def plan_for(L: SparseLaplacian, degree: int, sums: Pattern | None, advice: str) -> Plan:
-    """For polynomials up to a degree. `sums` holds the vertices and the samples of S's entries.
+    """Plans the factorisation of any polynomial in L up to a degree, plus the samples' term.
+
+    `sums` holds the vertices and the samples of S's entries.
 
     A small graph is one dense front, whatever its pattern.
 

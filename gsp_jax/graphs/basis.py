@@ -54,7 +54,7 @@ class Basis(abc.ABC):
         """|U|²·psd, entry by entry: the diagonal of U·diag(psd)·U*."""
 
     def _rows(self, vertices: Int[Array, " K"]) -> Inexact[Array, "K N"]:
-        """Of U, with NaN for a vertex out of range."""
+        """Returns these vertices' rows of U, with NaN for a vertex out of range."""
         impulses = (vertices[:, None] == jnp.arange(self._size)).astype(self._dtype)
         return self._forward(impulses / impulses.sum(1, keepdims=True)).conj()
 
@@ -66,7 +66,7 @@ class Basis(abc.ABC):
         return mesh
 
     def _without_laplacians(self) -> Self:
-        """Without those that no derivative can flow through, so that they are not copied."""
+        """Drops the Laplacians that no derivative can flow through, so that they are not copied."""
         return self
 
 

@@ -25,7 +25,7 @@ _COARSEST = 32
 
 
 class _Graph(NamedTuple):
-    """Its arrays are NumPy's, but for traced weights."""
+    """The edges and the vertices' masses at one level, in NumPy unless the weights are traced."""
 
     rows: Array
     columns: Array

@@ -62,7 +62,10 @@ def _eigenpairs(L: Array) -> Eigenpairs:
 
 @compiled()
 def _with_zeros_and_signs(L: Array, values: Array, U: Array) -> tuple[Eigenpairs, Array]:
-    """With exact zeros and fixed signs; and whether L is D − A with several blurred eigenvalues."""
+    """Makes the zero eigenvalues exact, and fixes the eigenvectors' signs.
+
+    It also says whether L is D − A with several eigenvalues that rounding has blurred.
+    """
     is_combinatorial = (abs(L.sum(1)) <= rounding(L) * L.diagonal().real).all()
     needs_refining = is_combinatorial & ((values < _unresolved_below(values[-1])).sum() > 1)
     zero = abs(values) <= rounding(values) / 2 * abs(values).max()

@@ -45,7 +45,7 @@ Sparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix | jax_sparse.JA
 
 @runtime_checkable
 class NetworkXGraph(Protocol):
-    """As much of one as is read, so that NetworkX need not be installed."""
+    """The part of a NetworkX graph that is read, so that NetworkX need not be installed."""
 
     @property
     def nodes(self) -> Iterable[Hashable]: ...
@@ -168,7 +168,7 @@ def _laid_out(matrix: scipy.sparse.sparray) -> SparseLaplacian:
 
 
 def _finished(L: SparseLaplacian, smoothest: Array | None = None) -> SparseLaplacian:
-    """On the device, and with its coarser graphs if it is large and its pattern is known."""
+    """Moves L to the device, with its coarser graphs if it is large and its pattern is known."""
     if L.shape[0] > SMALLEST_COARSENED and not is_traced((L.list_rows, L.list_columns)):
         shape = None if smoothest is None else smoothest[L.order]
         indices = L.slot_columns, L.list_rows, L.list_columns, L.position
@@ -229,7 +229,7 @@ def _sparse_laplacian(adjacency: Sparse, normalized: bool) -> SparseLaplacian:
 
 
 def sparse_entries(matrix: Sparse, name: str) -> Entries:
-    """On the host where they are concrete."""
+    """Lists a sparse matrix's entries, on the host where they are concrete."""
     if not isinstance(matrix, jax_sparse.JAXSparse):
         coo = matrix.tocoo()
         return Entries(coo.row, coo.col, coo.data)

@@ -91,7 +91,7 @@ def factor_frequencies(basis: Basis) -> list[Array]:
 
 
 def grouped(basis: Basis, lams: Sequence[Array]) -> list[Array]:
-    """From `factor_frequencies` to one for each of the user's factors, which may be products."""
+    """Sums `factor_frequencies` within each of the user's factors, which may be products."""
     ends = itertools.accumulate(basis.groups if isinstance(basis, ProductBasis) else [1], initial=0)
     return [sum(lams[start + 1 : end], lams[start]) for start, end in itertools.pairwise(ends)]
 

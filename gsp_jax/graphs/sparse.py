@@ -108,7 +108,7 @@ class Coarser(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Of a sparse matrix. Repeated ones add up."""
+    """A sparse matrix in coordinate form. Repeated entries add up."""
 
     rows: Int[Array, " E"]
     columns: Int[Array, " E"]
@@ -116,7 +116,7 @@ class Entries(NamedTuple):
 
 
 def off_diagonal(L: SparseLaplacian) -> Entries:
-    """In the internal order: the slots, and then the list."""
+    """Lists the off-diagonal entries in the internal order: the slots, and then the list."""
     xp, (size, slots) = namespace(L.slot_columns, L.list_rows), L.slot_columns.shape
     rows = xp.concatenate([xp.arange(size, dtype=L.order.dtype).repeat(slots), L.list_rows])
     columns = xp.concatenate([L.slot_columns.ravel(), L.list_columns])
@@ -126,7 +126,7 @@ def off_diagonal(L: SparseLaplacian) -> Entries:
 
 
 def entries(L: SparseLaplacian) -> Entries:
-    """In the user's order."""
+    """Lists all the entries, with the vertices in the user's order."""
     xp, (rows, columns, values) = namespace(*jax.tree.leaves(L)), off_diagonal(L)
     order = xp.asarray(L.order)
     rows, columns = (xp.concatenate([order, order[index]]) for index in (rows, columns))
@@ -251,7 +251,7 @@ def in_given_order(diagonal: Array, entries: Entries) -> SparseLaplacian:
 
 
 def on_device(L: SparseLaplacian) -> SparseLaplacian:
-    """With its bound."""
+    """Moves L to the device, and computes the bound on its eigenvalues."""
     L = jax.device_put(L)  # `jnp.asarray` would compile a program for each field.
     return dataclasses.replace(
         L, bound=_spectral_bound(dataclasses.replace(L, coarser=(), pattern=None))

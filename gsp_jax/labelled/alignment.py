@@ -88,7 +88,10 @@ class Entries(NamedTuple):
 
 
 def entries_of(table: Any, model: Model) -> Entries:
-    """For `fill_with`, which goes by position wherever the table or the model has no label."""
+    """Places a labelled table within the model's, for `fill_with`.
+
+    It goes by position wherever the table or the model has no label.
+    """
     assert model.labels is not None
     shape, names, xy = np.shape(table), column_names(table), None
     times = table.index if isinstance(table, pd.DataFrame) else None

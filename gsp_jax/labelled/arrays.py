@@ -142,7 +142,7 @@ def axis_labels(
 
 
 def as_deviation(data: xr.DataArray) -> xr.DataArray:
-    """Without the attributes that are true of the quantity only. Its range would mask them all."""
+    """Drops the attributes that hold only for the quantity. Its range would mask deviations."""
     attributes = {k: v for k, v in data.attrs.items() if k not in (*RANGES, "actual_range")}
     if "standard_name" in attributes:
         attributes["standard_name"] = f"{attributes['standard_name']} standard_error"

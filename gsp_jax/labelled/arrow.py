@@ -32,7 +32,7 @@ def to_pandas(table: ArrowTable) -> pd.DataFrame:
 
 
 def from_pandas(frame: pd.DataFrame, like: ArrowTable) -> ArrowTable:
-    """With the types of `like`, except where a column has come to hold floats."""
+    """Converts back to the kind and the types of `like`, but for columns that became floats."""
     import pyarrow as pa
 
     arrow = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()

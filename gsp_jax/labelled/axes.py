@@ -33,7 +33,7 @@ class Space(NamedTuple):
     geographic: bool
 
     def system(self, data: xr.DataArray | xr.Dataset) -> Places:
-        """That of x and y, with no points: from CF's grid mapping, and their unit."""
+        """Reads the CRS and the unit of x and y from CF's grid mapping. The result has no points."""
         bare, name = Places(np.zeros((0, 2)), self.geographic), grid_mapping(data)
         if name is None or self.x is None or not can_convert():
             return bare
@@ -64,7 +64,7 @@ def grid_mapping(data: xr.DataArray | xr.Dataset) -> str | None:
 
 
 def times_along(data: xr.DataArray, dimension: Hashable, dated: bool) -> pd.Index:
-    """Its own labels; or if `dated`, those of another coordinate along it that holds dates."""
+    """Returns a dimension's labels, or if `dated`, any other coordinate of dates along it."""
     others = [c for c in data.coords.values() if c.dims == (dimension,) and c.name != dimension]
     dates = (c for c in others if dated and is_time(c))
     return next(dates, data[dimension]).to_index()
@@ -88,7 +88,7 @@ def find_space(data: xr.DataArray, known: set[str], projected: bool = False) -> 
 
 
 def space_beside_time(data: xr.DataArray, stated: Sequence[Hashable]) -> Space | None:
-    """For stations with no place and no graph: what is not time. One station needs no dimension."""
+    """Takes the dimension that is not time for the stations. One station needs none."""
     others = tuple(d for d in data.dims if d not in stated and not is_time(data[d]))
     return Space(others, None, None, False) if len(others) + 1 == data.ndim < 3 else None
 

@@ -75,7 +75,7 @@ class Cells:
         return len(self.frame)
 
     def position(self, name: Hashable) -> int:
-        """Of the column that a user names. Its case and a comment's mark do not matter."""
+        """Finds the column that a user names. Its case and a comment's mark do not matter."""
         if name in self.header:
             return self.header.index(name)
         keys = [key(str(heading).lstrip("# ")) for heading in (*self.header, name)]
@@ -106,7 +106,7 @@ class Cells:
         return _as_text(spread(self._factorized(column)[1]))
 
     def kind(self, column: int) -> Kind:
-        """That of most distinct cells."""
+        """Returns the commonest kind among a sample of the column's distinct cells."""
         kinds = Counter(kind for kind in map(kind_of, self.sample(column)) if kind != Kind.BLANK)
         return kinds.most_common(1)[0][0] if kinds else Kind.BLANK
 

@@ -171,7 +171,7 @@ def _holds_names(cells: Cells, column: int, known: Collection[str]) -> bool:
 
 
 def _finest(cells: Cells, columns: list[int]) -> int:
-    """Of a station's number, its name and its region, either of the first two."""
+    """Chooses the column that tells most stations apart: a number or a name, and no region."""
     finest = max(columns, key=lambda c: cells.codes(c).max())
     if not all(cells.is_constant(c, cells.codes(finest)) for c in columns):
         raise Unsettled(

@@ -34,7 +34,7 @@ def from_dataset(data: xr.Dataset, layout: Layout) -> Readings[xr.Dataset]:
 def joined(
     arrays: Sequence[xr.DataArray], covariates: Sequence[xr.DataArray], layout: Layout
 ) -> Readings[list[xr.DataArray]]:
-    """Of arrays that share their coordinates. A covariate may lack some of the dimensions."""
+    """Joins arrays that share their coordinates. A covariate may lack some of the dimensions."""
     first = arrays[0]
     for array in arrays:
         if set(array.dims) != set(first.dims):

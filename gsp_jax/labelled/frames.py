@@ -148,7 +148,7 @@ def _numbers(columns: pd.DataFrame) -> np.ndarray:
 def _as_type(
     numbers: np.ndarray, like: np.dtype
 ) -> "np.ndarray | pd.api.extensions.ExtensionArray":
-    """In the column's own type of float. Whole numbers become floats of the same family."""
+    """Casts to the column's own type of float. Whole numbers become floats of the same family."""
     if not isinstance(like, pd.api.extensions.ExtensionDtype):
         return numbers.astype(like) if like.kind == "f" and like.itemsize >= 4 else numbers
     family = "float64[pyarrow]" if isinstance(like, pd.ArrowDtype) else "Float64"

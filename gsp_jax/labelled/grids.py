@@ -90,7 +90,7 @@ class Grid(NamedTuple):
         return cls.of(xr.Dataset(coords=axes)).in_crs(points.crs)
 
     def in_crs(self, crs: str) -> "Grid":
-        """With this CRS, unless it has one."""
+        """Gives the grid this CRS, unless it has one."""
         return self._replace(system=self.system.in_crs(crs))
 
     @property
@@ -149,7 +149,7 @@ class Grid(NamedTuple):
             ) from None
 
     def covariate(self, name: str, times: pd.Index) -> xr.DataArray:
-        """With the dimension `time` first, if it varies.
+        """Returns a covariate's raster, with the dimension `time` first if it varies.
 
         A stack with one layer a day serves readings of whole days, whatever its hour.
         """
@@ -237,7 +237,7 @@ class Grid(NamedTuple):
         return arrays
 
     def _coordinates(self) -> dict[Hashable, xr.Variable]:
-        """Those in space, with the CRS and the units that CF asks for."""
+        """Returns the spatial coordinates, with the CRS and the units that CF asks for."""
         found = {
             name: coordinate.variable.copy(deep=False)
             for name, coordinate in self.data.coords.items()

@@ -47,7 +47,7 @@ class Imputation:
     def __init__(
         self, readings: Readings, treatment: Treatment, faults: Faults, model: Model | None
     ) -> None:
-        """With no model, it fits one."""
+        """Lines the readings up with the model, and fits one if none is given."""
         self.readings, self.start, self.columns = readings, 0, np.arange(len(readings.names))
         if model is not None:
             self.start, xy = first_row(model, readings.clock.steps), readings.places
@@ -97,7 +97,7 @@ class Imputation:
         return self._estimates(self.posterior.draws(jax.random.key(seed), count))
 
     def _for_model(self, table: np.ndarray) -> np.ndarray:
-        """With a column for each of the model's stations."""
+        """Spreads a table over the model's stations, with NaN for those that it lacks."""
         whole = np.full((len(table), self.model.size, table.shape[-1]), np.nan, table.dtype)
         whole[:, self.columns] = table
         return whole

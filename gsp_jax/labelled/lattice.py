@@ -12,7 +12,7 @@ _SEAM = 1.5  # A grid goes round the globe if its seam is at most this many of i
 def regular_lattice(
     y: np.ndarray, x: np.ndarray, measured: np.ndarray, geographic: bool
 ) -> scipy.sparse.csr_array:
-    """For axes in any order and at any spacing."""
+    """Joins each measured cell to its four neighbours. The axes may have any order and spacing."""
     east, wraps = np.argsort(x), False
     if geographic:
         east = np.argsort(x % 360)
@@ -23,7 +23,7 @@ def regular_lattice(
 
 
 def curvilinear_lattice(latlon: np.ndarray | None, measured: np.ndarray) -> scipy.sparse.csr_array:
-    """For cells that lie as they are stored. `latlon` is (rows, columns, 2)."""
+    """Joins the measured cells that are stored side by side. `latlon` is (rows, columns, 2)."""
     wraps = False
     if latlon is not None and measured.shape[1] > 2 and np.isfinite(latlon).all():
         points = on_sphere(latlon.reshape(-1, 2)).reshape(*measured.shape, 3)

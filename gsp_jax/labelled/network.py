@@ -115,7 +115,7 @@ def named(stations: pd.DataFrame, wanted: set[str], source: str) -> pd.DataFrame
 
 
 def places_in(stations: pd.DataFrame, readings: Readings, source: str) -> Places:
-    """Looks up the readings' stations in a table indexed by name. A name may repeat at one place."""
+    """Looks up the stations in a table indexed by name. A name may repeat at one place."""
     spellings = stations.index.unique()
     _match(list({key(name): name for name in spellings[::-1]}.values()), source, readings)
     keys = stations.index.map(dict(zip(spellings, map(key, spellings), strict=True)))

@@ -57,7 +57,7 @@ def thinly_read(stations: Places, table: np.ndarray) -> list[str]:
 
 
 def disagreement(name: str, column: np.ndarray, raster: np.ndarray) -> list[str]:
-    """If a covariate at the stations is not what its raster has there.
+    """Remarks if a covariate at the stations is not what its raster has there.
 
     The difference counts if it exceeds the covariate's spread. It is refused if a straight line
     accounts for it, since the two are then in other units.

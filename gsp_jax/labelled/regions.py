@@ -21,7 +21,7 @@ class Polygons(NamedTuple):
 
     @classmethod
     def of(cls, table: Any, source: str) -> "Polygons":
-        """From a GeoDataFrame. They are named by its index, or else by a column of names."""
+        """Reads a GeoDataFrame. The polygons are named by its index, or by a column of names."""
         if not has_geometry(table):
             raise TypeError(f"{source} must be a GeoDataFrame, not a {type(table).__name__}")
         kinds = table.geom_type.fillna("nothing")

@@ -71,7 +71,7 @@ class Survey(NamedTuple):
         return [values, as_deviation(std), *extras]
 
     def zone_layers(self) -> list[pd.DataFrame]:
-        """Computes the layers of each zone's mean. A cell of a grid in degrees counts by its area."""
+        """Computes the layers of each zone's mean. A cell in degrees counts by its area."""
         cells, places, zones = self.cells(), self.inputs.places, self.inputs.zones
         areas = np.ones(len(cells.xy))
         if not isinstance(places, Points) and places.system.geographic and places.is_regular:

@@ -199,7 +199,7 @@ def _detrended(y: Array, X: Array) -> Array:
 
 
 def _mean_variance(p: Problem, kernel: PSD) -> Array:
-    """Of a sample's signal. On a sparse graph, it is a vertex's."""
+    """Returns the mean variance of a sample's signal. On a sparse graph, it is a vertex's."""
     if isinstance(p.prior.graph, SparseLaplacian):
         return mean_variance(p.prior.graph, kernel)
     return _mean_variance_on_basis(p, quickest_route(p))

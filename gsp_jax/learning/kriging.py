@@ -92,7 +92,7 @@ def likeliest_covariance(graph: Graph, table: np.ndarray) -> np.ndarray:
 
 
 def likeliest_joint_covariance(graph: Graph, tables: np.ndarray) -> np.ndarray:
-    """Of several centred tables side by side. Each pair is as coherent at every frequency."""
+    """Fits the covariance of several centred tables, with one coherence for each pair."""
     U, count = graph.U, len(tables)
     covariances = [likeliest_covariance(graph, table) for table in tables]
     if count == 1:
@@ -131,7 +131,7 @@ class Kriged(NamedTuple):
 
 
 def krige(graph: Graph, values: np.ndarray, noise: np.ndarray, usual_variance: float) -> Kriged:
-    """One number for each station, from estimates whose variances may be infinite.
+    """Kriges one number for each station, from estimates whose variances may be infinite.
 
     The better half of the estimates choose the prior. How much neighbours usually differ counts as
     one more of them, so that two stations that agree do not settle a third. An estimate far

@@ -40,7 +40,10 @@ class Hidden(NamedTuple):
         return cls(inputs, first, np.asarray(squareplus(first @ between + second_bias)), between)
 
     def gradients(self, slope: np.ndarray) -> list[np.ndarray]:
-        """From the loss's slope in the second layer. The first bias's is for each example."""
+        """Backpropagates the loss's slope in the second layer.
+
+        The gradient of the first bias is not summed over the examples.
+        """
         at_second = slope * _slope_at(self.second)
         at_first = at_second @ self.between.mT * _slope_at(self.first)
         second_bias = at_second.sum(-2, keepdims=True)
@@ -48,7 +51,7 @@ class Hidden(NamedTuple):
 
 
 def _slope_at(height: np.ndarray) -> np.ndarray:
-    """That of `squareplus`, where it has this value."""
+    """Returns the slope of `squareplus` where it has this value."""
     square = height**2
     return square / (square + 0.25)
 

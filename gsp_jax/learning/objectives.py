@@ -60,18 +60,21 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def log_likelihood(self, kernel: Kernel, noise: Array, data: Observed) -> Array:
-        """Of all the rows, up to a constant. With a drift, it is the restricted one."""
+        """Sums over the rows, up to a constant. With a drift, it is the restricted likelihood."""
 
 
 def psd_on(graph: Basis | SparseLaplacian, kernel: Kernel) -> Array:
-    """At the eigenvalues, or at a sparse graph's Chebyshev nodes."""
+    """Evaluates the PSD at the eigenvalues, or at a sparse graph's Chebyshev nodes."""
     if isinstance(graph, SparseLaplacian):
         return tabulate(kernel, graph, "cov_x", psd=True, intrinsic=True)
     return 0 * jnp.asarray(graph.eigenvalues) + values_on(kernel, graph)
 
 
 def _from_gram(G: Array, noise: Array, data: Observed) -> Array:
-    """For the samples' covariance and their noise, both in units of their mean power."""
+    """Computes the log-likelihood from the samples' covariance G and their noise.
+
+    Both are in units of the samples' mean power.
+    """
     noise += 2 * rounding(G) * G.diagonal().real.max()  # So that Cholesky's method succeeds.
 
     def log_density(y: Array) -> Array:
@@ -103,7 +106,7 @@ class OnBasis(Objective):
 
 @pytree
 class ByMoments(Objective):
-    """For few samples of any PSD = Σ cₖTₖ, whose covariance is Σ cₖ·S*Tₖ(L)S.
+    """The likelihood of few samples under any PSD = Σ cₖTₖ, whose covariance is Σ cₖ·S*Tₖ(L)S.
 
     The graph is visited once, for those K×K moments. This is the kernel polynomial method.
     """
@@ -125,7 +128,7 @@ class ByMoments(Objective):
 
 @pytree
 class ByFactor(Objective):
-    """For a PSD whose inverse is a polynomial, by the Cholesky route."""
+    """The likelihood under a PSD whose inverse is a polynomial, by the Cholesky route."""
 
     L: SparseLaplacian
     plan: Plan

@@ -69,7 +69,7 @@ class ConformalFactor(NamedTuple):
 
     @classmethod
     def of(cls, readings: np.ndarray, held_out: Moments, variances: np.ndarray) -> Self:
-        """From several tests of each reading, (designs, T, N)."""
+        """Calibrates on several held-out predictions of each reading, (designs, T, N)."""
         scores = (readings - held_out.mean) / np.sqrt(held_out.variance * variances)
         scores[:, np.nanmax(readings, 1) == np.nanmin(readings, 1)] = np.nan  # As on a dry day.
         if not (is_tested := ~np.isnan(scores)).any():

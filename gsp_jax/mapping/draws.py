@@ -49,7 +49,7 @@ class Draws(NamedTuple):
     readings: Float[np.ndarray, "draws T N"]
 
     def fields(self, rows: np.ndarray, sites: Sites) -> Float[np.ndarray, "draws t P"]:
-        """Without the nugget. The sites' covariates are for these rows alone."""
+        """Evaluates the drawn fields, with no nugget. The sites' covariates are for these rows."""
         fixed, varying = np.dsplit(self.slopes[:, rows], [sites.points.shape[1] - 3])
         drift = fixed @ sites.points[:, 3:].T + np.einsum("ktd,tpd->ktp", varying, sites.varying)
         return drift + np.vstack([waves.at(rows, sites.points) for waves in self.waves])

@@ -86,7 +86,7 @@ def fit_model(
 
 
 def _map_distances(frame: Frame, points: np.ndarray) -> np.ndarray:
-    """From random places among the stations to the nearest one.
+    """Returns the distance from random places among the stations to the nearest station.
 
     Holes of these radii make a held-out station as hard to predict as a place of the map is, which
     on tracks and in clusters is far harder than from its nearest neighbour (Milà et al. 2022).

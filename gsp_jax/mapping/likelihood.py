@@ -38,7 +38,7 @@ _TERMS_OVERHEAD = 100**2  # A pattern of gaps takes as long as so many more entr
 
 
 class Terms(NamedTuple):
-    """Of the times that read the same stations."""
+    """The blocks of Vecchia's likelihood, for the times that read the same stations."""
 
     points: Float[np.ndarray, "blocks n 3+C"]
     is_own: Bool[np.ndarray, "blocks n"]
@@ -62,7 +62,7 @@ class _Fit(NamedTuple):
 
 
 def terms_of(samples: Samples) -> list[Terms]:
-    """For times at which the readings differ. Those at which they differ much count for more."""
+    """Builds the terms of the times at which the readings differ, weighted by how much they do."""
     spreads, rng = np.nanstd(samples.readings, 1), np.random.default_rng(0)
     varies = np.flatnonzero(np.nanmax(samples.readings, 1) > np.nanmin(samples.readings, 1))
     rows, terms, entries = rng.permutation(varies)[:_MOST_ROWS], [], 0
@@ -83,7 +83,7 @@ def terms_of(samples: Samples) -> list[Terms]:
 
 
 class Likelihood:
-    """Of some samples. Its priors are the most probable ones, under weak hyperpriors."""
+    """The likelihood of some samples, and the priors that maximise it under weak hyperpriors."""
 
     def __init__(self, samples: Samples) -> None:
         self.samples, self.terms = samples, terms_of(samples)
@@ -97,7 +97,7 @@ class Likelihood:
         return self._fitted((0.5,), coordinates=self.samples.sites.points.shape[1] - 3).prior
 
     def smooth_priors(self) -> list[FieldPrior]:
-        """With ν = 3/2; or if the readings ask for a second range, with a rough one and a smooth.
+        """Fits ν = 3/2; or if the readings ask for a second range, two priors with two ranges each.
 
         Their covariates are only slopes: as coordinates, they would overshoot beyond their range.
         """
@@ -137,7 +137,7 @@ class Likelihood:
         }
 
     def _fitted(self, smoothness: tuple[float, ...], coordinates: int = 0) -> _Fit:
-        """With a part for each smoothness, and so many covariates as coordinates."""
+        """Fits a prior with a part for each smoothness, and so many covariates as coordinates."""
         hyperpriors = self._hyperpriors(len(smoothness), coordinates)
         readings = sum(own.is_own.sum() * own.weights.sum() for own in self.terms)
         size = 1 + _SLOPE_A_READING * readings

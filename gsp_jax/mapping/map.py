@@ -32,7 +32,7 @@ class Questions(NamedTuple):
 
 
 class Law(NamedTuple):
-    """One member's, at some times and places. It is Gaussian on the latent scale."""
+    """One member's predictive distribution, which is Gaussian on the latent scale."""
 
     scale: Scale
     mean: Float[np.ndarray, "t P"]

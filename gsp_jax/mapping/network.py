@@ -33,7 +33,7 @@ class Network(NamedTuple):
     def kriged(
         self, prior: FieldPrior, samples: Samples, readings: np.ndarray, places: Sites, tiles: Tiles
     ) -> Moments:
-        """As `Kriging.at`. The places' covariates are for these rows alone."""
+        """Kriges as `Kriging.at` does, tile by tile. The places' covariates are for these rows."""
         mean = np.empty((len(readings), len(self.rows), len(places.points)))
         variance = np.empty(mean.shape[1:])
 

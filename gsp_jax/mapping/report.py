@@ -15,7 +15,7 @@ _LONGEST_LAG = 1.5  # In spreads of the stations: about half of their region's w
 
 
 def _length_unit(model: MapModel) -> tuple[float, str]:
-    """Of the frame."""
+    """Returns the length of one unit of the model's coordinates, and how to print its unit."""
     frame = model.standards.frame
     return (frame.spread * EARTH_RADIUS, " km") if frame.geographic else (frame.spread, "")
 
@@ -61,7 +61,7 @@ def _lines(model: MapModel, member: Member) -> list[str]:
 
 
 class Variogram(NamedTuple):
-    """Of the leading member's residuals from its covariates, with the anisotropy taken out."""
+    """The variogram of the leading member's residuals, with the anisotropy taken out."""
 
     lags: Float[np.ndarray, " lags"]
     empirical: Float[np.ndarray, " lags"]

@@ -10,7 +10,7 @@ _SKEWED = 0.03  # Deviations from the median up to the mean. With less, a root c
 
 
 class Scaling(NamedTuple):
-    """Of covariates, by their values at the stations."""
+    """Standardises covariates by their values at the stations."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -36,7 +36,7 @@ class Scale(NamedTuple):
 
     @property
     def latent_unit(self) -> float:
-        """In the readings' unit, or in its square root."""
+        """The length of one latent unit, in the readings' unit or in its square root."""
         return self.unit**0.5 if self.rooted else self.unit
 
     def to_latent(self, readings: np.ndarray) -> np.ndarray:
@@ -53,7 +53,10 @@ class Scale(NamedTuple):
 
 
 def _of_square(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of a Gaussian's positive part. The variance is a bound, which is exact far from 0."""
+    """Returns the mean and the variance of the square of a Gaussian's positive part.
+
+    The variance is a bound, which is exact far from 0.
+    """
     std = np.sqrt(variance + _TINY)
     above, edge = ndtr(mean / std), std * np.exp(-((mean / std) ** 2) / 2) / np.sqrt(2 * np.pi)
     square = (mean**2 + variance) * above + mean * edge

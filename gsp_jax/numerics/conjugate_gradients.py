@@ -33,7 +33,7 @@ class Solved(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """For a right-hand side whose largest entry is 1."""
+    """The state of conjugate gradients, for a right-hand side whose largest entry is 1."""
 
     steps: Array
     x: Array
@@ -140,7 +140,7 @@ def to_small_error(
 
 
 def _normalised(b: Array) -> tuple[Array, Array]:
-    """So that no energy overflows."""
+    """Scales each column's largest entry to 1, so that no energy overflows."""
     size = abs(b).max(0)
     return b / namespace(b).where(size == 0, 1, size), size
 

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def default_platform() -> str:
-    """That of the device on which an uncommitted array is computed, such as "cpu" or "tpu"."""
+    """Names the platform on which an uncommitted array is computed, such as "cpu" or "tpu"."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 

@@ -26,7 +26,7 @@ def serialisable(cls: type[T]) -> type[T]:
 
 
 def is_at_least(size: int, least: int) -> bool:
-    """For a choice between equal methods. A size that is still a symbol is taken for small."""
+    """Compares a size, to choose between equal methods. A symbolic size is taken for small."""
     return not jax.export.is_symbolic_dim(size) and size >= least
 
 

@@ -92,5 +92,5 @@ def _like(start: State, state: State) -> State:
 
 
 def _an_item(items: Array) -> Array:
-    """Only its type counts, and there may be none."""
+    """Returns something with the type of one item, even if there are none."""
     return jax.numpy.sum(items, 0, items.dtype) if not len(items) else items[0]

@@ -30,7 +30,7 @@ def concretely() -> contextlib.AbstractContextManager[object]:
 
 
 def within_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[object]:
-    """For arguments on an explicit mesh, when the caller has not said `jax.set_mesh`."""
+    """Enters the explicit mesh of the arguments, if the caller has not said `jax.set_mesh`."""
     if jax.sharding.get_abstract_mesh().empty:
         for x in _arrays(tree):
             if (mesh := jax.typeof(x).sharding.mesh).explicit_axes:

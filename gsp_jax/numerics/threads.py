@@ -77,7 +77,7 @@ if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's
 def in_parallel(
     function: Callable[[In], Out], items: Sequence[In], worth_it: bool = True
 ) -> list[Out]:
-    """For work in NumPy, which releases Python's lock. Each thread has a serial BLAS.
+    """Maps a function of NumPy's over the items, in threads that each have a serial BLAS.
 
     JAX's settings are each thread's own, so the function must not compute with JAX unless
     `worth_it` is False.

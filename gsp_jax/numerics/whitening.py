@@ -86,7 +86,10 @@ class Evidence(NamedTuple):
 def independent_evidence(
     y: Inexact[Array, "*batch K"], whitening: Float[Array, "*#batch K"]
 ) -> Evidence:
-    """For independent samples, given one over each deviation, or 0 for one that has none."""
+    """Computes the evidence of independent samples.
+
+    `whitening` is one over each sample's deviation, or 0 for a sample that has none.
+    """
     kept = whitening != 0
     log_det = -2 * jnp.log(jnp.where(kept, whitening, 1)).sum(-1)
     return _evidence(y, y * whitening, y * kept, log_det, kept.sum(-1, dtype=log_det.dtype))

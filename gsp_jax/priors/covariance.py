@@ -148,7 +148,7 @@ class CovarianceRoot(PosteriorCovariance):
 
     @classmethod
     def of_sum(cls, *parts: Inexact[Array, "M N"]) -> Self:
-        """For the signals of several parts, at least N in all."""
+        """Returns a root of the sum of several covariances, whose roots have N rows or more in all."""
         return cls(compressed(jnp.vstack(parts)))
 
     @property

@@ -91,7 +91,7 @@ class Matern(PointCovariance):
         return axes
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
-        """In coordinates where it is isotropic."""
+        """Maps points to the coordinates in which the covariance is isotropic."""
         return points @ self.axes
 
     def cross(self, a: np.ndarray, b: np.ndarray, dtype: type = float) -> Float[np.ndarray, "A B"]:
@@ -124,7 +124,7 @@ def matern_slope(distances: np.ndarray, nu: float, reach: float, values: np.ndar
 
 
 def _rough_precision(distances: Float[np.ndarray, "*sets n n"]) -> Float[np.ndarray, "*sets n n"]:
-    """Of a long exponential covariance with an unknown mean. Its rows add up to 0."""
+    """Inverts a long exponential covariance with an unknown mean. The rows add up to 0."""
     noise = _SMALL_NUGGET * np.eye(distances.shape[-1])
     precision = np.linalg.inv(matern(distances, 0.5, _LONG_REACH, 1) + noise)
     of_mean = precision.sum(-1, keepdims=True)

@@ -53,7 +53,7 @@ _SERIES_SHARE = 0.25  # Of the tolerance. The solver gets the rest.
 
 
 class Preconditioner(NamedTuple):
-    """For J = Q + SΓη⁻¹S*."""
+    """An approximate inverse of J = Q + SΓη⁻¹S*."""
 
     rough_inverse: Operator
     compliance: Array | float  # How far a residual may move each unknown; see `to_small_error`.
@@ -151,7 +151,7 @@ class PrecisionForm:
 
     @property
     def whole_degree(self) -> int:
-        """That of `whole`."""
+        """The degree of the polynomial that `whole` returns."""
         if not self.is_whole:
             return len(self.q) - 1
         return sum(len(base) - 1 for base in self._factors)
@@ -162,7 +162,7 @@ class PrecisionForm:
         return [base for base, exponent in self.powers for _ in range(int(cast(Fixed, exponent)))]
 
     def whole(self) -> "PrecisionForm":
-        """With all of 1/kernel in q. A traced ν must be one that q holds, 1 or 2, or q is NaN."""
+        """Puts all of 1/kernel into q. A traced ν must be 1 or 2, which q holds, or q is NaN."""
         q = functools.reduce(_product, self._factors) if self.is_whole else self.q
         for _, exponent in self.powers:
             if not isinstance(exponent, Fixed):
@@ -171,12 +171,15 @@ class PrecisionForm:
 
 
 def _product(p: Array, q: Array) -> Array:
-    """Of two polynomials."""
+    """Multiplies two polynomials, which are given by their coefficients."""
     return jnp.asarray(sum(jnp.pad(c * q, (k, len(p) - 1 - k)) for k, c in enumerate(p)))
 
 
 def precision_form(kernel: Any, dtype: np.dtype) -> PrecisionForm | None:
-    """For Matérn's kernels, `PrecisionKernel`, numbers, and their products. Else None."""
+    """Writes 1/kernel as a polynomial and powers, or returns None if it has no such form.
+
+    Matérn's kernels, `PrecisionKernel`, numbers and their products have one.
+    """
     if isinstance(kernel, Product):
         left, right = (precision_form(part, dtype) for part in (kernel.left, kernel.right))
         if left is None or right is None:
@@ -282,7 +285,10 @@ class SparsePrecision:
         return Preconditioner(lambda r: jacobi * r + is_used * on_coarse_levels(r), compliance)
 
     def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
-        """By a series for Q^½. Where that is too long, as for an intrinsic prior, term by term."""
+        """Draws noise of covariance Q, by a Chebyshev series for Q^½.
+
+        Where that series is too long, as for an intrinsic prior, it is drawn term by term.
+        """
         root = sqrt_or_zero(self.values / self.unit)
         series = truncate(root, tolerance * root.min())
 
@@ -316,7 +322,7 @@ def sparse_precision(
     least_noise: Array,
     tolerance: float,
 ) -> SparsePrecision:
-    """For a PSD at the Chebyshev nodes. `is_white` is False, or else is traced."""
+    """Builds Q from a PSD at the Chebyshev nodes. `is_white` is False, or else is traced."""
     q, root = form.q, None
     if is_traced(psd):  # It may have been refused.
         q = nan_unless(~jnp.isnan(psd).any(), q)

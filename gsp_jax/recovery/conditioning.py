@@ -256,7 +256,7 @@ def _needs_of_a_factor(p: SparseProblem) -> dict[str, object]:
 
 
 def cheap_plan(p: SparseProblem) -> Plan | None:
-    """That of a factorisation, if there surely is one, and it is quicker than work by columns."""
+    """Plans a factorisation, if one surely exists and is quicker than solving column by column."""
     if _obstacle("cholesky", p) or not (p.prior.form and p.prior.form.is_whole):
         return None
     try:
@@ -270,14 +270,17 @@ def cheap_plan(p: SparseProblem) -> Plan | None:
 
 
 def plan_for_likelihood(recovery: Recovery) -> Plan | None:
-    """None where the recovery's own route gives it: on a sparse graph, from N×K numbers."""
+    """Plans the likelihood's factorisation, or returns None if the recovery's own route serves.
+
+    On a sparse graph, that route takes N×K numbers.
+    """
     if (p := _unfactorised(recovery)) is None or _obstacle("cholesky", p):
         return None
     return cheap_plan(p) if is_dense("entries", p.S.size * p.S.count) else plan_of(p, FIT_WITHOUT)
 
 
 def plan_for_variances(recovery: Recovery) -> Plan | None:
-    """None where the recovery's own route gives them."""
+    """Plans the variances' factorisation, or returns None if the recovery's own route serves."""
     if (p := _unfactorised(recovery)) is None or p.W is not None:
         return None
     if obstacle := _obstacle("cholesky", p):

@@ -65,7 +65,10 @@ _WELL_SPREAD = 30  # The samples' condition number beyond which the columns are 
 
 @serialisable
 class Drift(NamedTuple):
-    """For well-conditioned columns with the same span as those given. They are rows here."""
+    """The generalised least-squares fit of a drift's coefficients β, as in universal kriging.
+
+    It is stated for well-conditioned columns with the same span as those given. They are rows here.
+    """
 
     columns: Inexact[Array, "P N"]
     samples: Inexact[Array, "P K"]
@@ -216,7 +219,7 @@ class WienerWithMean(Recovery):
         return weights, jnp.where(left > cutoff(left) ** 0.5 * precisions, left, 0)
 
     def around(self, wiener: Wiener) -> "WienerWithMean":
-        """With another filter, for which the drift has the same samples."""
+        """Puts the same mean and drift around another filter, which has the same samples."""
         drift = self.drift
         if drift is not None:
             refitted = _least_squares(wiener, drift.columns, drift.samples, drift.precision)

@@ -65,5 +65,5 @@ def joined_noise(*noises: Array) -> Array:
 
 
 def concatenated(arrays: Sequence[Array | np.ndarray]) -> Array:
-    """On the host if they are concrete, where a check or a factorisation's plan can read them."""
+    """Concatenates on the host if it can, so that a check or a plan can read the result."""
     return checks.host((jnp if is_traced(arrays) else np).concatenate(arrays))

@@ -175,7 +175,7 @@ class Selection(Sampler):
         return jax.ops.segment_sum(terms, self.vertices, self.size)
 
     def masked(self, c: Inexact[Array, "K B"]) -> Inexact[Array, "K B"]:
-        """With 0 in the rows of absent samples."""
+        """Puts 0 in the rows of absent samples."""
         return c if self.mask is None else jnp.where(self.mask[:, None], c, 0)
 
     def padded(self, count: int) -> "Selection":
@@ -185,13 +185,13 @@ class Selection(Sampler):
         return Selection(self.size, count, self.kernel, vertices, mask)
 
     def powered(self, exponent: int) -> "Selection":
-        """With each entry's size to a power."""
+        """Raises the size of each entry to a power."""
         if self.weights is None:
             return self
         return dataclasses.replace(self, weights=abs(self.weights) ** exponent)
 
     def with_lengths(self, dtype: np.dtype) -> tuple["Selection", Array]:
-        """With its empty columns marked absent; and each column's length, or 1 if it is absent."""
+        """Marks the empty columns absent, and returns each column's length, or 1 if it is absent."""
         if self.weights is None:
             return self, jnp.ones(self.count, dtype)
         ones = jnp.ones((self.size, 1), dtype)
@@ -264,7 +264,7 @@ def _vertex_rows(shared: tuple[Basis | None, Selection], vertices: Array) -> Arr
 def padded_to(
     count: int, x: Table, axis: int = 0, mode: Literal["constant", "edge"] = "constant"
 ) -> Array:
-    """On the host, with zeros along an axis of samples, or with its last entry repeated."""
+    """Pads an axis of samples on the host, with zeros or with its last entry repeated."""
     widths = [(0, 0)] * x.ndim
     widths[axis] = (0, count - x.shape[axis])
     return checks.host(np.pad(x, widths, mode))

@@ -102,7 +102,7 @@ def _root(wiener: Any, p: Problem) -> CovarianceRoot:
 
 
 def _padded(p: Problem) -> Problem:
-    """With the vertices that are present, and absent ones up to a power of two.
+    """Keeps the vertices that are present, and pads them with absent ones to a power of two.
 
     A long run of batches then compiles a few programs, and not one for each.
     """

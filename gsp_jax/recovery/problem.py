@@ -127,7 +127,7 @@ def draw_noise(key: PRNGKeyArray, noise: Array, shape: tuple[int, ...], dtype: n
 
 
 def _in_internal_order(p: Problem) -> Problem:
-    """On a sparse graph, whose vertices have been renumbered."""
+    """Restates the problem in the order to which a sparse graph's vertices were renumbered."""
     for name, numbers in {"S": p.S.weights, "W": p.W and p.W.weights, "cov_noise": p.noise}.items():
         if jnp.iscomplexobj(numbers):
             raise TypeError(f"{name} must be real when L is sparse: pass gsp.fourier_basis(L)")
@@ -136,7 +136,10 @@ def _in_internal_order(p: Problem) -> Problem:
 
 
 def _renumbered(S: Selection, L: SparseLaplacian) -> Selection:
-    """On the host if it can be: that compiles nothing, and a factorisation needs the sums there."""
+    """Renumbers the sampled vertices, on the host if it can.
+
+    That compiles nothing, and a factorisation's plan needs the sums there.
+    """
     if L.pattern and not is_traced((S.vertices, S.samples is None and L.position)):
         return dataclasses.replace(S, vertices=L.pattern.indices[-1][np.asarray(S.vertices)])
     return dataclasses.replace(S, vertices=_positions(S.vertices, L.position))

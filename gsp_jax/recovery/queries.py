@@ -240,7 +240,7 @@ def left_out(recovery: Recovery, y: ArrayLike) -> LeftOut:
 def _error(
     measure: Callable[..., Array], recovery: Recovery, key: PRNGKeyArray | None, draws: int
 ) -> Array:
-    """Without a key it is exact, by a factor if the recovery's own route has no other way."""
+    """Measures the error: exactly without a key, by a factor if the route has no other way."""
     draws = checks.integer(draws, "draws")
     plan = plan_for_variances(recovery) if key is None else None
     return finite_or_raise(measure(recovery, plan, key, draws), recovery, plan)

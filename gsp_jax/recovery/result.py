@@ -200,7 +200,7 @@ class Wiener(Recovery):
 
     @property
     def _sampling_error(self) -> float:
-        """Of `_sampled`, beyond rounding."""
+        """The error of `_sampled`, beyond rounding."""
         return 0.0
 
     def _sampled(self, x: Array) -> Array:
@@ -222,7 +222,7 @@ class Wiener(Recovery):
         return self._conditioned(y).signal
 
     def _error_times(self, x: Array) -> Array:
-        """By Joseph's form, (I − RS*)Γ(I − RS*)* + RΓηR*, where R = WH.
+        """Applies the error's covariance in Joseph's form, (I − RS*)Γ(I − RS*)* + RΓηR*, R = WH.
 
         An error in either of its two solves then counts only to second order.
         """

@@ -201,7 +201,7 @@ def needs_basis(S: Sampling | None) -> bool:
 
 
 def checked_vertices(S: VertexSampling, size: int, name: str) -> Selection:
-    """Without the kernel."""
+    """Checks the vertices and their mask. The kernel is left out of the result."""
     mask = None if S.mask is None else checks.booleans(S.mask, f"{name}.mask")
     vertices = checks.indices(S.vertices, f"{name}.vertices", size, mask)
     if len(vertices) == 0:
@@ -210,7 +210,7 @@ def checked_vertices(S: VertexSampling, size: int, name: str) -> Selection:
 
 
 def checked_sums(S: Sparse, size: int, name: str) -> Selection:
-    """From a SciPy or JAX sparse matrix."""
+    """Checks a SciPy or JAX sparse matrix, each of whose columns is one weighted sum."""
     if len(S.shape) != 2 or S.shape[0] != size or not S.shape[1]:
         raise ValueError(f"{name} must have shape ({size}, K), not {S.shape}")
     if scipy.sparse.issparse(S):
@@ -224,7 +224,7 @@ def checked_sums(S: Sparse, size: int, name: str) -> Selection:
 
 
 def _checked_folding(S: SpectralSampling, size: int, name: str) -> Folding:
-    """Without the kernel."""
+    """Checks the size and the reduced basis. The kernel is left out of the result."""
     count = checks.integer(S.size, f"{name}.size", 1, size)
     if S.reduced_basis is None:
         return Folding(size, count, None)
@@ -236,7 +236,10 @@ def _checked_folding(S: SpectralSampling, size: int, name: str) -> Folding:
 
 
 def _in_order(kernel: Spectrum | None, basis: object) -> Spectrum | None:
-    """Only a basis that was built by hand can be out of order. Under a trace, NaN says so."""
+    """Refuses a basis whose frequencies are out of order, as only one built by hand can be.
+
+    Under a trace, the kernel becomes NaN instead.
+    """
     if not isinstance(basis, FourierBasis) or basis.laplacian is not None:
         return kernel
     ones = checks.host(np.ones(basis._size, np.float32))

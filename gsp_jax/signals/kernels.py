@@ -267,7 +267,7 @@ class JointKernel(BuiltInKernel):
         return self.f(*lams)
 
     def _on_mesh(self, lams: Sequence[Array]) -> ArrayLike:
-        """For frequencies that are shaped to broadcast against each other."""
+        """Evaluates the kernel at frequencies that are shaped to broadcast against each other."""
         return self(*jnp.broadcast_arrays(*lams))
 
 

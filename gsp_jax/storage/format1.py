@@ -25,7 +25,7 @@ _ADDED: dict[str, dict[str, object]] = {
 
 
 def upgraded(kind: str, old: dict[str, Any], size: int) -> Part:
-    """One part, whose own parts have been upgraded already. `size` counts the model's stations."""
+    """Upgrades one part, whose own parts are upgraded already. `size` counts the stations."""
     new: dict[str, object] = {}
     match kind:
         case "Model":  # It had one variable.

@@ -51,7 +51,7 @@ class Coordinates(NamedTuple):
         return z if self.modes is None else z @ self.modes
 
     def variances(self, P: Inexact[Array, "M M"]) -> Float[Array, " N"]:
-        """At the vertices, of one block."""
+        """Returns the variances at the vertices, from the covariance of one block."""
         if self.modes is None:
             return P.diagonal().real
         return (P @ self.modes.conj() * self.modes).real.sum(0)

@@ -33,7 +33,7 @@ class State(NamedTuple):
     covariance: Inexact[Array, "M M"]
 
     def moved(self, A: Inexact[Array, "M M"] | Inexact[Array, " M"]) -> "State":
-        """Of Ax. A vector is a diagonal matrix."""
+        """Returns the mean and the covariance of Ax. A vector stands for a diagonal matrix."""
         if A.ndim == 1:
             return State(A * self.mean, jnp.outer(A, A.conj()) * self.covariance)
         return State(A @ self.mean, hermitian_part(A @ self.covariance @ adjoint(A)))
@@ -69,7 +69,10 @@ def estimate(
     variances: Callable[[Array], Array],
     smooth: bool,
 ) -> Estimates:
-    """From the state one step before the first sample. `variances` reads a covariance."""
+    """Runs the Kalman filter, and the smoother if asked, from the state before the first sample.
+
+    `variances` reads the vertices' variances from a covariance.
+    """
 
     @jax.checkpoint  # A gradient then keeps one covariance for each time, and nothing else.
     def forward(state: State, now: tuple[Array, Array]) -> tuple[State, tuple]:

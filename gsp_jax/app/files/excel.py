@@ -193,7 +193,7 @@ def _like(new: str | float, sheet: Sheet, column: int) -> str:
 
 
 def _written(tab: WriteOnlyWorksheet, text: str) -> Cell:
-    """Makes a cell. Its type is set last, or text could become a formula and a number be rounded."""
+    """Makes a cell. Its type is set last, or text could become a formula, or a digit be lost."""
     typed = text if isinstance(text, Typed) else Typed.of(text, "s")
     cell = WriteOnlyCell(tab, str(typed) if typed.data_type == "n" else typed.value)
     cell.data_type, cell.number_format = typed.data_type, typed.number_format

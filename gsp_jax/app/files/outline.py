@@ -139,7 +139,7 @@ def find_outline(rows: Rows, hints: Hints, path: Path) -> Outline:
 
 
 def _header(rows: Rows, bulk: _Bulk, hints: Hints, path: Path) -> int:
-    """Of the well filled rows just above the data, the one with the most familiar headings."""
+    """Finds the header: the well filled row above the data with the most familiar headings."""
     cells = rows.cells
     if not hints.headed:
         return next((i for i, row in enumerate(cells) if _filled(row) > 1), 0)

@@ -42,7 +42,7 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, flags: object) -> "Request":
-        """From parsed flags. Those that the command lacks keep their defaults."""
+        """Takes the fields from parsed flags. Those that the command lacks keep their defaults."""
         return cls(**{name: given for name, given in vars(flags).items() if name in cls._fields})
 
     def covariate_files(self) -> list[Path]:

@@ -113,7 +113,10 @@ def costs_of(sheet: Sheet, wanted: Sequence[str], heading: str, request: Request
 
 
 def edges_frame(sheet: Sheet, wanted: Container[str]) -> pd.DataFrame:
-    """From a sheet that was read as not headed. A first row with no station is a header."""
+    """Reads edges from a sheet that was read as not headed.
+
+    Its first row is a header if it names no station.
+    """
     if any(key(cell) in wanted for cell in sheet.header[:2]):
         sheet.header = ["source", "target", "weight", *sheet.header[3:]][: len(sheet.header)]
     else:

@@ -98,7 +98,7 @@ class TableSource:
         )
 
     def own_stations(self) -> pd.DataFrame | None:
-        """Finds coordinates in the columns of a long table, or in rows under a wide one's header."""
+        """Finds coordinates in columns of a long table, or in rows under a wide header."""
         sheet, columns = self.sheet, self.columns
         if columns.station:
             names = station_names(self.cells, columns.station)

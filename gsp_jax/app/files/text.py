@@ -203,7 +203,7 @@ def _split_commented_header(rows: list[list[str]]) -> None:
 
 
 def _aligned(text: str, split: Rows) -> Rows | None:
-    """For lines that spaces cut unevenly: cuts them where all the data have blanks, if they do."""
+    """Cuts lines that spaces split unevenly at the columns where all the data have blanks."""
     lines = re.split(r"\r\n?|\n", text.expandtabs())
     pairs = [(lines[n - 1], words) for n, words in zip(split.lines, split.cells, strict=True)]
     numeric = [line for line, _ in pairs if _TWO_NUMBERS.search(line)]

@@ -60,7 +60,7 @@ def _clearest_period(
 
 
 def _autocorrelation(z: np.ndarray) -> np.ndarray:
-    """Over all stations' pairs of readings, by lag."""
+    """Returns the autocorrelation at each lag, pooled over all stations' pairs of readings."""
     points = scipy.fft.next_fast_len(2 * len(z), real=True)
 
     def lagged_sums(x: np.ndarray) -> np.ndarray:
@@ -107,7 +107,10 @@ def cyclic_share(z: np.ndarray, period: int) -> float:
 
 
 def _phase_means(z: np.ndarray, period: int) -> list[np.ndarray]:
-    """Over all turns of the cycle, the even ones, and the odd ones. With no reading, 0."""
+    """Returns the mean at each phase over all turns of the cycle, the even ones, and the odd ones.
+
+    A phase with no reading has the mean 0.
+    """
     turns = -(-len(z) // period)
     padded = np.pad(z, ((0, turns * period - len(z)), (0, 0)), constant_values=np.nan)
     by_turn = padded.reshape(turns, period, -1)

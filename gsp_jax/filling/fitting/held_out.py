@@ -93,7 +93,7 @@ def hold_out(seen: np.ndarray, seed: int = 0) -> np.ndarray:
 
 
 def hold_out_together(seen: list[np.ndarray], changing: list[np.ndarray]) -> list[np.ndarray]:
-    """For each series, at its changing stations. Those that fail together are hidden together."""
+    """Chooses each series' held-out readings. Series that fail together are hidden together."""
     rng, held = np.random.default_rng(0), [np.zeros_like(one) for one in seen]
     for number, (read, inside) in enumerate(zip(seen, changing, strict=True)):
         if not len(inside):
@@ -152,7 +152,11 @@ def _ordinary_gaps(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarr
 
 
 def _late_starts_and_early_ends(gaps: np.ndarray) -> np.ndarray:
-    """None if they are those of one or two stations, whose copies would all err by chance."""
+    """Marks the gaps before and after each station's record.
+
+    None is marked if nearly all belong to one or two stations, whose copies would all err by
+    chance.
+    """
     ends = ~within_record(~gaps) & ~gaps.all(1, keepdims=True)
     lengths = ends.sum(0, dtype=float)
     return ends & (lengths.sum() ** 2 >= _FEWEST_STATIONS * lengths @ lengths)

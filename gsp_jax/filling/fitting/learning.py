@@ -121,7 +121,7 @@ def _on_large_graph(
 
 
 def row_order(table: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-    """For unordered rows."""
+    """Returns an order of unordered rows that depends only on what they hold."""
     both = table if covariates is None else np.concatenate([table, covariates], -1)
     return canonical_order(both.reshape(len(table), -1))
 
@@ -138,7 +138,7 @@ def _everyone(size: int) -> kriging.Graph:
 def _guesses(
     series: list[Series], covariates: np.ndarray, ordered: bool
 ) -> tuple[Regressor | None, dict[int, Series]]:
-    """For each series that the covariates help, their guess at it."""
+    """Regresses the series on the covariates, and returns the guess at each one that they help."""
     missing = np.array([np.isnan(one.table).mean() for one in series])
     is_helper = (missing < _NEARLY_WHOLE) & (_FAR_MORE * missing < missing.max())
     is_worth_it = missing.max() > _NEARLY_WHOLE and series[0].table.size >= _FEWEST_FOR_HELPERS

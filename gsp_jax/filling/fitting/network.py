@@ -61,7 +61,7 @@ def _losses(calibration: Calibration, examples: Examples) -> np.ndarray:
 
 
 def _untrained(features: Features, rng: np.random.Generator) -> Network:
-    """Its last layer is 0, so it starts from the adjusted Gaussian estimate."""
+    """Initialises a network. Its last layer is 0, so it starts from the Gaussian estimate."""
     inputs = np.asarray(features.inputs)
     widths, dtype = (len(inputs), *_HIDDEN), inputs.dtype
     weights = [rng.normal(0, a**-0.5, (b, a)) for a, b in itertools.pairwise(widths)]
@@ -99,7 +99,7 @@ class Objective:
         return float(np.mean(-law.log_likelihood(examples.truth, examples.side) * self.weights))
 
     def gradients(self, layers: Arrays, batch: np.ndarray) -> Arrays:
-        """Of the batch's mean loss, with its share of the prior's."""
+        """Returns the gradients of the batch's mean loss, with its share of the prior's."""
         (hidden, law), (_, truth, _, _, side) = self._at(layers, batch), self.examples
         by_location, by_log_scale = law.scores(truth[batch], None if side is None else side[batch])
         by_location *= (self.low[batch] < law.location) & (law.location < self.high[batch])
@@ -123,7 +123,7 @@ def _trained(
     checking: Examples,
     rng: np.random.Generator,
 ) -> Network:
-    """As it was when it did best on the checking examples."""
+    """Trains the network, and returns it as it was when it did best on the checking examples."""
     objective, check = (Objective(plain, start, examples) for examples in (training, checking))
     batches = rng.integers(len(training.truth), size=_BATCHES)
     layers = [np.asarray(a).T for layer in start.layers for a in layer]

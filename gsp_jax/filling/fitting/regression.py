@@ -118,7 +118,7 @@ def _trained_on(
 
 
 def forgetting_rows(regressor: Regressor) -> Regressor:
-    """For use on unordered rows, whose index says nothing."""
+    """Drops the index of the training rows if they were unordered, since it then says nothing."""
     return regressor if regressor.ordered else dataclasses.replace(regressor, rows=0)
 
 
@@ -162,7 +162,7 @@ def _untrained(
 def _trained(
     start: Weights, examples: tuple[np.ndarray, ...], batches: np.ndarray, checked: np.ndarray
 ) -> Weights:
-    """As they were when they did best on the examples that each had not seen.
+    """Trains the weights, and returns those that did best on the examples that each had not seen.
 
     All the networks are trained at once, along a leading axis, for the least squared error.
     """

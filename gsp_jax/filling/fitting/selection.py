@@ -34,7 +34,7 @@ from gsp_jax.recovery.conditioning import is_dense
 
 
 class Selected(NamedTuple):
-    """For some series side by side."""
+    """Some series side by side, with the priors that were chosen for them on held-out readings."""
 
     table: np.ndarray
     units: Units
@@ -152,7 +152,7 @@ class FieldSeries(NamedTuple):
 
 
 def host_graph(L: Graph) -> kriging.Graph:
-    """Its Fourier basis in float64, once any edge of outlying strength is capped.
+    """Computes the Fourier basis in float64, once any edge of outlying strength is capped.
 
     Two stations at one site would otherwise set the scale of all frequencies.
     """

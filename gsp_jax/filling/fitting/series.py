@@ -30,7 +30,7 @@ class Series(NamedTuple):
         return latent.astype(working_type(self.table))
 
     def everywhere(self, mask: np.ndarray) -> np.ndarray:
-        """One of the split's, for all stations."""
+        """Extends one of the split's masks to all stations."""
         whole = np.zeros(self.table.shape, mask.dtype)
         whole[:, self.inside] = mask
         return whole
@@ -46,7 +46,10 @@ class Series(NamedTuple):
 def prepare_series(
     graph: kriging.Graph, tables: list[np.ndarray], bounds: list[Bounds | None]
 ) -> list[Series]:
-    """With no `bounds`, a table's readings are taken for Gaussian as they are."""
+    """Chooses each table's held-out readings and its units.
+
+    With no `bounds`, a table's readings are taken for Gaussian as they are.
+    """
     neighbours = strongest_neighbours(graph.laplacian(), working_type(tables[0]))
     constants = [constant_stations(table, neighbours) for table in tables]
     seen = [~np.isnan(table) for table in tables]
@@ -88,7 +91,10 @@ def units_of(table: np.ndarray, parts: Split, bounds: Bounds | None, shared: boo
 def _station_units(
     graph: kriging.Graph, table: np.ndarray, inside: np.ndarray, parts: Split, bounds: Bounds | None
 ) -> Units:
-    """For a station with no prior, the origin is its value, and the unit is its deviation."""
+    """Chooses each station's origin and unit.
+
+    For a station with no prior, the origin is its value, and the unit is its deviation.
+    """
     units = plain_units(table, False, *declared_range(bounds or (None, None), None))
     counts = reading_counts(table)
     # That n readings agree leaves a chance of about 1/n that the next will not.

@@ -33,7 +33,7 @@ _MOST_WEIGHT = 4  # Of a large station's reading in the network's loss, over a t
 
 
 class TrialFill(NamedTuple):
-    """Of one series. The estimates are NaN but at readings that decided nothing."""
+    """One series' estimates at held-out readings that decided nothing, and NaN elsewhere."""
 
     held: np.ndarray
     mean: np.ndarray
@@ -108,7 +108,10 @@ def _from_row(member: Member, first: int) -> Member:
 
 
 def _usual_energy(prior: StoredPrior, z: np.ndarray, gaps: np.ndarray) -> np.ndarray | None:
-    """It would be 1 under the true prior. A fitted one finds its own history less surprising."""
+    """Returns the mean of z∘Qz over the readings of the history.
+
+    It would be 1 under the true prior. A fitted one finds its own history less surprising.
+    """
     if not isinstance(prior, JointSpectrum):
         return None
     solution = condition(prior.over(len(z)), gaps).estimate(z, _NEARLY)

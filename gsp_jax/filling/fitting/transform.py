@@ -71,7 +71,7 @@ class Latent(NamedTuple):
         return self._replace(table=np.where(held, np.nan, self.table))
 
     def levels(self, level: np.ndarray | float, spread: np.ndarray | float) -> Levels:
-        """From those on the common scale."""
+        """Converts a level and a spread on the common scale to each station's own."""
         own = (level - self.offset)[None] / self.factor, spread / self.factor
         return Levels(*(a.astype(self.table.dtype) for a in own))
 
@@ -130,7 +130,7 @@ def assumed_floor(table: np.ndarray, is_skewed: bool) -> float:
 
 
 def own_floors(table: np.ndarray) -> np.ndarray:
-    """For each station whose readings crowd at 0, as a light sensor's among thermometers do."""
+    """Finds a floor for each station whose readings crowd at 0, as a light sensor's do."""
     least, top = quantiles(table, [0, HIGH])
     near = abs(table) <= NEAR_THE_FLOOR * top
     is_crowded = near.sum(0) >= np.maximum(FEWEST_TO_JUDGE, MANY * reading_counts(table))

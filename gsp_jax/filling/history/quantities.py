@@ -26,7 +26,7 @@ class Quantity(NamedTuple):
 def quantities_of(
     bounds: Bounds | Sequence[Bounds], circular: float | Sequence[float | None] | None, count: int
 ) -> list[Quantity]:
-    """From what was said of all variables at once, or of each."""
+    """Pairs each variable with its bounds and period, which may be given for all or for each."""
 
     def each(said: Any, is_listed: bool, name: str) -> list[Any]:
         if is_listed and len(said) != count:
@@ -94,7 +94,10 @@ def lowest_usual(table: np.ndarray) -> float:
 
 
 def _typical_share(table: np.ndarray, marked: np.ndarray) -> float:
-    """Of a station's readings. Those of a short record are taken all together."""
+    """Returns the median share of a station's readings that is marked.
+
+    If every record is short, all the readings are taken together.
+    """
     counts = reading_counts(table)
     if (long := counts >= FEWEST_TO_JUDGE).any():
         return float(np.median(marked.sum(0)[long] / counts[long]))

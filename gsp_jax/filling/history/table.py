@@ -24,7 +24,7 @@ def checked_history(history: ArrayLike, name: str, size: int | None) -> np.ndarr
 
 
 def warn_of_disorder(readings: object) -> None:
-    """For a DataFrame whose index is times, which `fill` otherwise takes no notice of."""
+    """Warns if a DataFrame's times are out of order, since `fill` goes by position."""
     index = getattr(readings, "index", None)
     kind = getattr(getattr(index, "dtype", None), "kind", None)
     if kind == "M" and not getattr(index, "is_monotonic_increasing", True):
@@ -57,12 +57,12 @@ def interpolated(table: np.ndarray) -> np.ndarray:
 
 
 def reading_counts(table: np.ndarray) -> np.ndarray:
-    """Of each station."""
+    """Counts each station's readings."""
     return np.sum(~np.isnan(table), 0)
 
 
 def never_read(table: np.ndarray) -> np.ndarray:
-    """For each station."""
+    """Marks the stations that have no reading."""
     return np.isnan(table).all(0)
 
 
@@ -73,7 +73,7 @@ def mean_of_readings(table: np.ndarray, axis: int) -> np.ndarray:
 
 
 def station_means(table: np.ndarray) -> np.ndarray:
-    """One that was never read gets the mean of all readings."""
+    """Returns each station's mean. One that was never read gets the mean of all readings."""
     return np.where(never_read(table), np.nanmean(table), mean_of_readings(table, 0))
 
 

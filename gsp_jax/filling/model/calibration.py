@@ -30,7 +30,7 @@ class Layer(NamedTuple):
 
 @pytree
 class Network:
-    """From an entry's inputs to a share of each move, and the log of a factor on its deviation."""
+    """Maps an entry's inputs to a share of each move, and the log of a factor on its deviation."""
 
     centre: Float[Table, "inputs 1"]  # Of the inputs that it was trained on,
     spread: Float[Table, "inputs 1"]

@@ -36,12 +36,12 @@ class Circle:
         return self.angle(cosine[0], sine[0]), spread / self._radian(spread)
 
     def quantiles(self, cosine: _Moments, sine: _Moments, u: Table) -> Table:
-        """At standard normal deviates u."""
+        """Returns the angle's quantiles at standard normal deviates u."""
         (mean, std), half = self.moments(cosine, sine), self.period.astype(sine[0].dtype) / 2
         return self._wrapped(mean + (u.astype(std.dtype)[..., None, None] * std).clip(-half, half))
 
     def draws(self, cosine: _Moments, sine: _Moments, x: Table, y: Table) -> Table:
-        """From draws of the two coordinates, of which the part along the circle is kept."""
+        """Turns draws of the cosine and the sine into angles, by their part along the circle."""
         (mean, std), (x_mean, x_std), (y_mean, y_std) = self.moments(cosine, sine), cosine, sine
         along = x_mean * (y - y_mean) - y_mean * (x - x_mean)
         usual = ((x_mean * y_std) ** 2 + (y_mean * x_std) ** 2 + _TINY) ** 0.5

@@ -108,7 +108,7 @@ def features_of(
     periods: tuple[int, ...],
     entries: Int[Table, " E"] | None = None,
 ) -> Features:
-    """Of some stations' entries, row by row; or of those `entries` of them alone.
+    """Computes the features of some stations' entries, row by row, or of those `entries` alone.
 
     With no `neighbours`, a network gets no inputs.
     """

@@ -18,7 +18,7 @@ class NearestReadings(NamedTuple, Generic[Kind]):
 
     @property
     def distance(self) -> Kind:
-        """To the nearer of them, and at most the table's length."""
+        """Counts the rows to the nearer reading, up to the table's length."""
         return namespace(self.since).minimum(self.since, self.until).clip(max=len(self.since))
 
     @property

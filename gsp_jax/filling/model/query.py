@@ -45,7 +45,7 @@ class Query(NamedTuple):
         return Moments(mean, units.unit.astype(std.dtype) * std)
 
     def quantiles(self, u: Table) -> Table:
-        """At standard normal deviates u."""
+        """Returns the quantiles at standard normal deviates u, in the readings' units."""
         centred = _quantiles(self.submodel, self.inferred, u, len(self.table))
         return self.submodel.units.restore(self._in_kind(centred))
 

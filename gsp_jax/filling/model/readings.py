@@ -24,7 +24,7 @@ def _from_pandas(frame: "pd.DataFrame") -> "np.ndarray | pd.DataFrame":
 
 
 def _as_floats(given: ArrayLike, name: str) -> Table:
-    """Of at least 32 bits, with NaN for gaps. NumPy's stay NumPy's."""
+    """Converts to floats of at least 32 bits, with NaN for gaps. A NumPy array stays one."""
     if hasattr(given, "iloc"):
         given = _from_pandas(given)
     on_device = isinstance(given, jax.Array) or is_traced(given)
@@ -55,7 +55,10 @@ def checked_readings(
 
 
 def checked_covariates(covariates: ArrayLike | None, table: Table, count: int | None) -> Table:
-    """As (T, N, C), for a table that is (T, N, V). A `count` that is None may be any."""
+    """Broadcasts the covariates to (T, N, C), for a table that is (T, N, V).
+
+    With a `count` of None, any number of them is accepted.
+    """
     length, size, _ = table.shape
     if covariates is None:
         if count:
@@ -83,7 +86,7 @@ def checked_covariates(covariates: ArrayLike | None, table: Table, count: int | 
 
 
 def column_names(readings: object) -> list[str] | None:
-    """Of a DataFrame, or a Series as one row. Columns that are only counted have none."""
+    """Returns the names of a DataFrame's columns or a Series' entries; None for 0, 1, 2, …."""
     if hasattr(readings, "iloc"):
         columns = list(readings.axes[-1])  # type: ignore[attr-defined]
         is_counted = columns == list(range(len(columns)))

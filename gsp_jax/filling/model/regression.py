@@ -28,7 +28,7 @@ _UNSEEN_LOTS = 2  # Of each network, so that every guess is the mean of as many.
 
 @serialisable
 class Weights(NamedTuple):
-    """Of one network, or with a leading axis of several. Stations share most of them."""
+    """The weights of one network, or of several along a leading axis. Stations share most."""
 
     first: Float[Table, "*nets inputs H"]
     own_bias: Float[Table, "*nets N H"]

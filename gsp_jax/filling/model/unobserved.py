@@ -14,7 +14,10 @@ _TINY = 1e-6
 
 @pytree
 class Unobserved:
-    """On the latent scale, each is its level, a mix of the others' anomalies, and an error."""
+    """Stations that were never read, kriged from the others.
+
+    On the latent scale, each is its level, a mix of the others' anomalies, and an error.
+    """
 
     stations: Int[Table, " out"]
     level: Float[Table, " out"]

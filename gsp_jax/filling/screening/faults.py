@@ -148,7 +148,7 @@ def faults_by_variable(
     turns: Sequence[float | None],
     genuine: Sequence[float] = (),
 ) -> Faults:
-    """Of a table that is (T, N, V)."""
+    """Finds the faults in each variable of a (T, N, V) table."""
     found = [find_faults(L, table[..., v], ordered, turn, genuine) for v, turn in enumerate(turns)]
     return Faults(*(np.stack(masks, -1) for masks in zip(*found, strict=True)))
 
@@ -294,7 +294,10 @@ def _stuck(table: np.ndarray, z: np.ndarray, neighbours: Neighbours) -> np.ndarr
 
 
 def _shortest_unlikely_run(repeats: np.ndarray, counted: np.ndarray, readings: int) -> np.ndarray:
-    """From a station's chance of repeating its last reading: its own, as a weir's, or the usual."""
+    """Returns the length from which a station's run of equal readings is unlikely.
+
+    Its chance of repeating a reading is its own, as for a weir, or the usual one if that is higher.
+    """
     chances = (repeats & counted).sum(0) / counted.sum(0).clip(1)
     usual = np.median(chances[counted.any(0)]) if counted.any() else 1
     chances = np.maximum(chances, usual).clip(*_REPEAT_CHANCES)

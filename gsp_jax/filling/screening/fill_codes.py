@@ -99,7 +99,7 @@ def _of_dead_stations(table: np.ndarray) -> set[float]:
 
 
 def _only_negative(table: np.ndarray) -> list[float]:
-    """It must stand apart from the lowest readings, which a frost of −0.1 does not."""
+    """Finds a lone negative code. It must stand apart, as a frost of −0.1 does not."""
     negative = np.unique(table[table < 0])
     if len(negative) != 1:
         return []

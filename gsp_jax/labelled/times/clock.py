@@ -195,7 +195,7 @@ def _find_grid(
 
 
 def _usual(gaps: np.ndarray) -> float:
-    """Estimates the step: the commonest of the short gaps, or if they jitter, a round step nearby."""
+    """Estimates the step: the commonest short gap, or if those jitter, a round step nearby."""
     short = np.quantile(gaps, _SHORT, method="lower")
     single = gaps[(gaps > short / (1 + 2 * _JITTER)) & (gaps < short * (1 + 2 * _JITTER))]
     if np.mean(single == np.median(single)) > 0.5:

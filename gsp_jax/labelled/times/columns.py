@@ -189,7 +189,7 @@ def index_is_time(cells: Cells, free: list[int]) -> bool:
 
 
 def _last_resort(cells: Cells, free: list[int], station: list[int], indexed: bool) -> TimeColumns:
-    """With nothing that looks like a time or is called one: the first column, or the index."""
+    """Takes the first column or the index, when nothing looks like a time or is called one."""
     if indexed and not (station and count_repeats(cells.groups(station))):
         return TimeColumns({})
     if free and not indexed:

@@ -169,7 +169,7 @@ def _digits(text: pd.Series, labels: np.ndarray, where: Where) -> pd.Index:
 
 
 def _compact(text: pd.Series, pattern: str) -> pd.DatetimeIndex | None:
-    """None unless every label is a plausible time by this pattern."""
+    """Reads digits by this pattern. It returns None unless every label is a plausible time."""
     parts = text.str.extract(pattern)
     clock = (parts.pop("clock") if "clock" in parts else text.str[:0]).str.ljust(6, "0")
     hour, minute, second = (clock.str[i : i + 2].astype(int).to_numpy() for i in (0, 2, 4))
@@ -212,7 +212,7 @@ def _ways(text: pd.Series, labels: np.ndarray, where: Where) -> dict[str, pd.Dat
 
 
 def _seconds_of_day(parts: pd.DataFrame) -> tuple[np.ndarray, bool]:
-    """From a clock's groups, with NaN for what is no time; and whether they are in UTC."""
+    """Converts a clock's groups to seconds, or NaN, and says whether they are in UTC."""
     hour, minute, second = (
         parts[name].fillna("0").str.replace(",", ".").astype(float).to_numpy()
         for name in ("hour", "minute", "second")

@@ -69,7 +69,7 @@ class Speller:
         return self.learned[length]
 
     def _learn(self, length: int) -> _Pattern | None:
-        """From the lines with so many tokens, if every one is a field or a constant."""
+        """Learns the pattern of the lines with so many tokens, if each is a field or a constant."""
         spread = (np.arange(_SAMPLES) * _GOLDEN % 1 * len(self.cells)).astype(int)
         samples = []
         for line in sorted({*spread, *range(min(_SAMPLES, len(self.cells)))}):

@@ -44,7 +44,7 @@ def dissect(graph: csr_array, pattern: csr_array) -> Tree:
 
 
 def _work(tree: Tree) -> float:
-    """It grows with the cube of each separator."""
+    """Estimates the cost of factorising, which grows with the cube of each separator."""
     return float((np.bincount(2**tree.depth + tree.node) ** 3.0).sum())
 
 

@@ -42,7 +42,7 @@ _BATCHED_ENTRIES = 2**19  # An accelerator takes fronts together until they hold
 
 @serialisable
 class Factor(NamedTuple):
-    """Of a positive definite matrix, or else NaN."""
+    """The Cholesky factor of a sparse matrix. It is NaN unless that is positive definite."""
 
     symbolic: Symbolic
     entries: Float[Array, " E"]  # The matrix's. Derivatives flow through these,

@@ -38,7 +38,10 @@ class Schedule(NamedTuple):
 
 
 def schedule(tree: Tree) -> Schedule:
-    """In the tree's own numbering, the root is 1 and the children of k are 2k and 2k + 1."""
+    """Cuts the separators into fronts, and orders those in waves that can be worked on together.
+
+    In the tree's own numbering, the root is 1 and the children of k are 2k and 2k + 1.
+    """
     height, separator = int(tree.depth.max()), 2**tree.depth + tree.node
     counts = np.bincount(separator, minlength=2 ** (height + 1))
     links = (-(-counts // PIVOTS)).clip(1)

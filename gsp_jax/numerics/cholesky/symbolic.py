@@ -95,7 +95,10 @@ class _Ragged(NamedTuple):
 
 
 def analyse(tree: Tree, pattern: csr_array) -> Symbolic:
-    """For a symmetric pattern that holds its diagonal. Its entries are numbered row by row."""
+    """Does the symbolic factorisation of a symmetric pattern that holds its diagonal.
+
+    The pattern's entries are numbered row by row.
+    """
     size, (rows, columns), plan = pattern.shape[0], pattern.tocoo().coords, schedule(tree)
     pivots, lower = _Ragged.of(plan.owner, np.arange(size)), plan.owner[rows] >= plan.owner[columns]
     entries = _Ragged.of(plan.owner[columns[lower]], np.flatnonzero(lower))
@@ -182,7 +185,9 @@ def _borders(plan: Schedule, touched: _Ragged) -> _Ragged:
 def _tiles(
     order: np.ndarray, pivots: _Ragged, border: _Ragged, widest: int
 ) -> tuple[Tiles, np.ndarray]:
-    """And each front's first. They lie in the order of the work, without a shape's padding.
+    """Lays out the factor's tiles, and returns them with the position of each front's first.
+
+    They lie in the order of the work, without a shape's padding.
 
     A front writes its padding over the tiles of later ones, and at the end over some of front 0.
     """

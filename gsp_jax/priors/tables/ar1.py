@@ -18,7 +18,7 @@ _MOST_PATTERNS = 8
 
 
 def leading(patterns: Float[Table, "N N"]) -> Float[Table, "K N"]:
-    """Those that are worth a chain."""
+    """Returns the leading patterns, which are worth an autoregression of their own."""
     return patterns[: min(len(patterns) // 2, _MOST_PATTERNS)]
 
 

@@ -50,7 +50,10 @@ class Polynomial(NamedTuple):
 
 @pytree
 class Field(TablePrior):
-    """By Woodbury's identity, a row's precision is q(L) − G·K⁻¹·Gᵀ."""
+    """A Markov field on a large graph, with a few learned patterns, and an AR(1) in time.
+
+    By Woodbury's identity, a row's precision is q(L) − G·K⁻¹·Gᵀ.
+    """
 
     L: SparseLaplacian
     moments: Float[Table, "3 N"]  # The diagonals of I, L and L².
@@ -124,7 +127,7 @@ class Field(TablePrior):
     def _inverse_in_time(
         self, stiffness: Float[Table, " M"], pins: Float[Table, "M T"]
     ) -> Operator:
-        """Of stiffness·(the precision in time) + diag(pins), for each row."""
+        """Inverts stiffness·(the precision in time) + diag(pins), for each row."""
         diagonal = self._in_time(pins.shape[1])[:, None] * stiffness + pins.T
         if not self.lags:
             return lambda table: table / diagonal.T
@@ -132,7 +135,7 @@ class Field(TablePrior):
         return lambda table: jnp.asarray(inverse(table.T)).T
 
     def _inverse_in_patterns(self, pins: Float[Table, "N T"]) -> Operator:
-        """Of the Galerkin matrix VᵀJV of each row, for the patterns' heights, (k, T).
+        """Inverts the Galerkin matrix VᵀJV of each row, for the patterns' heights, (k, T).
 
         Its diagonal would not do. Under a cloud, some mix of the patterns nearly vanishes at every
         reading and moves freely, though each one alone is pinned.

@@ -64,7 +64,10 @@ def log_windows(index: np.ndarray, width: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)
 def windows(rows: int, period: int) -> Windows:
-    """At the cosines of a history. The comb's first column is what lies below the cycle."""
+    """Evaluates the windows at the cosines of a history.
+
+    The comb's first column is what lies below the cycle's frequency.
+    """
     k = np.arange(rows)
     if period == 1:
         return Windows(log_windows(k, RESOLUTION), np.ones((rows, 1), np.float32))
@@ -77,7 +80,7 @@ def windows(rows: int, period: int) -> Windows:
 
 
 def band_count(rows: int) -> int:
-    """For a history of so many rows."""
+    """Counts the bands of frequencies in a history of so many rows."""
     return 1 + int(np.log2(rows / SLOWEST_COSINES) / np.log2(BAND_RATIO))
 
 
@@ -133,7 +136,7 @@ class JointSpectrum:
         return CosinePrior(whiteners, gain, diagonal, chain, in_margin, edges, rows - length)
 
     def _mean_power(self, edges: np.ndarray) -> Float[Table, "bins N"]:
-        """Between each two edges, which are shares of the highest frequency."""
+        """Averages the power between each two edges, which are shares of the highest frequency."""
         smooth, comb = (
             _mean_between(weights, edges * self.rows).astype(self.smooth.dtype)
             for weights in windows(self.rows, self.period)
@@ -142,14 +145,17 @@ class JointSpectrum:
 
 
 def _mean_between(steps: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Of a staircase, whose step k reaches from k to k + 1. An empty span has the mean 0."""
+    """Averages a staircase between edges. Its step k spans k to k + 1. An empty span gives 0."""
     step = edges.astype(int).clip(max=len(steps) - 1)
     area = steps.cumsum(0, np.float64)[step] - (step + 1 - edges)[:, None] * steps[step]
     return np.diff(area, axis=0).clip(0) / np.diff(edges).clip(np.finfo(float).tiny)[:, None]
 
 
 def _in_time(by_frequency: Float[Table, "T N"]) -> Float[Table, "T N"]:
-    """Its sum over the squared cosines, each of which is a constant and one twice as fast."""
+    """Returns the diagonal in time of an operator that is diagonal in the cosines.
+
+    That is a sum over the squared cosines, each of which is a constant plus a cosine twice as fast.
+    """
     xp, rows = namespace(by_frequency), len(by_frequency)
     phases = np.r_[0, np.exp(1j * np.pi * np.arange(1, rows) / rows)][:, None]
     if xp is not np:  # Float32 stays float32 with x64 on, so that a TPU can serve it.
@@ -188,7 +194,7 @@ class CosinePrior(TablePrior):
     nugget = None
 
     def precision(self, z: Float[Table, "T N"], weights: Float[Table, " T"]) -> Table:
-        """It is stationary in time, so the weights are not used."""
+        """Applies the precision. The prior is stationary in time, so the weights are not used."""
         white = self._by_bands(_cosines(z), self.whiteners)
         white *= self.gain
         return self._transposed(white)

@@ -127,7 +127,10 @@ def smoothness_recovery(
 
 @compiled()
 def _smoothest_fit(p: Problem) -> Recovery:
-    """With T whitening W*V*VW and c = Tz, the roughness is ‖z‖: the least z is smoothest."""
+    """Finds the smoothest signal in the range of W that fits the samples best.
+
+    With T whitening W*V*VW and c = Tz, the roughness is ‖z‖: the least z is smoothest.
+    """
     assert p.W is not None
     silence = jnp.zeros(p.W.count, p.noise.dtype)
     T, W = factorise(p.prior, p.W, silence).T, adjoint(p.W.rows(p.prior.graph))

@@ -119,7 +119,10 @@ class CholeskyWiener(InformationWiener):
 
     @property
     def _root_tolerance(self) -> float:
-        """Of Q^½, by which a draw perturbs the system. For an even ν it is a polynomial too."""
+        """The tolerance of Q^½, by which a draw perturbs the system.
+
+        For an even ν that root is a polynomial too.
+        """
         return self.tolerance**3
 
     def _if_regular(self, result: Array) -> Array:
@@ -171,7 +174,7 @@ class CholeskyWiener(InformationWiener):
         return Evidence(energies.reshape(y.shape[:-1]), total, count - free, jnp.iscomplexobj(y))
 
     def _prior_log_det(self, after: Array) -> tuple[Array, Array | int]:
-        """Of Q/unit within its range, and the dimension of its null space.
+        """Returns log det(Q/unit) within its range, and the dimension of its null space.
 
         The work is made to depend on `after`, so that Q's factor waits and reuses J's memory.
         """
@@ -240,7 +243,7 @@ def _with_samples(entries: Array, plan: Plan, S: Selection, trust: Array) -> Arr
 
 
 def _rounding_bound(L: SparseLaplacian, q: Array, beside: Array | float = 0.0) -> Array:
-    """On the relative change that rounding makes in the eigenvalues of q(L) plus a definite matrix.
+    """Bounds the relative change, by rounding, in the eigenvalues of q(L) plus a definite matrix.
 
     It is seldom near the truth, but where it is small, as in float64, nothing need be tried.
     """
@@ -251,7 +254,7 @@ def _rounding_bound(L: SparseLaplacian, q: Array, beside: Array | float = 0.0) -
 def _log_det(
     plan: Plan, L: SparseLaplacian, q: Array, pins: Array | float, tolerance: float
 ) -> Array:
-    """Of q(L) + diag(pins); or NaN, if rounding moves the eigenvalues by over `tolerance`."""
+    """Returns log det(q(L) + diag(pins)), or NaN if rounding moves its eigenvalues too far."""
     if len(q) == 1:
         return L.shape[0] * jnp.log(q[0])
     factor = Factor.of(plan.symbolic, plan.polynomial(L, q).at[plan.diagonal].add(pins))
@@ -270,7 +273,7 @@ def _log_det(
 def _pseudo_log_det(
     plan: Plan, L: SparseLaplacian, q: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Of q(L) within its range, and the dimension of its null space, which is 0 unless q₀ is.
+    """Returns log det q(L) within its range, and the dimension of its null space.
 
     Adding 1 at one vertex of a connected part of n vertices makes q(L) regular there, and its
     determinant is then the product of the other eigenvalues, over n.

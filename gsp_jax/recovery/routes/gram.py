@@ -104,7 +104,7 @@ def gram_root(prior: Covariance | White, S: Sampler) -> Root:
 
 
 def _deviations(covariance: Array) -> Array:
-    """Of each vertex; or all 1 if the small entries are only the rounding of a subtraction."""
+    """Returns each vertex's deviation; or ones, if the small entries are only rounding."""
     variances = covariance.diagonal().real
     deviations = jnp.sqrt(jnp.where(variances > 0, variances, one_if_zero(variances.max())))
     are_correlations = (

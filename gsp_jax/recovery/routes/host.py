@@ -49,7 +49,7 @@ class HostWiener:
 def information_form(
     prior: HostMatrix, noise: Float[np.ndarray, " N"], y: Float[np.ndarray, " N"]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a sample at every point: the posterior mean less y, and the posterior covariance.
+    """Returns the posterior mean less y, and the posterior covariance, with every point sampled.
 
     A noise may be infinite. This form stays accurate however much the samples' noises differ.
     """

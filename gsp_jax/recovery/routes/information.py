@@ -107,7 +107,7 @@ def variance_from(error: Array, expected: Array, alone: Array, is_exact: ArrayLi
 def information_wiener(
     p: Problem[SparseStationary, Selection], tolerance: float, max_steps: int, is_white: ArrayLike
 ) -> InformationWiener:
-    """On a sparse graph. The work on it waits for the samples."""
+    """Sets up the information route on a sparse graph. No solve is made until samples come."""
     L, psd, form = p.prior.graph, p.prior.psd.values, p.prior.form
     assert form is not None
     if p.prior.may_be_intrinsic:
@@ -122,7 +122,7 @@ def information_wiener(
 def product_wiener(
     p: Problem[Stationary, Selection], tolerance: float, max_steps: int
 ) -> InformationWiener:
-    """On a fast basis, where a step is one transform each way."""
+    """Sets up the information route on a fast basis, where a step is one transform each way."""
     saddle = SaddlePointSystem.of(spectral_precision(p.prior.graph, p.prior.psd), p.S, p.noise)
     return InformationWiener(p, frame_of(p, tolerance, max_steps), tolerance, max_steps, saddle)
 

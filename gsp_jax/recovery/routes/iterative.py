@@ -94,7 +94,7 @@ class IterativeWiener(Wiener):
 
     @abc.abstractmethod
     def _with_absent(self, padded: LocalProblem) -> Self:
-        """For this problem with absent samples after its own."""
+        """Returns the filter of this problem with absent samples appended to its own."""
 
     def _with_tolerance(self, tolerance: float) -> Self:
         return dataclasses.replace(self, tolerance=tolerance)
@@ -115,7 +115,7 @@ class IterativeWiener(Wiener):
 
     @property
     def _strict(self) -> Self:
-        """For when the weights themselves are wanted."""
+        """Returns the filter with a finer tolerance, for when the weights themselves are wanted."""
         finest = min(self.tolerance, _ROUNDINGS * epsilon(self.problem.prior.psd.values))
         return self._with_tolerance(max(self.tolerance / _STRICT_MARGIN, finest))
 
@@ -127,7 +127,7 @@ class IterativeWiener(Wiener):
     def _identity(
         self, name: str, of: Selection | None = None, advice: str = "apply it with gsp.reconstruct"
     ) -> Array:
-        """With a column for each of `of`, or else of S."""
+        """Returns an identity with a column for each of `of`, or else of S, if memory allows."""
         dtype, count = number_type(self.problem.prior), (of or self.problem.S).count
         require_memory(
             8 * self._size * count, dtype, f"forming {name} for {count:,} samples", advice
@@ -239,7 +239,7 @@ class IterativeWiener(Wiener):
         return x + self._posterior(y - own)[0]
 
     def _evidence(self, y: Array) -> Evidence:
-        """From the covariance of the samples, as a matrix."""
+        """Computes the evidence by forming the covariance of the samples as a matrix."""
         p = self.problem
         if not isinstance(p.prior, SparseStationary):
             return dense_wiener(p, FIT_WITHOUT)._evidence(y)

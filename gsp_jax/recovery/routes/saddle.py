@@ -68,7 +68,7 @@ class SaddlePointSystem:
         return self.Q.from_signal(self.S.spread(c))
 
     def times(self, x: Array, c: Array) -> tuple[Array, Array]:
-        """With the second equation negated, it is symmetric."""
+        """Applies the system. Its second equation is negated, which makes it symmetric."""
         return self.Q.times(x) - self.spread(c), -self.select(x) - self.noise * c
 
     def solve(
@@ -166,7 +166,7 @@ class SaddlePointSystem:
 
 
 def length_of(x: Array) -> Array:
-    """Of each column, whatever its unit."""
+    """Returns each column's length, without overflow or underflow in any unit."""
     unit = one_if_zero(abs(x).max(0))
     return unit * norms(x / unit)
 

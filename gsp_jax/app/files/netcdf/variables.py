@@ -31,7 +31,7 @@ class Loaded(NamedTuple):
 
 
 def choose_variable(file: netCDF4.Dataset, stated: str | None, known: set[str], path: Path) -> str:
-    """Returns the stated variable, or the only one that has most dimensions and describes no other."""
+    """Returns the stated variable, or the only one with most dimensions that describes no other."""
     folder, _, name = (stated or "").rpartition("/")
     try:
         group = file[folder] if folder else file
@@ -83,7 +83,10 @@ def load_variable(variable: netCDF4.Variable, name: str) -> Loaded:
 
 @contextlib.contextmanager
 def open_variable(path: Path, stated: str | None) -> Iterator[xr.DataArray]:
-    """Not yet loaded, for a file of which only a part is wanted. netCDF4 has let go of it first."""
+    """Opens a variable lazily, for a file of which only a part is wanted.
+
+    netCDF4 has closed the file before xarray opens it.
+    """
     with netCDF4.Dataset(path) as file:
         folder, _, name = choose_variable(file, stated, set(), path).rpartition("/")
         coordinates = _coordinate_names(file[folder] if folder else file)

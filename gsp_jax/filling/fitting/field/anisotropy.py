@@ -30,7 +30,7 @@ class Squares(NamedTuple):
 
 
 def find_squares(graph: LargeGraph) -> Squares | None:
-    """None unless the graph is a four-neighbour lattice, perhaps with holes."""
+    """Finds the unit squares of a four-neighbour lattice, perhaps with holes; or else None."""
     size, edges = graph.L.shape[0], graph.matrix.tocoo()
     step = graph.L.order[edges.col] - graph.L.order[edges.row]
     right, below = np.full((2, size + 1), -1)  # Index −1 is no vertex, and leads to none.

@@ -57,7 +57,7 @@ class Images(NamedTuple):
         return min(len(self.table) // _ROWS_A_PATTERN, self.table.shape[1], _MOST_PATTERNS)
 
     def first_candidate(self, shape: Shape, levels: Levels) -> Candidate:
-        """From gaps that lie at these levels. Every candidate that follows keeps their spreads."""
+        """Starts with the gaps at these levels. Every later candidate keeps their spreads."""
         zeros = np.zeros_like(self.table)
         return self._candidate(shape, em.Completion(levels, zeros, zeros), 1.0)
 

@@ -160,7 +160,7 @@ def _best_stretch(
 
 
 def _level_variance(candidate: Candidate, training: np.ndarray, table: np.ndarray) -> float:
-    """Of a vertex that was never read, as those show that were held out whole."""
+    """Estimates the variance of an unread vertex's level, from those that were held out whole."""
     whole = never_read(training) & ~never_read(table)
     if not (candidate.shape.own_levels and whole.any()):
         return 0.0

@@ -86,7 +86,10 @@ def standardised(table: np.ndarray, levels: Levels) -> np.ndarray:
 
 
 def recentred(completion: Completion, period: int, keep_levels: bool = True) -> Completion:
-    """With the cycle that it shows. A prior that holds the levels' variance needs them kept."""
+    """Re-estimates the cycle from a completed table.
+
+    A prior that holds the variance of the stations' levels needs those levels kept.
+    """
     old = completion.levels
     profile = old.spread * cycle_profile(completion.latent / old.spread, period)
     if keep_levels:
@@ -101,7 +104,7 @@ def path(
     shrinkages: Iterable[float],
     keep_levels: bool,
 ) -> Iterator[Step]:
-    """One step for each shrinkage."""
+    """Yields one step of EM for each shrinkage."""
     step, period = None, len(start.levels.profile)
     for done, shrinkage in enumerate(shrinkages):
         progress.report("learning the covariance", progress.TRIED * done / _MOST_STEPS)

@@ -29,7 +29,7 @@ class LevelEstimate(NamedTuple):
 
 
 class _Departure(NamedTuple):
-    """Of a statistic at a station's times, from that of the whole record."""
+    """How a statistic over one station's times differs from that over the whole record."""
 
     expected: np.ndarray
     variance: np.ndarray
@@ -92,7 +92,10 @@ def of_one_series(
 def _departures(
     seen: np.ndarray, z: np.ndarray, weights: np.ndarray
 ) -> tuple[_Departure, _Departure]:
-    """Of the mean and of the log spread. Row s of a matrix here is all stations at s's times."""
+    """Predicts the departures of each station's mean and of its log spread.
+
+    Row s of a matrix here holds all stations, at the times when s was read.
+    """
     counts, length = seen.sum(0).clip(1)[:, None], len(seen)
     means = seen.T @ z / counts
     log_spreads = np.log((seen.T @ z**2 / counts - means**2).clip(_LEAST_VARIANCE)) / 2

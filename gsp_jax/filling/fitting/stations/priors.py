@@ -52,7 +52,7 @@ class Plan(Protocol):
     """The choices that a trial made, and where it ended."""
 
     def refit(self) -> Fitted:
-        """With the held-out readings put back."""
+        """Fits the chosen priors again, with the held-out readings put back."""
 
 
 class Trial(NamedTuple):
@@ -86,7 +86,7 @@ class MaternPlan(NamedTuple):
         return Fitted((Member(prior, levels),), em.complete(prior, start, np.isnan(z)))
 
     def _pooled(self, statistic: Callable[[np.ndarray], np.floating], latent: Latent) -> np.ndarray:
-        """Over each series, for each of its columns."""
+        """Computes a statistic over each whole series, and repeats it for each of its columns."""
         series = [latent.common[:, part] for part, _ in self.columns.series()]
         return np.hstack([np.full(table.shape[1], statistic(table)) for table in series])
 
@@ -107,7 +107,7 @@ class _EmChoices(NamedTuple):
     def path(
         self, start: em.Completion, levels: LevelEstimate, gaps: np.ndarray, shrinkages: list[float]
     ) -> Iterator[em.Step]:
-        """Of a joint PSD; or for unordered rows, of one covariance."""
+        """Yields the steps of EM for a joint PSD, or if the rows are unordered, for one covariance."""
         if not self.ordered:
             return self.autoregression_path(start, gaps, shrinkages)
         estimate = functools.partial(
@@ -180,7 +180,10 @@ def learned_trial(
     tuning: np.ndarray,
     ordered: bool,
 ) -> Trial:
-    """By EM, which the `tuning` readings stop. `linear` is `latent` itself if there is no root."""
+    """Learns the priors by EM, which stops when the error at the `tuning` readings stops falling.
+
+    `linear` is `latent` itself if no square root is taken.
+    """
     ordered = ordered and len(held) >= _FEWEST_ROWS_IN_TIME
     start = find_start(columns, latent.without(held), ordered)
     gaps, first = np.isnan(start.table), start.completion(1)
