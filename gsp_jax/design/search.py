@@ -35,7 +35,7 @@ class Choices(NamedTuple):
 
     @classmethod
     def of(cls, free: Array, costs: Array, budget: Array) -> Self:
-        """Counts the costs in whole ticks, with room for rounding: three of 0.1 can be had for 0.3."""
+        """Counts the costs in whole ticks, with room for rounding, so 0.3 buys three at 0.1."""
         whole = jax.dtypes.canonicalize_dtype(int)
         total, costs = 2 ** (jnp.iinfo(whole).bits - 2), jnp.broadcast_to(costs, free.shape)
         shares = costs / one_if_zero(budget) * (1 - 2 * max(map(epsilon, (costs, budget))))

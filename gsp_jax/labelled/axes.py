@@ -33,7 +33,7 @@ class Space(NamedTuple):
     geographic: bool
 
     def system(self, data: xr.DataArray | xr.Dataset) -> Places:
-        """Reads the CRS and the unit of x and y from CF's grid mapping. The result has no points."""
+        """Reads the CRS and the unit of x and y from CF's grid mapping, with no points."""
         bare, name = Places(np.zeros((0, 2)), self.geographic), grid_mapping(data)
         if name is None or self.x is None or not can_convert():
             return bare

@@ -148,7 +148,7 @@ class CovarianceRoot(PosteriorCovariance):
 
     @classmethod
     def of_sum(cls, *parts: Inexact[Array, "M N"]) -> Self:
-        """Returns a root of the sum of several covariances, whose roots have N rows or more in all."""
+        """Returns a root of a sum of covariances, whose roots have N rows or more in all."""
         return cls(compressed(jnp.vstack(parts)))
 
     @property

@@ -191,7 +191,7 @@ class Selection(Sampler):
         return dataclasses.replace(self, weights=abs(self.weights) ** exponent)
 
     def with_lengths(self, dtype: np.dtype) -> tuple["Selection", Array]:
-        """Marks the empty columns absent, and returns each column's length, or 1 if it is absent."""
+        """Marks the empty columns absent, and returns each column's length, or 1 if absent."""
         if self.weights is None:
             return self, jnp.ones(self.count, dtype)
         ones = jnp.ones((self.size, 1), dtype)

@@ -75,7 +75,7 @@ class TableWiener:
         return _solve(prior, zeros, gaps, forcing, ones, prior.draw_tolerance / strictness)
 
     def variance(self, draws: int, gaussian: bool = False) -> Float[Table, "T N"]:
-        """Estimates every entry's variance from fixed draws. It depends only on where the gaps are."""
+        """Estimates every entry's variance, which depends only on the gaps, from fixed draws."""
 
         def estimate(seed: Table) -> Table:
             noise = Gaussian(seed) if gaussian else Rademacher(seed[1:])

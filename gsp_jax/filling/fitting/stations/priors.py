@@ -107,7 +107,7 @@ class _EmChoices(NamedTuple):
     def path(
         self, start: em.Completion, levels: LevelEstimate, gaps: np.ndarray, shrinkages: list[float]
     ) -> Iterator[em.Step]:
-        """Yields the steps of EM for a joint PSD, or if the rows are unordered, for one covariance."""
+        """Yields the steps of EM for a joint PSD, or for one covariance of unordered rows."""
         if not self.ordered:
             return self.autoregression_path(start, gaps, shrinkages)
         estimate = functools.partial(
