@@ -19,8 +19,8 @@ from gsp_jax.mapping.samples import FieldPrior, Samples, Sites
 from gsp_jax.numerics.linalg import JITTER
 from gsp_jax.recovery.conditioning import condition
 
-# With a nugget over this, float32 moves an estimate and its deviation by under 0.2% of the latter,
-# and takes half the time.
+# With a nugget over this, float32 takes half the time. It typically moves an estimate and its
+# deviation by under 0.1% of the latter, and the deviation by about 1% among very dense stations.
 _SINGLE_ABOVE = 1e-3
 
 
@@ -52,14 +52,16 @@ class Kriging:
     def pulled(self, readings: Float[np.ndarray, "*sets T n"]) -> Float[np.ndarray, "*sets T n"]:
         """Hy, for any readings with these gaps."""
         y = np.nan_to_num(readings).reshape(-1, readings.shape[-1])
-        return self.wiener.weights(self.wiener.whitened(y.T)).T.reshape(readings.shape)
+        return self.wiener.weights(y.T).T.reshape(readings.shape)
 
     def at(self, places: Sites, pulled: Float[np.ndarray, "*sets T n"]) -> Moments:
         """The mean, (*sets, T, P), and the variance, (T, P)."""
         dtype = np.float32 if self.prior.nugget > _SINGLE_ABOVE else float
         rounded = self.prior.covariance.cross(self.samples.sites.points, places.points, dtype)
         cross = rounded.astype(float, copy=False)
-        mean, white = pulled @ cross, self.wiener.whitened(cross if self.has_gaps else rounded)
+        columns = cross if self.has_gaps else rounded
+        white = self.wiener.whitening.astype(columns.dtype, copy=False) @ columns
+        mean = pulled @ cross
         unexplained = 1 - np.einsum("np,np->p", white, white).astype(float)
         variance = np.tile(unexplained.clip(0) + self.prior.nugget, (pulled.shape[-2], 1))
         for own, missed in self._missed(places, cross, white):
@@ -74,7 +76,7 @@ class Kriging:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Some rows, Σ and U: at those times, the errors have the covariance Σ + U*U."""
         cross = self.prior.covariance.cross(self.samples.sites.points, places.points)
-        white = self.wiener.whitened(cross)
+        white = self.wiener.whitening @ cross
         shared = self.prior.covariance.cross(places.points, places.points) - white.T @ white
         shared.flat[:: len(shared) + 1] += self.prior.nugget * (1 if nugget else JITTER)
         return ((own.rows, shared, U) for own, U in self._missed(places, cross, white))
@@ -124,7 +126,7 @@ class Kriging:
         self, places: Sites, cross: np.ndarray, white: np.ndarray
     ) -> Iterator[tuple[_Columns, np.ndarray]]:
         """What simple kriging misses of each time's columns at the places, whitened."""
-        weights = self.wiener.weights(white) if self.has_gaps else white
+        weights = self.wiener.whitening.T @ white if self.has_gaps else white
         for own in self._columns():
             of_drift = places.drift(own.rows[0]).T - own.pulled.T @ cross
             yield own, own.whitening @ np.vstack([of_drift, -weights[own.gaps]])

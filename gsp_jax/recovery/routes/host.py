@@ -3,6 +3,7 @@
 It works in float64 and compiles nothing. S*ΓS + Γη must be definite.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -36,14 +37,17 @@ class HostWiener:
         H = self.correction()
         return H / H.diagonal()
 
-    def whitened(self, columns: Float[np.ndarray, "K B"]) -> Float[np.ndarray, "K B"]:
-        """Tb, for the triangular T with H = T*T. It is in the columns' own precision."""
-        solve = scipy.linalg.get_blas_funcs("trsm", (columns,))
-        return solve(1.0, self.root, columns.T, side=1).T
+    def weights(self, columns: Float[np.ndarray, "K B"]) -> Float[np.ndarray, "K B"]:
+        """Hb for each column b, by two triangular solves."""
+        return scipy.linalg.cho_solve((self.root, False), columns, check_finite=False)
 
-    def weights(self, white: Float[np.ndarray, "K B"]) -> Float[np.ndarray, "K B"]:
-        """T*w, which for w = Tb is Hb."""
-        return scipy.linalg.blas.dtrsm(1.0, self.root, white.T, side=1, trans_a=1).T
+    @functools.cached_property
+    def whitening(self) -> Float[np.ndarray, "K K"]:
+        """The triangular T with H = T*T.
+
+        A product with it serves many columns in threads. SciPy's solves hold Python's lock.
+        """
+        return scipy.linalg.lapack.dtrtri(self.root)[0].T
 
 
 def information_form(
