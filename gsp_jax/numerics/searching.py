@@ -13,7 +13,7 @@ def pattern_of(rows: np.ndarray, columns: np.ndarray, size: int) -> csr_array:
 def reached(pattern: csr_array, sources: np.ndarray, directed: bool = True) -> np.ndarray:
     """The vertices in the order in which one search from all the sources finds them."""
     size, ends = pattern.shape[0], np.append(pattern.indices, sources)
-    offsets = np.append(pattern.indptr, len(ends))  # One more vertex leads to every source.
+    offsets = np.concatenate([pattern.indptr, [len(ends)]])  # A new vertex leads to every source.
     rooted = csr_array((np.ones(len(ends)), ends, offsets), (size + 1, size + 1))
     return breadth_first_order(rooted, size, directed, return_predecessors=False)[1:]
 

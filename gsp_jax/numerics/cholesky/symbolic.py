@@ -90,7 +90,7 @@ class _Ragged(NamedTuple):
         """A row for each chosen front, without its first `skipped` values."""
         starts, ends = (np.searchsorted(self.fronts, chosen, side) for side in ("left", "right"))
         places = (starts + skipped)[:, None] + np.arange(width or (ends - starts).max(initial=1))
-        values = np.append(self.values, padding).astype(np.int32)
+        values = np.concatenate([self.values, [padding]]).astype(np.int32)
         return values[np.where(places < ends[:, None], places, -1)]
 
 
@@ -191,7 +191,7 @@ def _tiles(
 
     A front writes its padding over the tiles of later ones, and at the end over some of front 0.
     """
-    size, order = len(pivots.values), np.append(order, 0)
+    size, order = len(pivots.values), np.concatenate([order, [0]])
     counts = np.bincount(border.fronts, minlength=len(order))[order]
     counts[-1] = widest
     counts = 1 + -(-counts // PIVOTS)
