@@ -164,6 +164,15 @@ def test_a_part_of_the_graph_that_was_never_read_copies_no_other(rng):
     assert 0.9 < filled.std[:, 4:].mean() / truth[:, :4].std() < 1.5  # Their level is unknown too.
 
 
+def test_rounding_does_not_move_the_bars_of_a_part_that_was_never_read(rng):
+    table = hide(np.c_[weather(rng)[:, :4], weather(rng)[:, :4]], rng, 0.15)
+    table[:, 4:] = np.nan
+    islands = np.kron(np.eye(2), 4 * np.eye(4) - 1)
+    changes = 1 + 1e-6 * rng.normal(size=(6, *table.shape))
+    bars = [gsp.fill(islands, table * change).std[:, 4:].mean() for change in changes]
+    assert max(bars) / min(bars) < 1.02
+
+
 @pytest.mark.parametrize(
     "graph", [L, np.kron(np.eye(2), 4 * np.eye(4) - 1)], ids=["knn", "cliques"]
 )

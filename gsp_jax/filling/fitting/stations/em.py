@@ -29,6 +29,9 @@ from gsp_jax.recovery.routes.table import NOT_CONVERGED
 _FIRST_SHRINKAGE, _FIRST_WEIGHT, _MOST_STEPS = 12, 0.8, 10  # EM starts where it cannot overfit.
 _TOLERANCE = 0.1  # Of what the last step's mean leaves unsolved.
 _LOOSE_DRAW = 0.5  # Its strictness. A second moment over all gaps needs less than each variance.
+# The level of a station that was never read is a slow mode, which the residual hardly shows.
+# A loose draw would leave it to the step at which the solver happened to stop.
+_STRICT_DRAW = 10
 _FIRST_STREAM = 1000  # Of noise. A variance from the streams that made the prior would be too low.
 _PATIENCE, _CLEAR_GAIN = 2, 0.003  # EM stops when so many steps have not gained this share.
 
@@ -138,8 +141,9 @@ def complete(prior: StationPrior, start: Completion, gaps: np.ndarray) -> Comple
     )
     whitener = prior.whiteners[-1] if isinstance(prior, JointSpectrum) else prior.mixing
     noise = RotatedRademacher.along(whitener, signs)
+    strictness = _STRICT_DRAW if gaps.all(0).any() else _LOOSE_DRAW
     error, mean = side_by_side(
-        lambda: np.asarray(wiener.draw(noise, strictness=_LOOSE_DRAW).table),
+        lambda: np.asarray(wiener.draw(noise, strictness=strictness).table),
         lambda: np.asarray(wiener.estimate(start.mean, _TOLERANCE).table),
         wiener.gains_by_threads,
     )
