@@ -287,7 +287,8 @@ def _formats(labels: np.ndarray, example: int, ways: dict[str, pd.DatetimeIndex]
     for order, times in ways.items():
         form = joint.join(f"%{field}" for field in order.replace("m", month))
         if re.fullmatch(r"(%[dmbyY].?)+", form):
-            is_whole = _by_format(labels, form + clock).equals(times)
+            # As lists, since pandas 2 takes the same times in two units for different.
+            is_whole = list(_by_format(labels, form + clock)) == list(times)
             options.append(Option("time_format", [form + clock * is_whole]))
     return options
 
