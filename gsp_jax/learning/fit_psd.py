@@ -31,7 +31,6 @@ from gsp_jax.numerics.decompositions import pseudo_inverse
 from gsp_jax.numerics.devices import on_default_device, on_host_in_float64
 from gsp_jax.numerics.fixed import Fixed
 from gsp_jax.numerics.linalg import epsilon, power, probe
-from gsp_jax.numerics.meshes import unchecked
 from gsp_jax.numerics.tracing import is_traced, with_real_type
 from gsp_jax.priors.covariance import Stationary, sparse_prior
 from gsp_jax.recovery.conditioning import cheap_plan, is_dense, quickest_route
@@ -156,7 +155,7 @@ def _fit(
     elif quickest_route(problem) == "product" and np.isrealobj(data.y):
         theta, settled = maximise_by_scoring(key, start, graph, data, max_steps)
     else:
-        theta, settled = unchecked(_descend, start, OnBasis(graph), data, max_steps)
+        theta, settled = _descend(start, OnBasis(graph), data, max_steps)
     kernel, noise = start.at(theta)
     message = (
         "the likelihood is not finite at the start, or a solve failed: give a larger cov_noise, "
@@ -223,14 +222,14 @@ def _search_on_sparse_graph(
     # The search sees the kernel with its free numbers traced, so its route must suit them all.
     prior = jax.eval_shape(lambda at: sparse_prior(at.at(at.origin)[0], L, intrinsic=True), start)
     if prior.form and prior.form.is_whole and (plan := cheap_plan(p)) is not None:
-        return unchecked(_descend, start, ByFactor(L, plan), data, max_steps)
+        return _descend(start, ByFactor(L, plan), data, max_steps)
     if not (is_dense("moments", S.count) and is_dense("entries", S.size * S.count)):
         if np.iscomplexobj(data.y):
             raise TypeError("y must be real to fit this PSD to so many samples on a sparse graph")
         return maximise_by_scoring(key, start, L, data, max_steps)
 
     for order in (_SHORT_SERIES, MAX_ORDER) if is_outermost() else (MAX_ORDER,):
-        theta, settled = unchecked(_descend, start, ByMoments.up_to(L, S, order), data, max_steps)
+        theta, settled = _descend(start, ByMoments.up_to(L, S, order), data, max_steps)
         kernel, noise = start.at(jnp.nan_to_num(theta))
         psd = psd_on(L, kernel) * power(S.gains)
         settled &= finest(psd, order).error <= TOLERANCE * (noise + psd.min())

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
-from jax import lax
 from jaxtyping import Array, Float
 
+from gsp_jax.numerics import loops
 from gsp_jax.numerics.arrays import Table
 from gsp_jax.numerics.tracing import nan_unless
 
@@ -53,7 +53,7 @@ def minimise(
     The line search is the bisection of Lewis and Overton (2013), which meets the weak Wolfe
     conditions. `optax.lbfgs` would compile the loss three times, and this does it once.
 
-    The point is NaN if the first loss is not finite. Under `shard_map`, call it within `unchecked`.
+    The point is NaN if the first loss is not finite.
     """
     quasi_newton, zero = optax.scale_by_lbfgs(), jnp.zeros((), start.dtype)
     whole = jnp.array([0, 1, jnp.inf], start.dtype)
@@ -84,7 +84,7 @@ def minimise(
     first = Descent(
         start, zero + jnp.inf, nowhere, zero + jnp.inf, nowhere, whole, memory, jnp.array(-1)
     )
-    end = lax.while_loop(unfinished, trial, first)
+    end = loops.while_loop(unfinished, trial, first)
     return end._replace(point=nan_unless(jnp.isfinite(end.value), end.point))
 
 

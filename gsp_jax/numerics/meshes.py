@@ -50,18 +50,6 @@ def varying_as(tree: T, other: Callable[[], PyTree]) -> T:
     return jax.tree.map(functools.partial(_varied, axes), tree)
 
 
-def unchecked(function: Callable[..., T], *arguments: PyTree) -> T:
-    """Calls code with another library's loops, which do not keep the types of `shard_map`.
-
-    It runs with that check off, and its result is typed to vary as the arguments do.
-    """
-    if not is_manual():
-        return function(*arguments)
-    whole = PartitionSpec()
-    result = jax.shard_map(function, in_specs=whole, out_specs=whole, check_vma=False)(*arguments)
-    return varying_as(result, lambda: arguments)
-
-
 def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     """`function`, for `jit`, with no need to say how any array in it is spread over devices.
 
