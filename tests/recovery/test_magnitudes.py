@@ -86,7 +86,7 @@ def test_right_or_refused(route):
         unit=st.integers(-8, 8).map(lambda power: 10.0**power),
         length=st.sampled_from([1.0, 4.0, 20.0]),
         nu=st.sampled_from([1.0, 2.0] if route in ("information", "cholesky") else [0.5, 1.5, 2.0]),
-        noisiness=st.sampled_from([1e-3, 0.1, 10]),
+        noisiness=st.sampled_from([1e-3, 0.1, 10, 1e3]),
     )
     @example(seed=0, decades=4, share=0.3, unit=1.0, length=1.0, nu=2.0, noisiness=0.1)
     def check(seed, decades, share, unit, length, nu, noisiness):
@@ -111,6 +111,24 @@ def test_right_or_refused(route):
 
     check()
     assert max(answered) >= 4
+
+
+@pytest.mark.parametrize("route", ["sparse", "product", "information"])
+def test_the_tolerance_is_of_the_signal_however_loud_the_noise(route):
+    """The recovered signal is then far shorter than the samples, and so than their residual."""
+    A, rng = np.float64(gsp.grid_graph(24, 24)), np.random.default_rng(1)
+    basis, S = exact_basis(A), gsp.VertexSampling(rng.choice(len(A), 400, replace=False))
+    L = gsp.laplacian(scipy.sparse.csr_array(A))
+    if route == "product":
+        L = gsp.product_basis(gsp.path_basis(24), gsp.path_basis(24))
+    psd = matern(basis, 20, 2)
+    for noisiness in (10, 1e3, 1e5):
+        for quiet in (0, 2):
+            noise = psd.mean() * np.where(np.arange(400) < quiet, 0.1, noisiness)
+            y = np.float32(noise**0.5 * rng.normal(size=400))
+            recovery = gsp.wiener_filter(L, gsp.MaternKernel(20.0, 2), noise, S, route=route)
+            want = literal(basis, psd, noise, S)[0] @ y
+            assert relative(gsp.reconstruct(recovery, y), want) < TOLERANCE
 
 
 @pytest.mark.parametrize("weight", [1e4, 1e6, 3e7])

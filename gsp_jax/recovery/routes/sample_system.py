@@ -51,7 +51,7 @@ class System:
     S: Selection  # In the graph's own order. An absent sample's row and column are never touched.
     noise: Array  # (K,) or (K, K).
     lengths: Array  # Of S's columns.
-    level: Array  # About a unit column's variance. With those columns,
+    level: Array  # About a unit column's variance, without its noise. With those columns,
     least: Array  # no eigenvalue is smaller than this,
     peak: Array  # and none is larger than this before the noise is added.
     top: Array  # f's largest value.
@@ -68,10 +68,14 @@ class System:
             self.noise if self.noise.ndim == 1 else self.noise.diagonal()
         ) / self.lengths**2
         # Scaling both sides evens out the noise, in the steps and in the test of the residual.
-        evening = jnp.sqrt((self.level + variances.min()) / (self.level + variances))[:, None]
+        totals = self.level + self.least + variances
+        evening = jnp.sqrt(totals.min() / totals)[:, None]
         scale = evening / self.lengths[:, None]
-        # A residual r moves the recovered signal by at most about √(peak/least)·‖r‖/2.
-        target = self.tolerance * jnp.sqrt(self.least / (self.peak + self.least))
+        # A residual r moves the recovered signal by at most about gain·‖r‖, and that signal is
+        # about share·‖y‖ long. In loud noise it is far shorter than the samples.
+        gain = jnp.sqrt(self.peak / self.least * (self.peak / (self.peak + self.least)))
+        share = self.level / (self.level + self.least) * jnp.sqrt(jnp.mean(evening**2))
+        target = self.tolerance * share / gain
         unit = abs(scale * y).max(0) + jnp.finfo(y.dtype).tiny
         y = scale * y / unit
 
@@ -133,7 +137,7 @@ def gram_system(
     max_steps: int,
     name: str,
 ) -> tuple[System, Array]:
-    """The system for f ≥ 0, and the relative accuracy to which f is applied."""
+    """The system for f ≥ 0, and the relative accuracy that a filter of its solution needs."""
     S, noise, bounds = _prepare(f.values, noise, S)
     lengths, floor, least, peak, overlap, level = map(checks.host, bounds)
     error = _EXPANSION_SHARE * tolerance * least / overlap
@@ -144,19 +148,9 @@ def gram_system(
         applied = dataclasses.replace(applied, coefficients=raised)
     inverse = _rough_inverse(checks.host(f.values), least, isinstance(applied, Series))
     system = System(
-        applied,
-        inverse,
-        S,
-        noise,
-        lengths,
-        level + least,
-        least,
-        peak,
-        peak / overlap,
-        tolerance,
-        max_steps,
+        applied, inverse, S, noise, lengths, level, least, peak, peak / overlap, tolerance, max_steps
     )
-    return system, error / (peak + least)
+    return system, error / peak * (level / (level + least))
 
 
 @compiled("as_series", or_numpy=True)
