@@ -12,7 +12,7 @@ from gsp_jax.numerics import loops
 from gsp_jax.numerics.batching import lazy_cond
 from gsp_jax.numerics.compiling import compiled
 from gsp_jax.numerics.decompositions import Eigenpairs, eigh
-from gsp_jax.numerics.linalg import adjoint, epsilon, hermitian_part, rounding
+from gsp_jax.numerics.linalg import adjoint, epsilon, hermitian_part, one_if_zero, rounding
 from gsp_jax.numerics.tracing import is_traced, own_settings
 
 _AS_LARGE = 0.999  # An entry within this share of its eigenvector's largest ties with it.
@@ -45,6 +45,10 @@ def _unresolved_below(largest: Array) -> Array:
     return epsilon(largest) ** (2 / 3) * largest
 
 
+def _refined_below(largest: Array) -> Array:
+    return epsilon(largest) ** _REFINED * largest
+
+
 def _leading(U: Array) -> tuple[Array, Array]:
     """Where each column first comes within rounding of its largest entry."""
     return (abs(U) >= _AS_LARGE * abs(U).max(0)).argmax(0), jnp.arange(len(U))
@@ -64,10 +68,13 @@ def _eigenpairs(L: Array) -> Eigenpairs:
 def _with_zeros_and_signs(L: Array, values: Array, U: Array) -> tuple[Eigenpairs, Array]:
     """Makes the zero eigenvalues exact, and fixes the eigenvectors' signs.
 
-    It also says whether L is D − A with several eigenvalues that rounding has blurred.
+    It also says whether L is D − A with several eigenvalues that rounding has blurred. A kernel's
+    scale goes with the usual weights, so the blur matters sooner if λmax is far above the median.
     """
     is_combinatorial = (abs(L.sum(1)) <= rounding(L) * L.diagonal().real).all()
-    needs_refining = is_combinatorial & ((values < _unresolved_below(values[-1])).sum() > 1)
+    top, median = values[-1], one_if_zero(abs(values[len(L) // 2]))
+    blurred = values < jnp.minimum(top / median * _unresolved_below(top), _refined_below(top))
+    needs_refining = is_combinatorial & (blurred.sum() > 1)
     zero = abs(values) <= rounding(values) / 2 * abs(values).max()
     return (jnp.where(zero, 0, values), _signed(U)), needs_refining
 
@@ -83,11 +90,11 @@ def _refined(L: Array, pairs: Eigenpairs) -> Eigenpairs:
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         values, _, top = state
-        return ((values < _unresolved_below(top)).sum() > 1) & (_unresolved_below(top) > floor)
+        return ((values < _refined_below(top)).sum() > 1) & (_unresolved_below(top) > floor)
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         values, U, top = state
-        low = values < epsilon(top) ** _REFINED * top
+        low = values < _refined_below(top)
 
         def with_image(k: Array, LU: Array) -> Array:
             return LU.at[:, k].set((L * (U[:, k] - U[:, k, None])).sum(1))
