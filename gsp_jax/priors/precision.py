@@ -108,7 +108,9 @@ class SpectralPrecision:
 
     def preconditioner(self, trust: Array, smooth_trust: Array) -> Preconditioner:
         inverse = 1 / (self.q.values[:, None] + trust.mean())
-        return Preconditioner(lambda r: inverse * r, 0.0)
+        # That takes each vertex to have the mean trust, but in a gap only the prior holds it.
+        compliance = 1 / (_harmonic_mean(self.q.values) + trust.min())
+        return Preconditioner(lambda r: inverse * r, compliance)
 
     def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
         white = jax.random.normal(key, like.shape, like.dtype)
@@ -280,8 +282,7 @@ class SparsePrecision:
         jacobi = 1 / (prior + is_used * trust)
         # Vertices that heavy edges join can move together, though each alone is stiff. So none is
         # taken to be stiffer than a soft minimum of them all.
-        usual = jnp.mean(one_if_zero(prior) ** -0.25) ** -4
-        compliance = is_used / (jnp.minimum(prior, usual) + trust)
+        compliance = is_used / (jnp.minimum(prior, _harmonic_mean(prior)) + trust)
         return Preconditioner(lambda r: jacobi * r + is_used * on_coarse_levels(r), compliance)
 
     def perturbation(self, key: PRNGKeyArray, like: Array, tolerance: float) -> Array:
@@ -358,3 +359,8 @@ def _remainder(
     values = 1 / (psd * unit)
     ratio = values / of_q
     return values, ratio, tolerance * ratio.min(), truncate(jnp.log(values), tolerance).order
+
+
+def _harmonic_mean(stiffness: Array) -> Array:
+    """A soft minimum: one that a few very stiff unknowns hardly raise."""
+    return 1 / jnp.mean(1 / one_if_zero(stiffness))

@@ -7,7 +7,7 @@ import oracle
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import example, given, note, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 from oracle import relative
@@ -72,6 +72,28 @@ def posed(route, A):
     return L, gsp.SpectralSampling(len(M)), gsp.FourierBasis(basis.eigenvalues, own)
 
 
+def attempt(route, seed, decades, share, unit, length, nu, noisiness):
+    """The error on a graph of which that share of the edges is up to so many decades heavier.
+
+    It is None for a refusal. Also says whether the manual tells that float32 may not do.
+    """
+    rng = np.random.default_rng(seed)
+    powers = rng.uniform(0, decades, len(EDGES)) * (rng.random(len(EDGES)) < share)
+    L, S, basis = posed(route, adjacency(10**powers * rng.uniform(0.5, 1.5, len(EDGES))))
+    psd = unit**2 * matern(basis, length, nu)
+    noise = float(noisiness * psd.mean())
+    gain, _ = literal(basis, psd, noise, S)
+    x = basis.eigenvectors @ (np.sqrt(psd) * rng.normal(size=N))
+    y = np.float32(x @ oracle.matrix(basis, S) + noise**0.5 * rng.normal(size=len(M)))
+    limits = {"sparse": noise < 1e-4 * psd.max(), "cholesky": psd.min() < 1e-7 * psd.max()}
+    try:
+        kernel = gsp.MaternKernel(length, nu, unit**2)
+        got = gsp.reconstruct(gsp.wiener_filter(L, kernel, noise, S, route=route), y)
+    except ValueError:
+        return None, limits.get(route, False)
+    return relative(got, gain @ y), limits.get(route, False)
+
+
 @pytest.mark.parametrize(
     "route", ["dense", "spectral", "information", "sparse", "product", "cholesky"]
 )
@@ -90,27 +112,49 @@ def test_right_or_refused(route):
     )
     @example(seed=0, decades=4, share=0.3, unit=1.0, length=1.0, nu=2.0, noisiness=0.1)
     def check(seed, decades, share, unit, length, nu, noisiness):
-        rng = np.random.default_rng(seed)
-        powers = rng.uniform(0, decades, len(EDGES)) * (rng.random(len(EDGES)) < share)
-        L, S, basis = posed(route, adjacency(10**powers * rng.uniform(0.5, 1.5, len(EDGES))))
-        psd = unit**2 * matern(basis, length, nu)
-        noise = float(noisiness * psd.mean())
-        gain, _ = literal(basis, psd, noise, S)
-        x = basis.eigenvectors @ (np.sqrt(psd) * rng.normal(size=N))
-        y = np.float32(x @ oracle.matrix(basis, S) + noise**0.5 * rng.normal(size=len(M)))
-        try:
-            kernel = gsp.MaternKernel(length, nu, unit**2)
-            got = gsp.reconstruct(gsp.wiener_filter(L, kernel, noise, S, route=route), y)
-        except ValueError as refusal:
-            note(refusal)
-            is_beyond_the_manual = route == "sparse" and noise < 1e-4 * psd.max()
+        error, is_beyond_the_manual = attempt(
+            route, seed, decades, share, unit, length, nu, noisiness
+        )
+        if error is None:
             assert decades > 2 or is_beyond_the_manual, "an ordinary graph was refused"
-            return
-        answered.append(decades)
-        assert relative(got, gain @ y) < TOLERANCE
+        else:
+            answered.append(decades)
+            assert error < TOLERANCE
 
     check()
     assert max(answered) >= 4
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("dense", 393, 4, 0.03, 100.0, 20.0, 1.5, 10),
+        ("dense", 682, 6, 1.0, 1e4, 4.0, 1.5, 0.1),
+        ("spectral", 88, 7, 0.3, 100.0, 20.0, 1.5, 0.1),
+        ("product", 640, 7, 1.0, 10.0, 20.0, 2.0, 1e3),
+        ("product", 4, 4, 1.0, 1.0, 1.0, 1.5, 1e-3),
+    ],
+    ids=str,
+)
+def test_heavy_edges_do_not_blur_the_smooth_eigenvectors(case):
+    error, _ = attempt(*case)
+    assert error < TOLERANCE
+
+
+@pytest.mark.parametrize("route", ["information", "cholesky"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        (123, 8, 0.03, 0.01, 20.0, 2.0, 1e3),
+        (889, 6, 0.03, 100.0, 20.0, 2.0, 1e3),
+        (962, 8, 0.03, 0.1, 20.0, 2.0, 1e3),
+        (493, 7, 0.03, 1.0, 4.0, 2.0, 1e3),
+    ],
+    ids=str,
+)
+def test_a_solve_that_rounding_holds_still_is_not_taken_for_done(route, case):
+    error, _ = attempt(route, *case)
+    assert error is None or error < TOLERANCE
 
 
 @pytest.mark.parametrize("route", ["sparse", "product", "information"])
@@ -129,6 +173,17 @@ def test_the_tolerance_is_of_the_signal_however_loud_the_noise(route):
             recovery = gsp.wiener_filter(L, gsp.MaternKernel(20.0, 2), noise, S, route=route)
             want = literal(basis, psd, noise, S)[0] @ y
             assert relative(gsp.reconstruct(recovery, y), want) < TOLERANCE
+
+
+@pytest.mark.parametrize("length", [0.1, 0.3])
+def test_the_product_route_reaches_into_a_gap(length):
+    """Its preconditioner spreads the samples' trust over all vertices, and hides those in a gap."""
+    basis, from_middle = exact_basis(np.float64(gsp.grid_graph(24, 24))), abs(np.arange(24) - 12)
+    S = gsp.VertexSampling(np.flatnonzero(np.maximum.outer(from_middle, from_middle) > 2))
+    L, psd = gsp.product_basis(gsp.path_basis(24), gsp.path_basis(24)), matern(basis, length, 1.5)
+    noise, y = 0.01 * psd.mean(), np.float32(np.random.default_rng(1).normal(size=24**2 - 25))
+    recovery = gsp.wiener_filter(L, gsp.MaternKernel(length, 1.5), noise, S, route="product")
+    assert relative(gsp.reconstruct(recovery, y), literal(basis, psd, noise, S)[0] @ y) < TOLERANCE
 
 
 @pytest.mark.parametrize("weight", [1e4, 1e6, 3e7])

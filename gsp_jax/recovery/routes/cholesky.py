@@ -85,6 +85,7 @@ class FactoredSystem(SaddlePointSystem):
 class CholeskyWiener(InformationWiener):
     saddle: FactoredSystem
     plan: Plan
+    factor_error: Float[Array, ""]  # Relative, of one solve: measured, or bounded if that is small.
 
     _route = "cholesky"
     _failure = (
@@ -102,20 +103,18 @@ class CholeskyWiener(InformationWiener):
         return self  # The factor was compiled for this count already.
 
     def _checked(self, result: Array) -> Array:
-        """NaN unless the factor has the digits. Its error is largest for smooth signals."""
-        saddle = lax.stop_gradient(self.saddle)
+        """For what is read off the factor, and so cannot be refined."""
+        return nan_unless(self.factor_error <= self.tolerance, result)
 
-        def error(saddle: FactoredSystem) -> Array:
-            # Rounding in a product may cancel the factor's error by chance. L·1 is rounded least.
-            smooth = jnp.asarray(1 + np.outer(probe(self._size), [0, 1 / 4]), saddle.noise.dtype)
-            return abs(saddle.factor.solve(saddle.information_times(smooth)) - smooth).max()
+    def _posterior(self, y: Array, forcing: Array | None = None) -> tuple[Array, Array]:
+        """Each pass of refinement multiplies the error by the factor's own.
 
-        # A large diagonal costs the factor no digits, but a sum's outer product does.
-        largest = 0.0 if is_pointwise(saddle.S) else saddle.factor.entries.max()
-        bound = _rounding_bound(saddle.Q.L, saddle.Q.q, largest)
-        return nan_unless(
-            lazy_cond(bound > self.tolerance, error, bound, saddle) <= self.tolerance, result
-        )
+        The last move bounds what is left only if that is under a half. A pivot that is all rounding
+        pins its vertex, and refinement then stands still as if it were done.
+        """
+        x, c = super()._posterior(y, forcing)
+        contracts = 2 * self.factor_error < 1
+        return nan_unless(contracts, x), nan_unless(contracts, c)
 
     @property
     def _root_tolerance(self) -> float:
@@ -213,7 +212,10 @@ def cholesky_wiener(
     iterative = information_wiener(p, tolerance, max_steps, is_white=False)
     plan = lax.optimization_barrier(plan)  # Or XLA would work on constants while it compiles.
     saddle = _factored(iterative.saddle, plan)
-    return CholeskyWiener(p, iterative.frame, tolerance, max_steps, saddle, plan)
+    fixed = lax.stop_gradient(saddle)
+    bound = _factor_error_bound(fixed)
+    error = lazy_cond(bound > tolerance, _factor_error, bound, fixed)
+    return CholeskyWiener(p, iterative.frame, tolerance, max_steps, saddle, plan, error)
 
 
 @compiled()
@@ -231,6 +233,21 @@ def _factored(saddle: SaddlePointSystem, plan: Plan) -> FactoredSystem:
     entries = _with_samples(prior, plan, S, (1 / raised).astype(prior.dtype))
     entries = nan_unless(jnp.isfinite(floor).all(), entries)  # A traced vertex is out of range.
     return FactoredSystem(Q, S, noise, raised, Factor.of(plan.symbolic, entries))
+
+
+@compiled()
+def _factor_error_bound(saddle: FactoredSystem) -> Array:
+    """A large diagonal costs the factor no digits, but a sum's outer product does."""
+    largest = 0.0 if is_pointwise(saddle.S) else saddle.factor.entries.max()
+    return _rounding_bound(saddle.Q.L, saddle.Q.q, largest)
+
+
+@compiled()
+def _factor_error(saddle: FactoredSystem) -> Array:
+    """Solves for known smooth signals, on which the factor's error is largest."""
+    # Rounding in a product may cancel the factor's error by chance. L·1 is rounded least.
+    smooth = jnp.asarray(1 + np.outer(probe(saddle.S.size), [0, 1 / 4]), saddle.noise.dtype)
+    return abs(saddle.factor.solve(saddle.information_times(smooth)) - smooth).max()
 
 
 def _with_samples(entries: Array, plan: Plan, S: Selection, trust: Array) -> Array:

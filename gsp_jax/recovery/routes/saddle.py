@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Inexact
 
 from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.conjugate_gradients import norms, to_small_error
-from gsp_jax.numerics.linalg import epsilon, one_if_zero
+from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.tracing import nan_unless, number_type, pytree
 from gsp_jax.priors.precision import Precision
 from gsp_jax.recovery.operators import Selection, is_pointwise
@@ -140,6 +140,17 @@ class SaddlePointSystem:
         def as_move(misfit: Array) -> Array:
             return S.spread(true_weight * misfit) / total_weight
 
+        # The rounding of a heavy edge's force can hide an error in the level from the residual.
+        # The Galerkin equation of the constant signal shows it, since no edge has a part in that.
+        level_force, level_samples = Q.times(ones).conj(), self.select(ones).conj()
+        level_stiffness = one_if_zero(
+            level_force.real.sum() + (power(level_samples) / raised).sum()
+        )
+
+        def level_error(x: Array, c: Array) -> Array:
+            imbalance = (f - level_force * x).sum(0) + (level_samples * c).sum(0)
+            return abs(imbalance) / level_stiffness * len(x) ** 0.5
+
         def unfinished(at: Refinement) -> Array:
             return (at.error > tolerance).any() & (at.passes < _MOST_PASSES)
 
@@ -155,9 +166,10 @@ class SaddlePointSystem:
             # Side by side, since each reduction is compiled apart.
             moves = as_move(jnp.hstack([misfit * (1 - self.noise / raised), minus_y]))
             change, size, unmet, whole = length_of(jnp.hstack([move, x, moves])).reshape(4, -1)
-            error = jnp.maximum(
-                _error_left(change, size, at.change), unmet / one_if_zero(size + whole)
+            unmet = jnp.maximum(
+                unmet / one_if_zero(size + whole), level_error(x, c) / one_if_zero(size)
             )
+            error = jnp.maximum(_error_left(change, size, at.change), unmet)
             error = nan_unless(converged, error)
             error = jnp.where(at.error <= tolerance, at.error, error)
             return Refinement(x, c, change, error, inverse_trace, at.passes + 1, at.steps + steps)

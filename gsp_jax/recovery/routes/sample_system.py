@@ -148,7 +148,17 @@ def gram_system(
         applied = dataclasses.replace(applied, coefficients=raised)
     inverse = _rough_inverse(checks.host(f.values), least, isinstance(applied, Series))
     system = System(
-        applied, inverse, S, noise, lengths, level, least, peak, peak / overlap, tolerance, max_steps
+        applied,
+        inverse,
+        S,
+        noise,
+        lengths,
+        level,
+        least,
+        peak,
+        peak / overlap,
+        tolerance,
+        max_steps,
     )
     return system, error / peak * (level / (level + least))
 
