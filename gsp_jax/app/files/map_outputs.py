@@ -99,7 +99,11 @@ def _write_netcdf(path: Path, layers: dict[str, xr.DataArray], title: str) -> bo
     data.attrs = {"Conventions": "CF-1.8", "title": f"Map of {quantity}", "history": "gsp-jax map"}
     data.assign_attrs({FORMAT_ATTRIBUTE: np.int32(FORMAT)}).to_netcdf(path, engine="netcdf4")
     with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as back:
-        return all(back[n].variable.equals(data[n].variable) for n in data.variables)
+        # Not as indexes, since pandas 2 takes the same times in two units for different.
+        return all(
+            back.variables[n].to_base_variable().equals(variable.to_base_variable())
+            for n, variable in data.variables.items()
+        )
 
 
 def _geotransform(grid: Grid) -> tuple[np.ndarray, slice]:
