@@ -73,6 +73,7 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         auto = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
         with jax.sharding.use_abstract_mesh(auto):
             result = call(lambda x: reshard(_varied(axes, x), NamedSharding(auto, PartitionSpec())))
+            result = jax.tree.map(_with_batch_first, result)
         return jax.tree.map(
             lambda x: reshard(x, NamedSharding(mesh, _split_like(arrays, x))), result
         )
@@ -98,6 +99,14 @@ def _varied(axes: set[str], x: Array) -> Array:
     if hasattr(lax, "pcast"):
         return lax.pcast(x, missing, to="varying")
     return lax.pvary(x, missing)  # type: ignore[attr-defined]  # Before JAX 0.8.2.
+
+
+def _with_batch_first(x: Array) -> Array:
+    """Returns x, with the hidden axis of any `vmap` moved to the front by a broadcast.
+
+    A `scan` leaves that axis second, and a cast in JAX up to 0.10.0 then splits the wrong one.
+    """
+    return jax.numpy.expand_dims(x, 0)[0]
 
 
 def _split_like(arguments: list[jax.core.Tracer], result: Array) -> PartitionSpec:

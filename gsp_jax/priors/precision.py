@@ -104,7 +104,7 @@ class SpectralPrecision:
         return self.basis._forward(x.T).T
 
     def least_noise(self, is_pointwise: bool) -> Array:
-        return jnp.full_like(self.q.values[:, None], _FLOOR_BY_FREQUENCY / self.q.values.mean())
+        return jnp.broadcast_to(_FLOOR_BY_FREQUENCY / self.q.values.mean(), (len(self.q.values), 1))
 
     def preconditioner(self, trust: Array, smooth_trust: Array) -> Preconditioner:
         inverse = 1 / (self.q.values[:, None] + trust.mean())

@@ -105,9 +105,8 @@ class SaddlePointSystem:
 
         if is_pointwise(self.S):
             return attempt(floor)
-        floors = jnp.stack(
-            [floor, jnp.full_like(floor, floor.min(where=floor > 0, initial=jnp.inf))]
-        )
+        lowest = floor.min(where=floor > 0, initial=jnp.inf)
+        floors = jnp.stack([floor, jnp.broadcast_to(lowest, floor.shape)])
         return loops.while_loop(
             lambda at: (at[0] < len(floors)) & (at[1].error > tolerance).any(),
             lambda at: (at[0] + 1, attempt(floors[at[0]])),
@@ -148,6 +147,7 @@ class SaddlePointSystem:
         )
 
         def level_error(x: Array, c: Array) -> Array:
+            """The length of the constant signal that would satisfy that equation."""
             imbalance = (f - level_force * x).sum(0) + (level_samples * c).sum(0)
             return abs(imbalance) / level_stiffness * len(x) ** 0.5
 
@@ -166,10 +166,10 @@ class SaddlePointSystem:
             # Side by side, since each reduction is compiled apart.
             moves = as_move(jnp.hstack([misfit * (1 - self.noise / raised), minus_y]))
             change, size, unmet, whole = length_of(jnp.hstack([move, x, moves])).reshape(4, -1)
-            unmet = jnp.maximum(
-                unmet / one_if_zero(size + whole), level_error(x, c) / one_if_zero(size)
-            )
-            error = jnp.maximum(_error_left(change, size, at.change), unmet)
+            of_moves = _error_left(change, size, at.change)
+            of_samples = unmet / one_if_zero(size + whole)
+            of_level = level_error(x, c) / one_if_zero(size)
+            error = jnp.maximum(of_moves, jnp.maximum(of_samples, of_level))
             error = nan_unless(converged, error)
             error = jnp.where(at.error <= tolerance, at.error, error)
             return Refinement(x, c, change, error, inverse_trace, at.passes + 1, at.steps + steps)
