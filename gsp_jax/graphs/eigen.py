@@ -84,7 +84,8 @@ def _refined(L: Array, pairs: Eigenpairs) -> Eigenpairs:
     """Rayleigh–Ritz on the blurred eigenvectors, again and again, with Lu as Σ wᵢⱼ·(uᵢ − uⱼ).
 
     LAPACK's eigenvalues are within eps·λmax, so a heavy edge hides all that the light ones make.
-    Differences do not. The Schur complement takes out what is left of the higher eigenvectors.
+    Differences do not. Rounding also leaks the higher eigenvectors into the low ones. A small
+    rotation takes that out of the vectors, and the Schur complement out of the values.
     """
     floor = resolution(pairs[0])
 
@@ -100,7 +101,9 @@ def _refined(L: Array, pairs: Eigenpairs) -> Eigenpairs:
             return LU.at[:, k].set((L * (U[:, k] - U[:, k, None])).sum(1))
 
         coupling = U.T @ loops.fori_loop(low.sum(), with_image, jnp.zeros_like(U))
-        block = low[:, None] * coupling - coupling.T * jnp.where(low, 0, 1 / values) @ coupling
+        leak = jnp.where(low, 0, 1 / values)[:, None] * coupling
+        block = low[:, None] * coupling - coupling.T @ leak
+        U = U - U @ (leak - leak.T)
         top = abs(block).sum(1).max()
         finer, turn = eigh(block + jnp.diag(2 * top * ~low))  # The rest is kept out of the way.
         finer = jnp.where(finer > jnp.maximum(rounding(top) * top, floor), finer, 0).at[0].set(0)
