@@ -1,5 +1,7 @@
 """Weights, units and drifts of any magnitude: a result is within its tolerance, or is refused."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,11 +74,14 @@ def posed(route, A):
     return L, gsp.SpectralSampling(len(M)), gsp.FourierBasis(basis.eigenvalues, own)
 
 
-def attempt(route, seed, decades, share, unit, length, nu, noisiness):
-    """The error on a graph of which that share of the edges is up to so many decades heavier.
+class Outcome(NamedTuple):
+    error: float  # NaN if the problem was refused,
+    refusal: str  # and then the message.
+    may_be_refused: bool  # Whether the manual says that float32 may not do for this prior.
 
-    It is None for a refusal. Also says whether the manual tells that float32 may not do.
-    """
+
+def attempt(route, seed, decades, share, unit, length, nu, noisiness):
+    """Recovers on a graph of which that share of the edges is up to so many decades heavier."""
     rng = np.random.default_rng(seed)
     powers = rng.uniform(0, decades, len(EDGES)) * (rng.random(len(EDGES)) < share)
     L, S, basis = posed(route, adjacency(10**powers * rng.uniform(0.5, 1.5, len(EDGES))))
@@ -89,9 +94,9 @@ def attempt(route, seed, decades, share, unit, length, nu, noisiness):
     try:
         kernel = gsp.MaternKernel(length, nu, unit**2)
         got = gsp.reconstruct(gsp.wiener_filter(L, kernel, noise, S, route=route), y)
-    except ValueError:
-        return None, limits.get(route, False)
-    return relative(got, gain @ y), limits.get(route, False)
+    except ValueError as refusal:
+        return Outcome(np.nan, str(refusal), limits.get(route, False))
+    return Outcome(relative(got, gain @ y), "", limits.get(route, False))
 
 
 @pytest.mark.parametrize(
@@ -112,14 +117,13 @@ def test_right_or_refused(route):
     )
     @example(seed=0, decades=4, share=0.3, unit=1.0, length=1.0, nu=2.0, noisiness=0.1)
     def check(seed, decades, share, unit, length, nu, noisiness):
-        error, is_beyond_the_manual = attempt(
-            route, seed, decades, share, unit, length, nu, noisiness
-        )
-        if error is None:
-            assert decades > 2 or is_beyond_the_manual, "an ordinary graph was refused"
+        outcome = attempt(route, seed, decades, share, unit, length, nu, noisiness)
+        if outcome.refusal:
+            is_ordinary = decades <= 2 and not outcome.may_be_refused
+            assert not is_ordinary, f"an ordinary graph was refused: {outcome.refusal}"
         else:
             answered.append(decades)
-            assert error < TOLERANCE
+            assert outcome.error < TOLERANCE
 
     check()
     assert max(answered) >= 4
@@ -132,13 +136,11 @@ def test_right_or_refused(route):
         ("dense", 922, 4, 0.3, 0.01, 20.0, 1.5, 10),
         ("spectral", 88, 7, 0.3, 100.0, 20.0, 1.5, 0.1),
         ("product", 640, 7, 1.0, 10.0, 20.0, 2.0, 1e3),
-        ("product", 4, 4, 1.0, 1.0, 1.0, 1.5, 1e-3),
     ],
     ids=str,
 )
 def test_heavy_edges_do_not_blur_the_smooth_eigenvectors(case):
-    error, _ = attempt(*case)
-    assert error < TOLERANCE
+    assert attempt(*case).error < TOLERANCE
 
 
 @pytest.mark.parametrize("route", ["information", "cholesky"])
@@ -153,8 +155,8 @@ def test_heavy_edges_do_not_blur_the_smooth_eigenvectors(case):
     ids=str,
 )
 def test_a_solve_that_rounding_holds_still_is_not_taken_for_done(route, case):
-    error, _ = attempt(route, *case)
-    assert error is None or error < TOLERANCE
+    outcome = attempt(route, *case)
+    assert outcome.refusal or outcome.error < TOLERANCE
 
 
 @pytest.mark.parametrize("route", ["sparse", "product", "information"])
@@ -175,7 +177,7 @@ def test_the_tolerance_is_of_the_signal_however_loud_the_noise(route):
             assert relative(gsp.reconstruct(recovery, y), want) < TOLERANCE
 
 
-@pytest.mark.parametrize("length", [0.1, 0.3])
+@pytest.mark.parametrize("length", [0.2, 0.5])
 def test_the_product_route_reaches_into_a_gap(length):
     """Its preconditioner spreads the samples' trust over all vertices, and hides those in a gap."""
     basis, from_middle = exact_basis(np.float64(gsp.grid_graph(24, 24))), abs(np.arange(24) - 12)
@@ -184,6 +186,10 @@ def test_the_product_route_reaches_into_a_gap(length):
     noise, y = 0.01 * psd.mean(), np.float32(np.random.default_rng(1).normal(size=24**2 - 25))
     recovery = gsp.wiener_filter(L, gsp.MaternKernel(length, 1.5), noise, S, route="product")
     assert relative(gsp.reconstruct(recovery, y), literal(basis, psd, noise, S)[0] @ y) < TOLERANCE
+
+
+def test_the_product_route_does_not_stop_early_on_uneven_weights():
+    assert attempt("product", 4, 4, 1.0, 1.0, 1.0, 1.5, 1e-3).error < TOLERANCE
 
 
 @pytest.mark.parametrize("weight", [1e4, 1e6, 3e7])

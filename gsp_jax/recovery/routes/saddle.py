@@ -23,7 +23,7 @@ from gsp_jax.numerics import checks, loops
 from gsp_jax.numerics.conjugate_gradients import norms, to_small_error
 from gsp_jax.numerics.linalg import epsilon, one_if_zero, power
 from gsp_jax.numerics.tracing import nan_unless, number_type, pytree
-from gsp_jax.priors.precision import Precision
+from gsp_jax.priors.precision import Precision, SparsePrecision
 from gsp_jax.recovery.operators import Selection, is_pointwise
 
 _MOST_PASSES = 100
@@ -139,18 +139,6 @@ class SaddlePointSystem:
         def as_move(misfit: Array) -> Array:
             return S.spread(true_weight * misfit) / total_weight
 
-        # The rounding of a heavy edge's force can hide an error in the level from the residual.
-        # The Galerkin equation of the constant signal shows it, since no edge has a part in that.
-        level_force, level_samples = Q.times(ones).conj(), self.select(ones).conj()
-        level_stiffness = one_if_zero(
-            level_force.real.sum() + (power(level_samples) / raised).sum()
-        )
-
-        def level_error(x: Array, c: Array) -> Array:
-            """The length of the constant signal that would satisfy that equation."""
-            imbalance = (f - level_force * x).sum(0) + (level_samples * c).sum(0)
-            return abs(imbalance) / level_stiffness * len(x) ** 0.5
-
         def unfinished(at: Refinement) -> Array:
             return (at.error > tolerance).any() & (at.passes < _MOST_PASSES)
 
@@ -168,13 +156,28 @@ class SaddlePointSystem:
             change, size, unmet, whole = length_of(jnp.hstack([move, x, moves])).reshape(4, -1)
             of_moves = _error_left(change, size, at.change)
             of_samples = unmet / one_if_zero(size + whole)
-            of_level = level_error(x, c) / one_if_zero(size)
+            of_level = self._level_error(f, x, c, raised) / one_if_zero(size)
             error = jnp.maximum(of_moves, jnp.maximum(of_samples, of_level))
             error = nan_unless(converged, error)
             error = jnp.where(at.error <= tolerance, at.error, error)
             return Refinement(x, c, change, error, inverse_trace, at.passes + 1, at.steps + steps)
 
         return loops.while_loop(unfinished, refine, start)
+
+    def _level_error(self, f: Array, x: Array, c: Array, raised: Array) -> Array | float:
+        """How far x must move along the constant vector to satisfy 1*(Qx − Sc − f) = 0.
+
+        The rounding of a heavy edge's force can hide an error in the signal's level from the
+        residual. This Galerkin equation shows it, since no edge has a part in it. White unknowns
+        hide nothing, and satisfy it as they converge.
+        """
+        if not isinstance(self.Q, SparsePrecision):
+            return 0.0
+        ones = jnp.ones_like(x[:, :1].real)
+        force, samples = self.Q.times(ones).conj(), self.select(ones).conj()
+        stiffness = one_if_zero(force.real.sum() + (power(samples) / raised).sum())
+        imbalance = (f - force * x).sum(0) + (samples * c).sum(0)
+        return abs(imbalance) / stiffness * len(x) ** 0.5
 
 
 def length_of(x: Array) -> Array:
