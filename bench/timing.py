@@ -46,6 +46,7 @@ def in_process(code: str) -> tuple[str, float]:
 
 def compile_ahead(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """The compiled function, and the seconds that tracing and compiling took."""
+    jax.clear_caches()  # An earlier row may have compiled the same program.
     return once(lambda: jax.jit(function).lower(*args).compile())
 
 

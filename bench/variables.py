@@ -73,7 +73,7 @@ def trees(case: Case, variables: list[int], period: float) -> np.ndarray:
 
     def fill(series: np.ndarray, inputs: np.ndarray) -> None:
         if (gaps := np.isnan(series)).any():
-            model = HistGradientBoostingRegressor().fit(inputs[~gaps], series[~gaps])
+            model = HistGradientBoostingRegressor(random_state=0).fit(inputs[~gaps], series[~gaps])
             series[gaps] = model.predict(inputs[gaps])
 
     for v in variables:
