@@ -101,6 +101,7 @@ class Cholmod:
 
 def compiled(function: Callable, p: Problem) -> tuple[Callable[[float], jax.Array], str]:
     """As a function of the scale; and the seconds of tracing and of compiling."""
+    jax.clear_caches()  # An earlier row may have traced the same functions.
     lowered, tracing = once(lambda: jax.jit(function).lower(np.array([LENGTH, SCALE, NOISE]), p))
     program, compiling = once(lowered.compile)
     seconds = f"{tracing:.1f} + {compiling:.1f}"

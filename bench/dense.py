@@ -51,7 +51,6 @@ def compare(
     for dtype, tolerance in ((np.float64, 1e-9), (np.float32, 1e-3)):
         cast = jax.tree.map(lambda a, t=dtype: a.astype(t) if a.dtype.kind == "f" else a, args)
         cast = jax.device_put(cast)
-        jax.clear_caches()
         program, compile_time = compile_ahead(ours, *cast)
         assert relative_error(program(*cast), want) < tolerance
         time, peer_time = in_turns(functools.partial(run, program, cast, serial), peer)
